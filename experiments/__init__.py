@@ -1,0 +1,1 @@
+"""Reproductions of the papers, calibration studies and benchmarks. Run `python -m experiments`."""

@@ -1,0 +1,1 @@
+"""Intervals, attribution, bias and planning, from arrays of outputs."""

@@ -1,0 +1,1 @@
+"""The `suq` command: parse, call, print."""

@@ -1,0 +1,5 @@
+"""An event-driven multi-skill queue, and fitting it to a call log."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,68 @@
+"""Submodels that the user supplies ready-made."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.errors import SuqError
+from suq_jax.pytree import leading_size
+from suq_jax.submodels.base import Draws, Submodel
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fixed(Submodel):
+    """A part that is known, and so no source of uncertainty.
+
+    Arrays and floats in `value` are traced, so changing them compiles nothing. Python ints, strings and
+    functions reach the simulator as they are, and can set shapes.
+    """
+
+    value: Any
+
+    def draw(self, key: jax.Array, count: int) -> Draws:
+        return Draws(instances=None, estimate=self.value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instances(Submodel):
+    """Instances drawn elsewhere: a pytree whose leading axis is the instance.
+
+    Give `estimate`, one instance fitted to all the data, to centre the interval on it.
+    """
+
+    stacked: Any
+    _: dataclasses.KW_ONLY
+    estimate: Any = None
+    group: str | None = None
+
+    def draw(self, key: jax.Array, count: int) -> Draws:
+        instances = _as_arrays(self.stacked, "instances")
+        if leading_size(instances, "`Instances`") < 2:
+            raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
+        if self.estimate is None:
+            return Draws(instances)
+        estimate = _as_arrays(self.estimate, "estimate")
+        wanted = jax.tree.map(lambda leaf: leaf.shape[1:], instances)
+        found = jax.tree.map(np.shape, estimate)
+        if found != wanted:
+            raise SuqError(f"`estimate` must be shaped like one instance, {wanted}, not {found}.")
+        return Draws(instances, estimate)
+
+
+def _as_arrays(tree: Any, what: str) -> Any:
+    """Check the leaves, reading a list of numbers or a Series as one array."""
+
+    def is_number_list(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(item) for item in node)
+
+    def convert(path: Any, leaf: Any) -> np.ndarray:
+        array, where = np.asarray(leaf), what + jax.tree_util.keystr(path)
+        if array.dtype.kind not in "biuf":
+            raise SuqError(f"`{where}` must hold numbers, not {array.dtype}.")
+        if np.isnan(array).any():
+            raise SuqError(f"`{where}` holds {np.isnan(array).sum()} NaN values.")
+        return array
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)

@@ -1,0 +1,83 @@
+"""From a dict of submodels to independent sources of uncertainty, each with its drawn instances."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+
+from suq_jax.errors import SuqError
+from suq_jax.keys import stream
+from suq_jax.pytree import leading_size
+from suq_jax.submodels.base import Draws, Submodel
+
+RESERVED_NAMES = ("interaction", "noise")
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawnSubmodels:
+    """Every submodel's draws, and which of them share an instance index."""
+
+    draws: dict[str, Draws]
+    sources: dict[str, tuple[str, ...]]
+    """Source -> the submodels that follow its index. Known submodels belong to no source."""
+    counts: dict[str, int]
+    """Source -> its number of instances."""
+
+
+def draw_submodels(submodels: Mapping[str, Submodel], key: jax.Array, count: int) -> DrawnSubmodels:
+    """Draw instances of every submodel. A source's stream depends on `key` and on its name alone."""
+    draws: dict[str, Draws] = {}
+    sources: dict[str, tuple[str, ...]] = {}
+    counts: dict[str, int] = {}
+    for source, members in group_submodels(submodels).items():
+        for name, submodel in members.items():
+            with naming(name):
+                draws[name] = submodel.in_group(members).draw(stream(key, source), count)
+        sizes = {
+            name: leading_size(draws[name].instances, f"the instances of {name!r}")
+            for name in members
+            if draws[name].instances is not None
+        }
+        if len(set(sizes.values())) > 1:
+            raise SuqError(
+                f"The submodels of group {source!r} need equally many instances, but have {sizes}."
+            )
+        if sizes:
+            sources[source], counts[source] = tuple(sizes), max(sizes.values())
+    return DrawnSubmodels({name: draws[name] for name in submodels}, sources, counts)
+
+
+def group_submodels(submodels: Any) -> dict[str, dict[str, Submodel]]:
+    """Check a user's dict of submodels and sort it by source."""
+    if not isinstance(submodels, Mapping):
+        raise SuqError(f"`submodels` must be a dict from names to submodels, not {type(submodels).__name__}.")
+    groups: dict[str, dict[str, Submodel]] = {}
+    for name, submodel in submodels.items():
+        if not isinstance(name, str):
+            raise SuqError(f"A submodel's name must be a string, not {name!r}.")
+        if not isinstance(submodel, Submodel):
+            raise SuqError(
+                f"Submodel {name!r} is a bare {type(submodel).__name__}. Wrap it in Bootstrap, Posterior or "
+                "Instances, or in Fixed if it is known."
+            )
+        source = submodel.group or name
+        if source in submodels and getattr(submodels[source], "group", None) != submodel.group:
+            raise SuqError(f"Group {source!r} has the name of a submodel outside it. Rename one of them.")
+        for label in {name, source} & set(RESERVED_NAMES):
+            raise SuqError(
+                f"{label!r} names a row of the attribution. Give the submodel or group another name."
+            )
+        groups.setdefault(source, {})[name] = submodel
+    return groups
+
+
+@contextlib.contextmanager
+def naming(submodel: str) -> Iterator[None]:
+    """Put the submodel's name, which it does not know itself, on the errors that it raises."""
+    try:
+        yield
+    except SuqError as error:
+        error.args = (f"Submodel {submodel!r}: {error}",)
+        raise
