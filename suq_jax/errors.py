@@ -8,6 +8,9 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Any
 
+RESERVED_NAMES = ("interaction", "noise")
+"""The last rows of an attribution, which no submodel may be called."""
+
 
 class SuqError(ValueError):
     """Bad input. The message names the cause and, where there is one, the fix."""

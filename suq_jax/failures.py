@@ -1,4 +1,4 @@
-"""Failures inside traced code. They cannot raise there, so they travel as values to whoever runs the program."""
+"""Failures inside traced code, which cannot raise there and so travel as values to whoever runs it."""
 
 import contextlib
 import contextvars
@@ -59,8 +59,6 @@ def require(condition: Any, message: str, value: T) -> T:
             requirements.nested.append(message)
 
     def poison(leaf: Any) -> Any:
-        return (
-            jnp.where(holds, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
-        )
+        return jnp.where(holds, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
     return jax.tree.map(poison, value)

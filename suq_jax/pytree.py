@@ -24,9 +24,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def leading_size(tree: Any, what: str) -> int:
     """The length of the first axis, which every leaf of `tree` must share."""
-    shapes = {
-        jax.tree_util.keystr(path) or "it": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    shapes = {jax.tree_util.keystr(path) or "it": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
     if not shapes:
         raise SuqError(f"{what} holds no arrays.")
     if () in shapes.values() or len({shape[0] for shape in shapes.values()}) > 1:
@@ -41,3 +39,43 @@ def leading_size(tree: Any, what: str) -> int:
 def take(tree: T, index: Any) -> T:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Untraced:
+    """A pytree with its traced leaves taken out."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    """None marks the place of a traced leaf; no real leaf is None."""
+
+
+def partition(tree: Any) -> tuple[list[Any], Untraced]:
+    """Split `tree` into its arrays and floats, and the rest (ints, strings, functions)."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_traced = [isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float) for leaf in leaves]
+    rest = tuple(None if traced else leaf for leaf, traced in zip(leaves, is_traced, strict=True))
+    return [leaf for leaf, traced in zip(leaves, is_traced, strict=True) if traced], Untraced(structure, rest)
+
+
+def combine(traced: list[Any], rest: Untraced) -> Any:
+    """The inverse of `partition`."""
+    remaining = iter(traced)
+    return jax.tree.unflatten(rest.structure, [next(remaining) if leaf is None else leaf for leaf in rest.leaves])
+
+
+def as_arrays(tree: Any) -> Any:
+    """`tree` with arrays for leaves. A list of numbers is one array, and a DataFrame a dict of columns."""
+
+    def is_array_like(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(item) or is_array_like(item) for item in node)
+
+    def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "columns"):
+            return {name: np.asarray(leaf[name]) for name in leaf.columns}
+        try:
+            return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        except ValueError as error:
+            raise SuqError(f"A nested list needs rows of one length: {error}") from None
+
+    return jax.tree.map(convert, tree, is_leaf=is_array_like)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from suq_jax.errors import SuqError
-from suq_jax.pytree import leading_size
+from suq_jax.pytree import as_arrays, leading_size
 from suq_jax.submodels.base import Draws, Submodel
 
 
@@ -38,12 +38,12 @@ class Instances(Submodel):
     group: str | None = None
 
     def draw(self, key: jax.Array, count: int) -> Draws:
-        instances = _as_arrays(self.stacked, "instances")
+        instances = _checked(self.stacked, "instances")
         if leading_size(instances, "`Instances`") < 2:
             raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
         if self.estimate is None:
             return Draws(instances)
-        estimate = _as_arrays(self.estimate, "estimate")
+        estimate = _checked(self.estimate, "estimate")
         wanted = jax.tree.map(lambda leaf: leaf.shape[1:], instances)
         found = jax.tree.map(np.shape, estimate)
         if found != wanted:
@@ -51,18 +51,9 @@ class Instances(Submodel):
         return Draws(instances, estimate)
 
 
-def _as_arrays(tree: Any, what: str) -> Any:
-    """Check the leaves, reading a list of numbers or a Series as one array."""
-
-    def is_number_list(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(item) for item in node)
-
-    def convert(path: Any, leaf: Any) -> np.ndarray:
-        array, where = np.asarray(leaf), what + jax.tree_util.keystr(path)
-        if array.dtype.kind not in "biuf":
-            raise SuqError(f"`{where}` must hold numbers, not {array.dtype}.")
-        if np.isnan(array).any():
-            raise SuqError(f"`{where}` holds {np.isnan(array).sum()} NaN values.")
-        return array
-
-    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+def _checked(tree: Any, what: str) -> Any:
+    tree = as_arrays(tree)
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if jax.dtypes.issubdtype(leaf.dtype, np.floating) and np.isnan(leaf).any():
+            raise SuqError(f"`{what}{jax.tree_util.keystr(path)}` holds {np.isnan(leaf).sum()} NaN values.")
+    return tree

@@ -7,12 +7,10 @@ from typing import Any
 
 import jax
 
-from suq_jax.errors import SuqError
+from suq_jax.errors import RESERVED_NAMES, SuqError
 from suq_jax.keys import stream
 from suq_jax.pytree import leading_size
 from suq_jax.submodels.base import Draws, Submodel
-
-RESERVED_NAMES = ("interaction", "noise")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +39,7 @@ def draw_submodels(submodels: Mapping[str, Submodel], key: jax.Array, count: int
             if draws[name].instances is not None
         }
         if len(set(sizes.values())) > 1:
-            raise SuqError(
-                f"The submodels of group {source!r} need equally many instances, but have {sizes}."
-            )
+            raise SuqError(f"The submodels of group {source!r} need equally many instances, but have {sizes}.")
         if sizes:
             sources[source], counts[source] = tuple(sizes), max(sizes.values())
     return DrawnSubmodels({name: draws[name] for name in submodels}, sources, counts)
@@ -66,9 +62,7 @@ def group_submodels(submodels: Any) -> dict[str, dict[str, Submodel]]:
         if source in submodels and getattr(submodels[source], "group", None) != submodel.group:
             raise SuqError(f"Group {source!r} has the name of a submodel outside it. Rename one of them.")
         for label in {name, source} & set(RESERVED_NAMES):
-            raise SuqError(
-                f"{label!r} names a row of the attribution. Give the submodel or group another name."
-            )
+            raise SuqError(f"{label!r} names a row of the attribution. Give the submodel or group another name.")
         groups.setdefault(source, {})[name] = submodel
     return groups
 

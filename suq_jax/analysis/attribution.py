@@ -1,0 +1,98 @@
+"""Attribution tables: each source's part of the variance of a configuration's mean, with bounds."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from suq_jax.analysis.components import Components, part_scales
+from suq_jax.analysis.runs import Cells, Source
+from suq_jax.analysis.trees import bagged_scores, tree_scores, variance_split
+from suq_jax.errors import SuqError, check_choice
+
+ATTRIBUTION_METHODS = ("components", "tree", "bagged")
+BOUND_DRAWS = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """One state's variance by source, then interaction, then noise."""
+
+    variances: np.ndarray
+    plausible: np.ndarray | None
+    """Rows of other variances that the runs support, from which the bounds come."""
+    scores: np.ndarray | None = None
+
+
+def split_by_components(cells: Cells, components: Components, sources: tuple[Source, ...]) -> Split:
+    """Bounds treat each component as a shifted chi-squared with its standard error and degrees of freedom."""
+    half = components.freedom / 2
+    size = components.errors * np.sqrt(half)
+    # A fixed Latin hypercube: this is numerical integration, and states that share instances share its rows.
+    uniforms = np.tile((np.arange(BOUND_DRAWS) + 0.5) / BOUND_DRAWS, (len(half), 1))
+    uniforms = np.random.default_rng(0).permuted(uniforms, axis=1).T
+    draws = components.variances - size + size * half / scipy.special.gammaincinv(half, uniforms)
+    draws = np.vstack([components.variances, draws])
+    draws[:, -1] = draws[:, -1] - components.noise if len(sources) > 1 else 0.0
+    scales = np.array([source.variance_scale for source in sources])
+    draws = np.maximum(draws, 0) * part_scales(shares_of(components.variances), scales)
+    draws = np.column_stack([draws, np.full(len(draws), cells.noise.mean())])
+    return Split(draws[0], draws[1:])
+
+
+def split_by_trees(
+    cells: Cells, values: np.ndarray, sources: tuple[Source, ...], rng: np.random.Generator, trees: int | None
+) -> Split:
+    """One tree if `trees` is None. Trees absorb the interaction into the sources."""
+    scores = tree_scores(cells, rng)[None] if trees is None else bagged_scores(cells, values, rng, trees)
+    signal, noise, mean_square = variance_split(cells)
+    informative = scores[scores.any(axis=1)]
+    weights = shares_of(informative if len(informative) else scores) * [s.variance_scale for s in sources]
+    variances = np.column_stack([signal * weights, np.tile([0.0, noise], (len(weights), 1))])
+    plausible = None if trees is None else variances
+    return Split(variances.mean(axis=0), plausible, np.append(scores.mean(axis=0), [0.0, mean_square]))
+
+
+def shares_of(variances: np.ndarray) -> np.ndarray:
+    """Along the last axis; all zero where nothing varies."""
+    total = variances.sum(axis=-1, keepdims=True)
+    return variances / np.where(total > 0, total, 1.0)
+
+
+def attribution_table(
+    splits: Sequence[Split], weights: np.ndarray, sources: tuple[Source, ...], level: float
+) -> pd.DataFrame:
+    """The weighted average over states."""
+    variances = np.array([split.variances for split in splits])
+    # A state where nothing varies has no shares to average.
+    share_weights = shares_of(weights * variances.any(axis=1))
+    columns = {"variance": shares_of(weights) @ variances, "share": share_weights @ shares_of(variances)}
+    draws = [split.plausible for split in splits if split.plausible is not None]
+    if draws:
+        common = min(map(len, draws))
+        shares = np.tensordot(share_weights, [shares_of(rows[:common]) for rows in draws], axes=1)
+        low, high = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        columns |= {"low": np.minimum(low, columns["share"]), "high": np.maximum(high, columns["share"])}
+    else:
+        columns |= dict.fromkeys(["low", "high"], np.full(variances.shape[1], np.nan))
+    if splits[0].scores is not None:
+        columns["score"] = shares_of(weights) @ np.array([split.scores for split in splits])
+    names = [*(source.name for source in sources), "interaction", "noise"]
+    return pd.DataFrame(columns, index=pd.Index(names, name="source"))
+
+
+def state_weights(aggregate: Any, outputs: np.ndarray) -> np.ndarray:
+    """A weight for each state (row of `outputs`)."""
+    if isinstance(aggregate, str):
+        if check_choice("aggregate", aggregate, ("mean", "tss")) == "mean":
+            return np.ones(len(outputs))
+        return np.array([row.var(dtype=np.float64) for row in outputs])
+    weights = np.asarray(aggregate, float)
+    if weights.shape != (len(outputs),):
+        raise SuqError(f"`aggregate` needs a weight for each of the {len(outputs)} states, not shape {weights.shape}.")
+    if not np.isfinite(weights).all() or weights.min() < 0 or not weights.any():
+        raise SuqError("The weights in `aggregate` must be finite, none negative, and not all zero.")
+    return weights

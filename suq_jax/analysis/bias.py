@@ -1,0 +1,46 @@
+"""The state-average bias of a twin: simulated minus observed, averaged over states."""
+
+import numpy as np
+import scipy.fft
+
+from suq_jax.analysis.calibrated import Spread, calibrated_bounds, central_estimate
+from suq_jax.analysis.runs import Cells
+
+BIAS_METHODS = ("calibrated", "quantile")
+MIN_FREQUENCIES = 20
+
+
+def calibrated_bias(
+    average: Spread, centres: list[Cells | None], cells: list[Cells], observed: np.ndarray, level: float
+) -> tuple[float, float, float]:
+    """The calibrated interval of the output averaged over states, widened by the observations' own noise.
+
+    An aligned twin knows that noise: it is the variance of its replications. A real system often varies more, and
+    in runs of epochs, so the residuals' long-run variance is used where it is larger.
+    """
+    variance = np.mean([np.mean(c.noise * c.counts) for c in cells])
+    freedom = np.inf
+    if len(cells) > 1:
+        estimates, errors = np.array([central_estimate(*pair)[:2] for pair in zip(cells, centres, strict=True)]).T
+        residuals = estimates - observed
+        measured, frequencies = _long_run_variance(residuals)
+        # Part of the residuals' spread is the twin's own error, which `average` already counts.
+        deviations = np.array([c.means - c.means.mean() for c in cells])
+        submodel_part = _long_run_variance(deviations)[0] - np.mean([c.noise.mean() for c in cells])
+        excess = measured - variance - max(0.0, submodel_part) - errors.mean()
+        if excess > 0:
+            variance += excess
+            freedom = frequencies * (variance / excess) ** 2
+    low, high = calibrated_bounds(average, level, other_variance=variance / len(cells), other_freedom=freedom)
+    mean = float(observed.mean())
+    return average.estimate - mean, low - mean, high - mean
+
+
+def _long_run_variance(series: np.ndarray) -> tuple[float, int]:
+    """The mean square of the slowest cosines down the first axis, and their number, which is its freedom.
+
+    The rule for long series is that of Lazarus, Lewis, Stock and Watson (2018). A short one keeps every cosine,
+    which gives the plain sample variance.
+    """
+    frequencies = min(len(series) - 1, max(MIN_FREQUENCIES, int(0.4 * len(series) ** (2 / 3))))
+    return float(np.mean(scipy.fft.dct(series, axis=0, norm="ortho")[1 : frequencies + 1] ** 2)), frequencies

@@ -1,0 +1,163 @@
+"""From an attribution to advice: what more data, or more runs, would do."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.attribution import attribution_table
+from suq_jax.analysis.calibrated import calibrated_bounds, with_more_data
+from suq_jax.analysis.estimates import Estimates
+from suq_jax.analysis.runs import Source
+from suq_jax.errors import SuqError, check_choice
+
+STABLE_SHARE = 0.05
+"""Stacks suffice if no share moved by more than this while the later half of them was added."""
+PRECISE_SHARE = 0.15
+"""Instances suffice if every submodel's share is known to within this."""
+STABILITY_POINTS = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """Widths are those of the calibrated interval for the same design, averaged over states.
+
+    They assume that a submodel's variance falls as one over its data.
+    """
+
+    width: float
+    more_data: pd.DataFrame
+    """The expected width, by submodel and by the factor on its data."""
+    allocation: pd.DataFrame | None
+    """The best use of the budget: `observations` now, `extra` to collect, and their `cost`."""
+    allocation_width: float | None
+    replications: int | None
+    """For each configuration, to bring noise under `noise_share`. None if no submodel variance was seen."""
+    noise_share: float
+    stability: pd.DataFrame
+    """The shares from the first stacks alone, by number of stacks."""
+    stacks_suffice: bool
+    instances_suffice: bool
+
+    @property
+    def advice(self) -> list[str]:
+        factor = 4 if 4 in self.more_data.columns else self.more_data.columns[0]
+        ranked = self.more_data[factor].sort_values()
+        lines = [
+            f"{factor:g} times the data for {name} would narrow the interval from {self.width:.3g} to {width:.3g}."
+            for name, width in ranked.head(3).items()
+            if width < 0.97 * self.width
+        ] or ["More data for any one submodel would hardly narrow the interval."]
+        if self.allocation is not None:
+            bought = ", ".join(f"{extra:,} for {name}" for name, extra in self.allocation["extra"].items())
+            lines.append(f"Spend the budget on observations: {bought}. Expect a width of {self.allocation_width:.3g}.")
+        if self.replications is None:
+            lines.append("No submodel variance shows above the simulation noise; more replications may reveal some.")
+        else:
+            lines.append(f"Noise is at most {self.noise_share:.0%} with {self.replications:,} replications.")
+        lines.append(
+            "The shares are stable as stacks are added."
+            if self.stacks_suffice
+            else "The shares have not yet settled as stacks are added: use more stacks."
+        )
+        if not self.instances_suffice:
+            lines.append(f"Some shares are uncertain by more than {PRECISE_SHARE:.0%}: use more instances.")
+        return lines
+
+    def __str__(self) -> str:
+        return "\n".join(self.advice)
+
+    __repr__ = __str__
+
+
+def make_plan(
+    estimates: Estimates,
+    *,
+    level: float,
+    factors: Sequence[float],
+    costs: Mapping[str, float] | None,
+    budget: float | None,
+    observations: Mapping[str, int],
+    noise_share: float,
+    stacks: int | None,
+) -> Plan:
+    sources = estimates.runs.sources
+    if not sources:
+        raise SuqError("No submodel is uncertain in this result, so there is nothing to plan.")
+    if not len(factors) or not all(1 <= factor < math.inf for factor in factors):
+        raise SuqError(f"`factors` multiply the data, so each must be at least 1, not {factors!r}.")
+    if (costs is None) != (budget is None):
+        raise SuqError("Give `costs` (per observation, by submodel) and `budget` together.")
+    names = [source.name for source in sources]
+    table = _table(estimates, level)
+
+    def width_at(multiples: np.ndarray) -> float:
+        bounds = [calibrated_bounds(with_more_data(spread, multiples), level) for spread in estimates.spreads]
+        return float(np.diff(bounds).mean())
+
+    widths = [[width_at(1 + (factor - 1) * alone) for factor in factors] for alone in np.eye(len(sources))]
+    allocation = allocation_width = None
+    if costs is not None and budget is not None:
+        allocation = _allocate(table["variance"], _data_sizes(sources, costs, observations), costs, budget)
+        growth = 1 + allocation["extra"] / allocation["observations"]
+        allocation_width = width_at(growth.reindex(names, fill_value=1.0).to_numpy())
+
+    noise, signal = table["variance"]["noise"], table["variance"].iloc[:-1].sum()
+    needed = estimates.runs.counts.mean() * noise / signal * (1 - noise_share) / noise_share if signal > 0 else None
+    stability = _stability(estimates, stacks, level)
+    recent = stability[stability.index >= stability.index[-1] // 2]
+    return Plan(
+        width=width_at(np.ones(len(sources))),
+        more_data=pd.DataFrame(widths, pd.Index(names, name="source"), pd.Index(factors, name="factor")),
+        allocation=allocation,
+        allocation_width=allocation_width,
+        replications=None if needed is None else max(2, math.ceil(needed)),
+        noise_share=noise_share,
+        stability=stability,
+        stacks_suffice=len(recent) > 1 and bool((recent - recent.iloc[-1]).abs().max(axis=None) <= STABLE_SHARE),
+        instances_suffice=bool(((table["high"] - table["low"])[names] <= 2 * PRECISE_SHARE).all()),
+    )
+
+
+def _table(estimates: Estimates, level: float) -> pd.DataFrame:
+    return attribution_table(estimates.splits, np.ones(estimates.runs.states), estimates.runs.sources, level)
+
+
+def _data_sizes(sources: tuple[Source, ...], costs: Mapping[str, float], given: Mapping[str, int]) -> pd.Series:
+    known = {source.name: given.get(source.name, source.observations) for source in sources}
+    for name in [*costs, *given]:
+        if not (known[check_choice("costs", name, known)] or 0) > 0:
+            raise SuqError(f"The size of the data behind {name!r} is not known. Give it in `observations`.")
+    return pd.Series({name: known[name] for name in costs}, dtype=int)
+
+
+def _allocate(variances: pd.Series, sizes: pd.Series, costs: Mapping[str, float], budget: float) -> pd.DataFrame:
+    """Minimise sum v m / (m + x) within the budget: m + x is proportional to sqrt(v m / cost) wherever x > 0."""
+    prices = pd.Series(costs, dtype=float)
+    if prices.empty or not np.isfinite([*prices, budget]).all() or prices.min() <= 0 or budget < 0:
+        raise SuqError("Every cost must be a positive number, and `budget` must not be negative.")
+    merit = np.sqrt(variances[sizes.index] * sizes / prices)
+    extra, buying = pd.Series(0.0, sizes.index), merit > 0
+    while buying.any():
+        multiple = (budget + prices[buying] @ sizes[buying]) / (prices[buying] @ merit[buying])
+        extra = (multiple * merit - sizes).where(buying, 0.0)
+        if extra.min() >= 0:
+            break
+        buying &= extra > 0
+    extra = np.floor(extra.clip(lower=0) + 1e-9).astype(int)
+    return pd.DataFrame({"observations": sizes, "extra": extra, "cost": extra * prices}).rename_axis("source")
+
+
+def _stability(estimates: Estimates, stacks: int | None, level: float) -> pd.DataFrame:
+    """Figure 3 of the surrogate-uncertainty paper. Another tool's table is dealt into stacks at random."""
+    configurations = len(estimates.runs.counts)
+    order = np.arange(configurations) if stacks else np.random.default_rng(0).permutation(configurations)
+    stacks = stacks or max(1, configurations // max(len(source.labels) for source in estimates.runs.sources))
+    shares = {}
+    for count in np.unique(np.linspace(min(2, stacks), stacks, STABILITY_POINTS).round().astype(int)):
+        part = estimates if count == stacks else estimates.subset(order[: count * configurations // stacks])
+        if part.separable:
+            shares[count] = _table(part, level)["share"]
+    return pd.DataFrame(shares).T.rename_axis("stacks")

@@ -1,0 +1,237 @@
+"""The outcome of a study, and the questions that can be put to it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis import frames, storage
+from suq_jax.analysis.attribution import ATTRIBUTION_METHODS, attribution_table, state_weights
+from suq_jax.analysis.bias import BIAS_METHODS, calibrated_bias
+from suq_jax.analysis.estimates import Estimates
+from suq_jax.analysis.intervals import (
+    INTERVAL_METHODS,
+    Interval,
+    calibrated_interval,
+    conventional_interval,
+    quantile_interval,
+)
+from suq_jax.analysis.planning import Plan, make_plan
+from suq_jax.analysis.runs import Runs
+from suq_jax.analysis.summary import describe
+from suq_jax.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.keys import KeyLike, as_key, numpy_generator
+
+
+class Result:
+    """The runs of a design. Get one from `quantify`, `analyze` or `load`.
+
+    Attributes:
+        kpis: The names of the outputs. A simulator's single number is called "output".
+        states: How many states were run, or None for a study without states.
+        diagnostics: Figures such as out-of-bag accuracy or R-hat, by submodel.
+        settings: The key and the sizes of the study.
+    """
+
+    def __init__(
+        self,
+        runs: Runs,
+        *,
+        centre: Runs | None = None,
+        split: Runs | None = None,
+        has_states: bool = False,
+        diagnostics: Mapping[str, Mapping[str, float]] | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._parts = {"design": runs, "centre": centre, "split": split}
+        self._runs = runs
+        self._main = {kpi: Estimates(runs, centre, kpi) for kpi in runs.outputs}
+        self._split = self._main if split is None else {kpi: Estimates(split, centre, kpi) for kpi in runs.outputs}
+        self.kpis = tuple(runs.outputs)
+        self.states = runs.states if has_states else None
+        self.diagnostics = dict(diagnostics or {})
+        self.settings = dict(settings or {})
+
+    def interval(self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None) -> Interval:
+        """An interval for the KPI's mean under the true submodels.
+
+        "calibrated" takes the simulation noise out of the spread between configurations. "quantile" is the
+        published interval, which keeps it in. "conventional" ignores the submodels' uncertainty.
+        """
+        level, estimates = check_probability("level", level), self._main[self._kpi(kpi)]
+        if check_choice("method", method, INTERVAL_METHODS) == "quantile":
+            rows = [quantile_interval(cells.means, level) for cells in estimates.cells]
+        else:
+            bounds = calibrated_interval if method == "calibrated" else conventional_interval
+            rows = [bounds(spread, level) for spread in estimates.spreads]
+        estimate, low, high = np.array(rows).T if self.states else map(float, rows[0])
+        return Interval(estimate, low, high, level, method)
+
+    def attribution(
+        self,
+        level: float = 0.9,
+        *,
+        method: str = "components",
+        kpi: str | None = None,
+        aggregate: str | Sequence[float] | np.ndarray | None = "mean",
+        within_groups: bool = False,
+        trees: int = 50,
+        key: KeyLike = 0,
+    ) -> pd.DataFrame:
+        """Each source's `variance` and `share`, with bounds `low` and `high` on the share.
+
+        The rows are the submodels, `interaction`, and `noise`, the variance of one configuration's mean.
+
+        Args:
+            method: "components" fits crossed random effects. "tree" and "bagged" are the published methods, and
+                add their raw `score`. A single tree has no bounds.
+            aggregate: How to weigh states: "mean", "tss" (by total sum of squares) or a weight for each. None
+                gives every state's own table, indexed by (state, source).
+            within_groups: Rank the members of groups, from `quantify(..., split_groups=True)`. These shares
+                ignore the members' dependence.
+            trees: How many "bagged" grows.
+            key: For the trees' resampling and tie-breaks.
+        """
+        level, kpi = check_probability("level", level), self._kpi(kpi)
+        estimates = (self._split if within_groups else self._main)[kpi]
+        sources = estimates.runs.sources
+        if within_groups and any(len(source.members) > 1 for source in sources):
+            raise SuqError("To see inside a group, run `quantify` with `split_groups=True`.")
+        if check_choice("method", method, ATTRIBUTION_METHODS) == "components":
+            splits = estimates.splits
+        else:
+            count = check_count("trees", trees) if method == "bagged" else None
+            splits = estimates.tree_splits(numpy_generator(as_key(key)), count)
+        if aggregate is None:
+            tables = [attribution_table([split], np.ones(1), sources, level) for split in splits]
+            table = pd.concat(dict(enumerate(tables)), names=["state"])
+        else:
+            table = attribution_table(splits, state_weights(aggregate, estimates.runs.outputs[kpi]), sources, level)
+        table.attrs["ignores_dependence"] = estimates is not self._main[kpi]
+        return table
+
+    def bias(
+        self, observed: Any, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None
+    ) -> Interval:
+        """The bias averaged over states, simulated minus observed.
+
+        `observed` holds the real KPI at each state, in time order; a dict or DataFrame by KPI also works.
+        "calibrated" counts the noise in those observations. "quantile", as published, does not.
+        """
+        level, kpi = check_probability("level", level), self._kpi(kpi)
+        estimates, observed = self._main[kpi], _observations(observed, kpi, self._runs.states)
+        average = estimates.state_average()
+        if check_choice("method", method, BIAS_METHODS) == "quantile":
+            bounds = quantile_interval(average.cells[0].means - observed.mean(), level)
+        else:
+            bounds = calibrated_bias(average.spreads[0], estimates.centres, estimates.cells, observed, level)
+        return Interval(float(bounds[0]), float(bounds[1]), float(bounds[2]), level, method)
+
+    def plan(
+        self,
+        *,
+        kpi: str | None = None,
+        level: float = 0.9,
+        factors: Sequence[float] = (2, 4, 10),
+        costs: Mapping[str, float] | None = None,
+        budget: float | None = None,
+        observations: Mapping[str, int] | None = None,
+        noise_share: float = 0.1,
+    ) -> Plan:
+        """What more data for each submodel, or more runs, would do.
+
+        Args:
+            factors: The multiples of each submodel's data to predict the interval's width for.
+            costs: The price of one observation, for the submodels whose data can be bought.
+            budget: What there is to spend on them.
+            observations: The data's present size, for submodels that do not know it.
+            noise_share: The share that simulation noise should stay under.
+        """
+        return make_plan(
+            self._main[self._kpi(kpi)],
+            level=check_probability("level", level),
+            factors=factors,
+            costs=costs,
+            budget=budget,
+            observations=observations or {},
+            noise_share=check_probability("noise_share", noise_share),
+            stacks=self.settings.get("stacks"),
+        )
+
+    def means(self, *, kpi: str | None = None) -> np.ndarray:
+        """Each configuration's mean: shape (configurations,), or (states, configurations)."""
+        means = np.array([cells.means for cells in self._main[self._kpi(kpi)].cells])
+        return means if self.states else means[0]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each replication of the design: its position, its instance of each submodel, and its KPIs."""
+        return frames.to_frame(self._runs, has_states=bool(self.states))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every run to one Parquet file, atomically. `load` reads it back, and so do pandas and R."""
+        parts = {name: runs for name, runs in self._parts.items() if runs is not None}
+        storage.write_study(path, storage.Study(parts, bool(self.states), self.diagnostics, self.settings))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from suq_jax.report.pages import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from suq_jax.report.pages import summary_html
+
+        return summary_html(self)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _kpi(self, kpi: str | None) -> str:
+        if kpi is None and len(self.kpis) > 1:
+            raise SuqError(f"There are several KPIs. Choose one with `kpi=`: {', '.join(map(repr, self.kpis))}.")
+        return self.kpis[0] if kpi is None else check_choice("kpi", kpi, self.kpis)
+
+
+def analyze(table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str]) -> Result:
+    """A Result from any simulation tool's output.
+
+    Args:
+        table: A DataFrame or the path of a file, with a row for each replication, in any order.
+        kpi: The column of outputs, or several.
+        submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
+            estimates, on which the interval is then centred.
+    """
+    runs, centre = frames.from_table(table, kpi, submodels)
+    return Result(runs, centre=centre)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The Result that `Result.save` wrote."""
+    study = storage.read_study(path)
+    return Result(
+        study.parts["design"],
+        centre=study.parts.get("centre"),
+        split=study.parts.get("split"),
+        has_states=study.has_states,
+        diagnostics=study.diagnostics,
+        settings=study.settings,
+    )
+
+
+def _observations(observed: Any, kpi: str, states: int) -> np.ndarray:
+    if isinstance(observed, Mapping | pd.DataFrame):
+        if kpi not in observed:
+            raise SuqError(f"`observed` has no {kpi!r}; it has {', '.join(map(repr, observed))}.")
+        observed = observed[kpi]
+    try:
+        values = np.atleast_1d(np.asarray(observed, float))
+    except (TypeError, ValueError) as error:
+        raise SuqError(f"`observed` must hold numbers: {error}") from None
+    if values.shape != (states,):
+        raise SuqError(f"`observed` needs one value for each of the {states} states, but has shape {values.shape}.")
+    if not np.isfinite(values).all():
+        missing = np.flatnonzero(~np.isfinite(values)).tolist()
+        raise SuqError(f"`observed` is not finite at states {missing[:10]}. Leave those states out of the study.")
+    return values

@@ -1,0 +1,85 @@
+"""Looking into traced JAX programs: their equations, and a digest of what they compute."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def fingerprint(program: Any) -> str:
+    """Equal for closed jaxprs that compute the same thing, constants included, in any process."""
+    return digest(_tokens(program))
+
+
+def digest(tokens: Iterable[Any]) -> str:
+    state = hashlib.sha256()
+    for token in tokens:
+        state.update(token if isinstance(token, bytes) else f"{token};".encode())
+    return state.hexdigest()
+
+
+def array_bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+
+
+def _is_program(value: Any) -> bool:
+    return hasattr(value, "eqns") and not isinstance(value, type)
+
+
+def _parameters(equation: Any) -> Iterator[tuple[str, Any]]:
+    for name, value in sorted(equation.params.items()):
+        for item in value if isinstance(value, tuple | list) else [value]:
+            yield name, item
+
+
+def all_equations(program: Any) -> Iterator[Any]:
+    for equation in program.eqns:
+        yield equation
+        for _, item in _parameters(equation):
+            if _is_program(item):
+                yield from all_equations(item)
+
+
+def _tokens(program: Any) -> Iterator[Any]:
+    """Everything that decides what `program` computes, in a form that is the same in every process."""
+    body = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def name(variable: Any) -> Any:
+        if isinstance(variable, Literal):
+            return array_bytes(variable.val) + str(variable.aval).encode()
+        return numbers.setdefault(variable, len(numbers))
+
+    yield from map(array_bytes, getattr(program, "consts", ()))
+    for variable in [*body.constvars, *body.invars]:
+        yield name(variable), variable.aval
+    for equation in body.eqns:
+        yield equation.primitive.name
+        yield from map(name, [*equation.invars, *equation.outvars])
+        for parameter, item in _parameters(equation):
+            yield parameter
+            if _is_program(item):
+                yield from _tokens(item)
+            elif isinstance(item, np.ndarray | jax.Array):
+                yield array_bytes(item)
+            elif parameter == "callback":
+                yield id(item)  # Python code that the trace does not show.
+            elif not hasattr(item, "call_wrapped"):  # A rule for derivatives or batching changes no value.
+                yield re.sub(r"0x[0-9a-f]+", "", repr(item))
+    yield from map(name, body.outvars)
+    yield "end"

@@ -1,0 +1,144 @@
+"""Running a JAX simulator: one compiled program, vmapped over a batch and sharded over the local devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from suq_jax.errors import SuqError
+from suq_jax.pytree import partition, take
+from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes, x64_is_on
+from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
+from suq_jax.simulation.work import Outputs, Work, check_finite
+
+MAX_BATCHES_PER_CHUNK = 32
+"""Keeps progress, checkpoints and Ctrl-C responsive in a long study."""
+
+
+class BatchedEvaluator:
+    """The `Evaluator` for JAX simulators."""
+
+    def __init__(self, work: Work, batch_size: int | None, tiling: Tiling | None = None) -> None:
+        check_signature(work.simulator, list(work.cases), "key")
+        self.work, self.shape = work, work.shape
+        self.x64 = x64_is_on()
+        known, rest = partition(dict(work.known))
+        # Lists, because JAX would sort a dict's keys and the design's columns follow the pool's order.
+        known, pool = (
+            _as_arrays(known, "A known model"),
+            [_as_arrays(v, repr(k)) for k, v in work.pool.items()],
+        )
+        cases = {name: _as_arrays(case, f"`{name}s`") for name, case in work.cases.items()}
+        one = functools.partial(jax.tree.map, lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
+        instances = dict(zip(work.pool, one(pool), strict=True))
+        self.replication = trace_replication(work.simulator, work.key, (known, instances, one(cases)), rest)
+
+        self.devices = tuple(jax.local_devices())
+        self.tiling = tiling or choose_tiling(
+            rows=self.shape[0] * self.shape[1],
+            replications=work.replications,
+            lanes=batch_size or default_lanes(self.replication),
+            workers=len(self.devices) * concurrent_batches(),
+        )
+        self.tiles_per_row = -(-work.replications // self.tiling.width)
+        self.tiles_per_call = self.tiling.tiles * len(self.devices)
+        self.program = batch_program(self.replication, tuple(work.pool), self.tiling.width, self.devices)
+        everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
+        self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)
+
+    def compile(self) -> None:
+        """Compile now, so that threads do not each do it."""
+        self.program.lower(*self.inputs, self.tile_table(0, 1)).compile()
+
+    def edges(self, chunks: int) -> np.ndarray:
+        tiles = self.shape[0] * self.shape[1] * self.tiles_per_row
+        calls = int(np.clip(tiles // (self.tiles_per_call * chunks), 1, MAX_BATCHES_PER_CHUNK))
+        row, part = np.divmod(np.append(np.arange(0, tiles, calls * self.tiles_per_call), tiles), self.tiles_per_row)
+        return row * self.work.replications + part * self.tiling.width
+
+    def evaluate(self, start: int, stop: int) -> Outputs:
+        first, last = self._tile_at(start), self._tile_at(stop)
+        parts = []
+        for tile in range(first, last, self.tiles_per_call):
+            table = self.tile_table(tile, last)
+            with jax.enable_x64(self.x64):  # The setting is local to a thread.
+                arrays = [np.asarray(array) for array in self.program(*self.inputs, table)]
+            arrays = [array[: last - tile] for array in arrays]
+            if self.work.replications % self.tiling.width:
+                wanted = table[: last - tile, 3:4] + np.arange(self.tiling.width) < self.work.replications
+                arrays = [array[wanted] for array in arrays]
+            parts.append([array.ravel() for array in arrays])
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+        kpis = self.replication.kpis
+        for message, holds in zip(self.replication.requirements, columns[len(kpis) :], strict=True):
+            if not holds.all():
+                raise SuqError(f"{message} (First at {self.work.describe(start + int(np.argmin(holds)))}.)")
+        outputs = dict(zip(kpis, columns, strict=False))
+        hints = "".join(f" A possible cause: {message}" for message in self.replication.nested_requirements)
+        check_finite(self.work, start, outputs, hints)
+        return outputs
+
+    def tile_table(self, first: int, stop: int) -> np.ndarray:
+        """A row per tile of one call: case, stream, configuration, first replication, then instance indices."""
+        tiles = np.minimum(first + np.arange(self.tiles_per_call), stop - 1)  # The last tile pads a short call.
+        row, part = np.divmod(tiles, self.tiles_per_row)
+        case, configuration = np.divmod(row, self.shape[1])
+        stream = np.zeros_like(case) if self.work.common_numbers else case
+        columns = [case, stream, configuration, part * self.tiling.width]
+        return np.column_stack([*columns, self.work.instances_at(case, configuration)]).astype(np.int32)
+
+    def _tile_at(self, position: int) -> int:
+        row, replication = divmod(position, self.work.replications)
+        return row * self.tiles_per_row + replication // self.tiling.width
+
+
+@functools.lru_cache(maxsize=64)
+def batch_program(replication: Replication, names: tuple[str, ...], width: int, devices: tuple[Any, ...]) -> Any:
+    """The jitted function from (key, known, pool, cases, tile table) to arrays of shape (tiles, width)."""
+
+    def run_batch(key: jax.Array, known: Any, pool: Any, cases: Any, table: jax.Array) -> list[jax.Array]:
+        def run_tile(tile: jax.Array) -> list[jax.Array]:
+            instances = {name: take(pool[index], tile[4 + index]) for index, name in enumerate(names)}
+            leaves = jax.tree.leaves((known, instances, take(cases, tile[0])))
+            row_key = jax.random.fold_in(jax.random.fold_in(key, tile[1]), tile[2])
+            return jax.vmap(lambda index: replication.function(jax.random.fold_in(row_key, index), *leaves))(
+                tile[3] + jnp.arange(width, dtype=jnp.int32)
+            )
+
+        return jax.vmap(run_tile)(table)
+
+    program: Callable[..., Any] = run_batch
+    if len(devices) > 1:
+        shared, split = PartitionSpec(), PartitionSpec("tiles")
+        # Users' loops start from constant carries, which the check of varying axes rejects.
+        program = jax.shard_map(
+            run_batch, mesh=_mesh(devices), in_specs=(*[shared] * 4, split), out_specs=split, check_vma=False
+        )
+    return jax.jit(program)
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("tiles",))
+
+
+def _as_arrays(tree: Any, what: str) -> Any:
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biufc":
+            raise SuqError(
+                f"{what} holds values of type {array.dtype}, which JAX cannot run. Use arrays of numbers, or "
+                "write the simulator in plain Python and wrap it in `suq.host`."
+            )
+        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        if array.dtype.kind in "iu" and (narrowed != array).any():
+            raise SuqError(f"{what} holds integers beyond 32 bits. Rescale them, or turn on JAX's x64 mode.")
+        return narrowed
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,86 @@
+"""Where chunks run: this process's threads, a process per core, or the user's executor."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+import cloudpickle
+import jax
+import joblib
+import loky
+
+from suq_jax.errors import SuqError, warn
+from suq_jax.simulation.batched import BatchedEvaluator
+from suq_jax.simulation.devices import concurrent_batches, x64_is_on
+from suq_jax.simulation.hosted import HostEvaluator
+from suq_jax.simulation.work import Evaluator, Outputs
+
+Submit: TypeAlias = Callable[[int, int], Future[Outputs]]
+
+
+@contextlib.contextmanager
+def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Any) -> Iterator[Submit]:
+    """A function that starts the chunk between two positions."""
+    with contextlib.ExitStack() as stack:
+        if executor is None and isinstance(evaluator, BatchedEvaluator):
+            executor = stack.enter_context(ThreadPoolExecutor(concurrent_batches()))
+        if isinstance(executor, ThreadPoolExecutor):
+            if isinstance(evaluator, BatchedEvaluator):
+                evaluator.compile()
+            yield functools.partial(executor.submit, evaluator.evaluate)
+            return
+        parcel: Any = _pack(evaluator)
+        if hasattr(executor, "get_executor"):
+            # A Dask task, unlike scattered data, is sent once and survives the death of the worker that holds it.
+            parcel, executor = executor.submit(bytes, parcel, pure=False), executor.get_executor(pure=False)
+        yield functools.partial(_processes(executor).submit, _evaluate_parcel, parcel, x64_is_on())
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise SuqError(f"`executor` must be a Dask client or a concurrent.futures executor, not {executor!r}.")
+
+
+def _processes(executor: Any) -> Executor:
+    if executor is None:
+        return loky.get_reusable_executor(joblib.cpu_count(), timeout=300)
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        warn(
+            "This executor forks its workers, which deadlocks JAX, so as many fresh processes run the study "
+            "instead. To use your own, create it with mp_context=multiprocessing.get_context('spawn')."
+        )
+        return loky.get_reusable_executor(executor._max_workers, timeout=300)
+    return executor
+
+
+def _pack(evaluator: BatchedEvaluator | HostEvaluator) -> bytes:
+    # Workers keep the sender's tiling, on which the chunks' edges lie.
+    tiling = evaluator.tiling if isinstance(evaluator, BatchedEvaluator) else None
+    try:
+        return cloudpickle.dumps((evaluator.work, tiling))
+    except Exception as error:
+        raise SuqError(
+            f"The simulator and its models cannot be sent to another process: {error}. Open files, locks and "
+            "connections inside the simulator, or pass executor=ThreadPoolExecutor(1) to stay in this process."
+        ) from error
+
+
+_unpacking = threading.Lock()
+
+
+def _evaluate_parcel(parcel: bytes, x64: bool, start: int, stop: int) -> Outputs:
+    with jax.enable_x64(x64):
+        with _unpacking:
+            evaluator = _unpack(parcel, x64)
+        return evaluator.evaluate(start, stop)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(parcel: bytes, x64: bool) -> Evaluator:
+    """Cached, so that a worker traces and compiles once for all the chunks of a study."""
+    work, tiling = cloudpickle.loads(parcel)
+    return HostEvaluator(work, None) if tiling is None else BatchedEvaluator(work, None, tiling)

@@ -1,0 +1,79 @@
+"""A design for a simulation tool outside Python to run. `analyze` reads its outputs back."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.frames import ESTIMATE
+from suq_jax.errors import SuqError, check_count
+from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.simulation.setup import instances_key, set_up
+from suq_jax.simulation.work import check_size
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.bootstrap import Bootstrap, resampling_weights
+from suq_jax.submodels.sources import group_submodels
+
+POSITIONS = ("configuration", "replication", "seed")
+LARGEST_SEED = 2**31 - 1
+"""Many tools take a positive signed 32-bit seed."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    runs: pd.DataFrame
+    """A row for each replication to run: its position, a seed of its own, and an instance of each submodel."""
+    parameters: dict[str, pd.DataFrame]
+    """Submodel -> each instance's fitted parameters, indexed by its label."""
+    weights: dict[str, pd.DataFrame]
+    """Bootstrapped submodel -> how often each `instance` uses each `row` of the data, as `weight`."""
+
+
+def design(
+    submodels: Mapping[str, Submodel],
+    *,
+    key: KeyLike,
+    instances: int | None = None,
+    stacks: int = 8,
+    replications: int = 32,
+) -> Design:
+    """The instances and configurations that `quantify` would run, as tables.
+
+    The last runs are labelled "estimate": they use the submodels fitted to all the data.
+    """
+    key, replications = as_key(key), check_count("replications", replications)
+    groups = group_submodels(submodels)
+    for name in set(submodels) & set(POSITIONS):
+        raise SuqError(f"{name!r} names a column of the design. Give the submodel another name.")
+    setup = set_up(submodels, key=key, instances=instances, stacks=stacks)
+    check_size(setup.design.shape[1], replications)
+    configuration, replication = np.divmod(np.arange(setup.design.shape[1] * replications), replications)
+    seeds = 1 + numpy_generator(stream(key, "seeds")).choice(LARGEST_SEED, len(configuration), replace=False)
+    runs = dict(zip(POSITIONS, (configuration, replication, seeds), strict=True))
+
+    parameters, weights = {}, {}
+    for source in setup.parts["design"][0]:
+        labels = np.array([*map(str, source.labels), ESTIMATE], object)
+        for name in source.members:
+            runs[name] = labels[setup.design[0, configuration, list(setup.pool).index(name)]]
+            parameters[name] = _parameter_table(setup.pool[name], labels)
+            submodel = submodels[name].in_group(groups[source.name])
+            if isinstance(submodel, Bootstrap) and submodel.reweights_rows:
+                drawn = resampling_weights(submodel, stream(instances_key(key), source.name), len(source.labels))
+                drawn = np.vstack([drawn, np.ones(drawn.shape[1])])
+                instance, row = np.nonzero(drawn)
+                weights[name] = pd.DataFrame({"instance": labels[instance], "row": row, "weight": drawn[instance, row]})
+    return Design(pd.DataFrame(runs), parameters, weights)
+
+
+def _parameter_table(stacked: Any, labels: np.ndarray) -> pd.DataFrame:
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(stacked):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+        for index in np.ndindex(leaf.shape[1:]):
+            columns[name + "".join(f"[{i}]" for i in index)] = leaf[(slice(None), *index)]
+    table = pd.DataFrame(columns)
+    return table.set_axis(pd.Index(labels[: len(table)], name="instance"))

@@ -1,0 +1,83 @@
+"""Running a plain Python simulator, one replication at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.errors import SuqError
+from suq_jax.pytree import take
+from suq_jax.simulation.tracing import check_signature
+from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
+
+MAX_CHUNK = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class HostSimulator:
+    function: Callable[..., Any]
+
+
+def host(function: Callable[..., Any]) -> HostSimulator:
+    """Mark `function(rng, models)` as a plain Python simulator, to be run in a process per core.
+
+    `rng` is the replication's own NumPy Generator; take all randomness from it. The instances in `models` are
+    backed by NumPy: call `instance(x)` or `instance.sample(rng)`. `state` and `decision` arrive by keyword.
+    """
+    if not callable(function):
+        raise SuqError(f"`host` takes a function `function(rng, models)`, not {function!r}.")
+    return HostSimulator(function)
+
+
+class HostEvaluator:
+    """The `Evaluator` for `host` simulators."""
+
+    def __init__(self, work: Work, batch_size: int | None) -> None:
+        check_signature(work.simulator.function, list(work.cases), "rng")
+        self.work, self.shape, self.batch_size = work, work.shape, batch_size
+        self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
+        self.known, self.pool, self.cases = (
+            {name: jax.tree.map(_read_only, tree) for name, tree in trees.items()}
+            for trees in (work.known, work.pool, work.cases)
+        )
+
+    def edges(self, chunks: int) -> np.ndarray:
+        total = int(np.prod(self.shape))
+        return np.append(np.arange(0, total, self.batch_size or np.clip(total // chunks, 1, MAX_CHUNK)), total)
+
+    def evaluate(self, start: int, stop: int) -> Outputs:
+        rows: list[dict[str, Any]] = []
+        for position in range(start, stop):
+            row, replication = divmod(position, self.shape[2])
+            case, configuration = divmod(row, self.shape[1])
+            if position == start or replication == 0:
+                chosen = zip(self.pool.items(), self.work.instances_at(case, configuration), strict=True)
+                instances = {name: take(stacked, index) for (name, stacked), index in chosen}
+            place = (0 if self.work.common_numbers else case, configuration, replication)
+            rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))
+            try:
+                returned = self.work.simulator.function(rng, self.known | instances, **take(self.cases, case))
+                rows.append(named_outputs(returned))
+            except Exception as error:
+                raise SuqError(
+                    f"The simulator failed at {self.work.describe(position)}: {type(error).__name__}: {error}"
+                ) from error
+            if rows[-1].keys() != rows[0].keys():
+                raise SuqError(
+                    f"The simulator returned the KPIs {list(rows[-1])} at {self.work.describe(position)}, but "
+                    f"{list(rows[0])} before. Every replication must return the same ones."
+                )
+        outputs = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+        check_finite(self.work, start, outputs)
+        return outputs
+
+
+def _read_only(leaf: Any) -> Any:
+    """Replications share these arrays, so one that wrote to them would change the others' results."""
+    if not isinstance(leaf, jax.Array | np.ndarray):
+        return leaf
+    view = np.asarray(leaf).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,62 @@
+"""A twin that learns as it runs."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.analysis.result import Result
+from suq_jax.errors import SuqError, check_choice
+from suq_jax.keys import KeyLike, as_key
+from suq_jax.pytree import as_arrays
+from suq_jax.simulation.study import quantify
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.sources import naming
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LiveTwin:
+    """Forecasts the next epoch, and takes in each epoch's data when it ends.
+
+    Give each submodel a `capacity` for all the rows it will hold, and nothing compiles after the first forecast.
+    The sizes are as for `quantify`.
+    """
+
+    simulator: Any
+    """`simulator(key, models, state)` runs one epoch."""
+    submodels: Mapping[str, Submodel]
+    _: dataclasses.KW_ONLY
+    key: KeyLike
+    instances: int | None = None
+    stacks: int = 8
+    replications: int = 32
+    epoch: int = 0
+    """How many updates there have been. Each epoch has random streams of its own."""
+
+    def forecast(self, state: Any, **options: Any) -> Result:
+        """The study of one epoch from `state`. `options` go to `quantify`."""
+        result = quantify(
+            self.simulator,
+            self.submodels,
+            key=jax.random.fold_in(as_key(self.key), self.epoch),
+            instances=self.instances,
+            stacks=self.stacks,
+            replications=self.replications,
+            states=jax.tree.map(lambda leaf: np.asarray(leaf)[None], as_arrays(state)),
+            **options,
+        )
+        result.states = None  # There is one, so intervals are plain numbers.
+        return result
+
+    def update(self, rows: Mapping[str, Any]) -> "LiveTwin":
+        """The twin at the next epoch, with `rows` appended to the data of the submodels that they name."""
+        submodels = dict(self.submodels)
+        for name, new_rows in rows.items():
+            submodel = submodels[check_choice("rows", name, submodels)]
+            with naming(name):
+                if not hasattr(submodel, "extended"):
+                    raise SuqError(f"{type(submodel).__name__} has no data to add rows to.")
+                submodels[name] = submodel.extended(new_rows)
+        return dataclasses.replace(self, submodels=submodels, epoch=self.epoch + 1)

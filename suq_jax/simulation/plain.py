@@ -1,0 +1,59 @@
+"""Plain replications at fixed models."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from suq_jax.errors import SuqError, check_count
+from suq_jax.keys import KeyLike, as_key
+from suq_jax.pytree import as_arrays, leading_size
+from suq_jax.simulation.runner import run
+from suq_jax.simulation.work import UNNAMED, Work
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.given import Fixed
+
+
+def simulate(
+    simulator: Any,
+    models: Mapping[str, Any],
+    *,
+    key: KeyLike,
+    replications: int,
+    states: Any = None,
+    batch_size: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Run `simulator(key, models)` many times, on every core or device.
+
+    Returns a NumPy array of shape `(replications,)`, or `(states, replications)` with `states`; or a dict of
+    those if the simulator returns a dict. The other arguments are as for `quantify`.
+
+    >>> import jax
+    >>> simulate(lambda key, m: m["scale"] * jax.random.normal(key), {"scale": 2.0}, key=0, replications=5).shape
+    (5,)
+    """
+    if not isinstance(models, Mapping):
+        raise SuqError(f"`models` must be a dict from names to instances, not {type(models).__name__}.")
+    known = {name: model.value if isinstance(model, Fixed) else model for name, model in models.items()}
+    for name, model in known.items():
+        if isinstance(model, Submodel):
+            raise SuqError(
+                f"Model {name!r} is a {type(model).__name__}, but `simulate` takes one instance of each model. "
+                "Use `quantify`, or pass `point_estimates(submodels, key=...)`."
+            )
+    replications = check_count("replications", replications)
+    work = Work(simulator, key=as_key(key), replications=replications, known=known, cases=state_cases(states))
+    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
+    shaped = {name: values[0, 0] if states is None else values[:, 0] for name, values in outputs.items()}
+    return shaped.get(UNNAMED, shaped)
+
+
+def state_cases(states: Any) -> dict[str, Any]:
+    """The runner's cases for a user's `states`."""
+    if states is None:
+        return {}
+    states = as_arrays(states)
+    leading_size(states, "`states`")
+    return {"state": states}

@@ -1,0 +1,89 @@
+"""One replication of a JAX simulator as a traced program that can be compared, sized and cached.
+
+The simulator is traced on every call and compiled only when its trace changes. Caching on the function itself,
+as `jax.jit` does, would silently ignore a changed global in a notebook and recompile for every new lambda.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+
+from suq_jax.errors import SuqError
+from suq_jax.failures import collect_requirements
+from suq_jax.programs import UNTRACEABLE, all_equations, fingerprint
+from suq_jax.pytree import Untraced, combine
+from suq_jax.simulation.work import named_outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Replication:
+    """Equal to another exactly when it computes the same thing from inputs of the same shapes."""
+
+    fingerprint: str
+    kpis: tuple[str, ...]
+    requirements: tuple[str, ...]
+    """The messages of the conditions that follow the KPIs among the outputs."""
+    nested_requirements: tuple[str, ...] = dataclasses.field(compare=False)
+    function: Callable[..., list[jax.Array]] = dataclasses.field(compare=False)
+    """Takes the key, then the leaves of (known, instances, case)."""
+    has_loop: bool = dataclasses.field(compare=False)
+    bytes: int = dataclasses.field(compare=False)
+    """All the arrays that it makes, added up: a generous bound on its memory."""
+
+
+def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, Any], rest: Untraced) -> Replication:
+    """Trace `simulator` on the shapes of `inputs`: the known leaves, one configuration's instances, one case."""
+    seen: dict[str, Any] = {}
+
+    def replicate(key: jax.Array, known: list[Any], instances: Any, case: Any) -> list[jax.Array]:
+        with collect_requirements() as requirements:
+            outputs = named_outputs(simulator(key, combine(known, rest) | instances, **case))
+        seen.update(kpis=outputs, requirements=requirements)
+        return [jnp.asarray(value) for value in [*outputs.values(), *requirements.holds.values()]]
+
+    try:
+        program = jax.make_jaxpr(replicate)(key, *inputs)
+    except (*UNTRACEABLE, TypeError, ValueError) as error:
+        cause = next((link for link in _causes(error) if isinstance(link, UNTRACEABLE)), None)
+        if cause is None and not (isinstance(error, TypeError) and "SeedSequence" in str(error)):
+            raise
+        raise SuqError(
+            f"The simulator is not traceable by JAX: {str(cause or error).splitlines()[0]} Use jax.numpy and "
+            "jax.random in place of NumPy, `jnp.where` or `lax.cond` in place of `if`, and `lax.scan` or "
+            "`lax.while_loop` for loops of random length; or wrap a plain Python simulator in `suq.host`."
+        ) from error
+
+    equations = list(all_equations(program))
+    arrays = [*program.jaxpr.invars, *(variable for equation in equations for variable in equation.outvars)]
+    return Replication(
+        fingerprint=fingerprint(program),
+        kpis=tuple(seen["kpis"]),
+        requirements=tuple(seen["requirements"].holds),
+        nested_requirements=tuple(seen["requirements"].nested),
+        function=jaxpr_as_fun(program),
+        has_loop=any(equation.primitive.name in ("scan", "while") for equation in equations),
+        bytes=sum(4 * math.prod(getattr(variable.aval, "shape", ())) for variable in arrays),
+    )
+
+
+def check_signature(function: Any, keywords: list[str], first: str) -> None:
+    """Explain a simulator that cannot be called as `function(first, models, **keywords)`."""
+    wanted = ", ".join([first, "models", *keywords])
+    if not callable(function):
+        raise SuqError(f"The simulator must be a function `simulator({wanted})`, not {function!r}.")
+    try:
+        inspect.signature(function).bind(None, None, **dict.fromkeys(keywords))
+    except TypeError as error:
+        raise SuqError(f"The simulator is called as `simulator({wanted})`, which fails: {error}.") from None
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__

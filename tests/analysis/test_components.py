@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import scipy.optimize
+
+from suq_jax.analysis import components
+from suq_jax.analysis.runs import Cells
+from suq_jax.simulation.hypercube import stacked_hypercubes
+
+
+def cells_of(design, means):
+    zeros = np.zeros(len(means))
+    return Cells(design, np.ones(len(means), int), means, zeros, zeros)
+
+
+@pytest.fixture
+def unbalanced():
+    rng = np.random.default_rng(0)
+    design = stacked_hypercubes(rng, [12, 9, 20], 120)[rng.random(120) < 0.8]
+    effects = [scale * rng.normal(size=20)[column] for scale, column in zip([2, 1, 0.7], design.T, strict=True)]
+    kernels = [*((column[:, None] == column) * 1.0 for column in design.T), np.eye(len(design))]
+    return design, sum(effects) + rng.normal(size=len(design)), kernels
+
+
+def test_equals_the_maximum_of_the_restricted_likelihood(unbalanced, monkeypatch):
+    design, y, kernels = unbalanced
+    contrasts = np.linalg.svd(np.ones((1, len(y))))[2][1:]
+
+    def deviance(log_variances):
+        covariance = contrasts @ np.tensordot(np.exp(log_variances), kernels, 1) @ contrasts.T
+        return np.linalg.slogdet(covariance)[1] + contrasts @ y @ np.linalg.solve(covariance, contrasts @ y)
+
+    expected = np.exp(scipy.optimize.minimize(deviance, np.zeros(4)).x)
+    monkeypatch.setattr(components, "TOLERANCE", 1e-7)
+    np.testing.assert_allclose(components.fit_components(cells_of(design, y)).variances, expected, rtol=1e-3)
+
+
+def test_the_one_pass_estimate_solves_the_moment_equations(unbalanced, monkeypatch):
+    design, y, kernels = unbalanced
+    y = y + np.random.default_rng(1).normal(scale=2, size=len(y))  # Keeps the residual's solution positive.
+    centring = np.eye(len(y)) - 1 / len(y)
+    forms = [centring @ kernel @ centring for kernel in kernels]
+    expected = np.linalg.solve([[np.trace(f @ k) for k in kernels] for f in forms], [y @ f @ y for f in forms])
+    assert expected.min() > 0
+    monkeypatch.setattr(components, "MAX_REML_INSTANCES", 0)
+    np.testing.assert_allclose(components.fit_components(cells_of(design, y)).variances, expected, rtol=1e-8)
+
+
+def test_a_full_factorial_gives_the_two_way_anova_estimates():
+    rng = np.random.default_rng(1)
+    table = 2 * rng.normal(size=(6, 1)) + 2 * rng.normal(size=8) + rng.normal(size=(6, 8))
+    residual = ((table - table.mean(0) - table.mean(1)[:, None] + table.mean()) ** 2).sum() / 35
+    expected = [table.mean(1).var(ddof=1) - residual / 8, table.mean(0).var(ddof=1) - residual / 6, residual]
+    fit = components.fit_components(cells_of(np.array(list(np.ndindex(6, 8))), table.ravel()))
+    np.testing.assert_allclose(fit.variances, expected, rtol=1e-6)
