@@ -1,0 +1,93 @@
+"""The `suq` command group: its commands, and how errors and warnings reach the user."""
+
+import importlib
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+import platformdirs
+
+from suq_jax.errors import SuqError, SuqWarning
+
+COMMANDS = {
+    "demo": "demo:demo",
+    "contact-center": "contact_center:contact_center",
+    "design": "external:design",
+    "analyze": "external:analyze",
+    "validate": "validation:validate",
+    "monitor": "validation:monitor",
+}
+"""Name -> module:attribute within this package. Those modules import JAX and pandas only when they run."""
+CACHE_BYTES = 2**29
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module, attribute = COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(importlib.import_module(f"suq_jax.cli.{module}"), attribute)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")  # Labels may not fit the terminal's code page.
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SuqWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except SuqError as error:
+                raise BadInput(str(error)) from None
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="suq_jax")
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="SUQ_NO_CACHE",
+    show_envvar=True,
+    help="Keep no compiled programs in the user's cache folder.",
+)
+def main(no_cache: bool) -> None:
+    """How wrong could a simulation be, and which of its parts is to blame?"""
+    if "jax" not in sys.modules:  # Otherwise this runs inside someone's program, whose settings are its own.
+        os.environ.update(cache_settings(no_cache))
+
+
+def cache_settings(no_cache: bool) -> dict[str, str]:
+    """The environment variables that JAX reads on import. A cache folder that the user chose is kept."""
+    if no_cache:
+        return {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return {}
+    folder = platformdirs.user_cache_path("suq_jax", appauthor=False) / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        entries = sorted((entry.stat().st_mtime, entry.stat().st_size, entry) for entry in folder.iterdir())
+        excess = sum(size for _, size, _ in entries) - CACHE_BYTES
+        for _, size, entry in entries:
+            if excess > 0:
+                entry.unlink()
+                excess -= size
+    except OSError:
+        return {}  # A read-only home costs only time.
+    if not os.access(folder, os.W_OK):
+        return {}
+    return {"JAX_COMPILATION_CACHE_DIR": str(folder), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1"}

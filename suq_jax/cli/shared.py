@@ -1,0 +1,120 @@
+"""The flags that several commands share, and how a command hands over its result."""
+
+import dataclasses
+import datetime
+import functools
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import click
+
+from suq_jax.io.options import ReadOptions
+from suq_jax.io.writing import check_outputs
+
+Command: TypeAlias = Callable[..., None]
+
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    as_json: bool
+    report: Path | None
+
+    def finish(self, result: Any, *, text: str, data: Mapping[str, Any]) -> None:
+        """Print first, so that a report which cannot be written costs no result."""
+        click.echo(json.dumps(jsonable(data), indent=2, allow_nan=False) if self.as_json else text)
+        if self.report is not None:
+            result.report(self.report)
+
+
+def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Several click options as one decorator, listed in the order given."""
+    return lambda command: functools.reduce(lambda inner, add: add(inner), reversed(decorators), command)
+
+
+def reader_options(command: Command) -> Command:
+    """Adds the reader's flags, and passes them on as `reading`."""
+
+    @options(
+        click.option("--encoding", help="Of a text file, such as cp1252. Detected if left out, as are the next."),
+        click.option("--separator", help="Between cells: a character, tab or space."),
+        click.option("--decimal", metavar="point|comma", help="The decimal mark."),
+        click.option("--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names."),
+        click.option("--sheet", help="The worksheet of an xlsx file."),
+        click.option("--date-format", help="In strptime codes, such as %y%m%d."),
+        click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+    )
+    @functools.wraps(command)
+    def with_reading(**arguments: Any) -> None:
+        fields = {field.name: arguments.pop(field.name) for field in dataclasses.fields(ReadOptions)}
+        command(reading=ReadOptions(**fields), **arguments)
+
+    return with_reading
+
+
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**64 - 1),
+    default=0,
+    metavar="N",
+    help="Decides every random draw.  [default: 0]",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def result_options(command: Command) -> Command:
+    """Adds `--seed`, `--json` and `--report`; passes `seed` and `output`; and checks every output's path."""
+
+    @options(
+        seed_option,
+        json_option,
+        click.option("--report", type=OUTPUT, metavar="FILE.html", help="Also write a one-page report."),
+    )
+    @functools.wraps(command)
+    def with_output(as_json: bool, report: Path | None, **arguments: Any) -> None:
+        check_outputs(_paths(OUTPUT), _paths(INPUT))
+        command(output=Output(as_json, report), **arguments)
+
+    return with_output
+
+
+def _paths(kind: click.Path) -> Iterator[Path]:
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        value = context.params.get(parameter.name or "")
+        if parameter.type is kind and value is not None:
+            yield from value if isinstance(value, tuple) else [value]
+
+
+def names(values: str | tuple[str, ...]) -> list[str]:
+    """The items of a flag that takes a comma-separated list, or is repeated."""
+    joined = values if isinstance(values, str) else ",".join(values)
+    return [name.strip() for name in joined.split(",") if name.strip()]
+
+
+def jsonable(value: Any) -> Any:
+    """Plain Python for strict JSON, which has no NaN or infinity: those become null."""
+    import numpy as np
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return jsonable(value.to_dict("records"))
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if value is pd.NaT or value is pd.NA:
+        return None
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        return jsonable(pd.Series(np.atleast_1d(value)).tolist()[0] if value.dtype.kind in "mM" else value.item())
+    if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return str(value) if isinstance(value, Path | datetime.timedelta) else value
