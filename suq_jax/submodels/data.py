@@ -1,0 +1,178 @@
+"""Users' data as checked NumPy arrays that share a row axis."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.errors import SuqError
+
+
+def as_arrays(data: Any) -> Any:
+    """`data` with a finite NumPy array at each leaf, all of the same length.
+
+    A DataFrame becomes a dict of its columns, or a matrix where it is one part of a tuple or dict. A list of
+    numbers, or of lists, is one array.
+    """
+    count_rows(data)
+    return _map_columns(_as_numbers, dict(data.items()) if _is_frame(data) else data)
+
+
+def count_rows(data: Any) -> int:
+    """The number of rows, which every part of `data` must share."""
+    lengths: dict[str, int] = {}
+
+    def measure(where: str, column: Any) -> None:
+        if not (isinstance(column, list | tuple | range) or getattr(column, "shape", ())):
+            raise SuqError(f"`{where}` must be an array with a row per observation, not {column!r}.")
+        lengths[where] = column.shape[0] if hasattr(column, "shape") else len(column)
+
+    _map_columns(measure, data)
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"`{where}` has {length}" for where, length in lengths.items())
+        raise SuqError(f"the parts of the data must have equally many rows, but {found}.")
+    if not any(lengths.values()):
+        raise SuqError("the data are empty.")
+    return max(lengths.values())
+
+
+def check_finite(data: Any) -> None:
+    """Refuse NaN and infinity in the numeric parts of `data`, whatever else it holds."""
+
+    def check(where: str, column: Any) -> None:
+        if (array := np.asarray(column)).dtype.kind == "f":
+            _as_numbers(where, array)
+        elif _is_frame(column):
+            _map_columns(check, dict(column.items()), where)
+
+    _map_columns(check, data)
+
+
+def take_rows(data: Any, index: np.ndarray) -> Any:
+    """The given rows of `data`. Series and DataFrames stay what they are."""
+
+    def take(_: str, column: Any) -> Any:
+        if hasattr(column, "iloc"):
+            return column.iloc[index].reset_index(drop=True)
+        return np.asarray(column)[index]
+
+    return _map_columns(take, data)
+
+
+def append_rows(data: Any, more: Any) -> Any:
+    """`data` followed by the rows of `more`, which is laid out in the same way."""
+    later: dict[str, Any] = {}
+    _map_columns(later.__setitem__, more)
+
+    def join(where: str, column: Any) -> Any:
+        addition = later.pop(where, None)
+        if addition is not None and np.shape(addition)[:1] == (0,):
+            return column
+        if addition is None or np.ndim(addition) == 0 or np.shape(addition)[1:] != np.shape(column)[1:]:
+            raise SuqError(f"The new rows must be laid out like the old ones, but differ at `{where}`.")
+        if not hasattr(column, "iloc"):
+            return np.concatenate([np.asarray(column), np.asarray(addition)])
+        import pandas as pd
+
+        if not _is_frame(column):
+            addition = pd.Series(addition, name=column.name)
+        elif not _is_frame(addition):
+            addition = pd.DataFrame(addition, columns=column.columns)
+        elif set(addition.columns) != set(column.columns):
+            raise SuqError(f"The new rows must have the columns {list(column.columns)}.")
+        return pd.concat([column, addition], ignore_index=True)
+
+    joined = _map_columns(join, data)
+    if later:
+        raise SuqError(f"The new rows have parts that the old ones lack: {', '.join(later)}.")
+    return joined
+
+
+def pad_rows(data: Any, capacity: int) -> Any:
+    """`data` with its last row repeated up to `capacity` rows. The copies are meant to get zero weight."""
+    rows = count_rows(data)
+    if rows > capacity:
+        raise SuqError(f"the data have {rows} rows, more than `capacity={capacity}`. Raise it.")
+    return take_rows(data, np.minimum(np.arange(capacity), rows - 1))
+
+
+def durations(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Values and their right-censoring flags, if any, from `values` or `(values, censored)`.
+
+    A dict or DataFrame has one column of values, and may have another named "censored".
+    """
+    censored = None
+    if isinstance(data, Mapping):
+        columns = dict(data)
+        censored = columns.pop("censored", None)
+        if len(columns) != 1:
+            raise SuqError(
+                f"a distribution is fitted to one column, and perhaps one named 'censored', not to {list(data)}."
+            )
+        (data,) = columns.values()
+    elif isinstance(data, tuple | list):
+        if len(data) != 2:
+            raise SuqError(f"the data must be `values` or `(values, censored)`, not {len(data)} arrays.")
+        data, censored = data
+    values = as_column(data, "the values").astype(float)
+    return values, None if censored is None else as_flags(as_column(censored, "`censored`"), "`censored`")
+
+
+def as_column(array: Any, what: str) -> np.ndarray:
+    if not isinstance(array, np.ndarray) or array.shape[1:] not in ((), (1,)):
+        found = f"shape {array.shape}" if isinstance(array, np.ndarray) else f"a {type(array).__name__}"
+        raise SuqError(f"{what} must be one number per row, not {found}.")
+    return array.reshape(-1)
+
+
+def as_flags(array: np.ndarray, what: str) -> np.ndarray:
+    refuse_rows((array != 0) & (array != 1), array, f"{what} must hold True or False")
+    return array.astype(bool)
+
+
+def refuse_rows(bad: np.ndarray, values: np.ndarray, rule: str) -> None:
+    """Raise an error that states `rule` and the first row to break it, if any does."""
+    if bad.any():
+        first = np.argwhere(bad)[0]
+        raise SuqError(
+            f"{rule}, but {bad.sum()} of {bad.size} values do not comply; "
+            f"the first is {values[tuple(first)]} in row {first[0]}."
+        )
+
+
+def _is_frame(data: Any) -> bool:
+    return hasattr(data, "iloc") and hasattr(data, "columns")
+
+
+def _map_columns(function: Callable[[str, Any], Any], data: Any, where: str = "data") -> Any:
+    """Apply `function(name, array)` to each array of `data`. Unlike JAX, this keeps a dict's order."""
+    if isinstance(data, Mapping):
+        return {name: _map_columns(function, part, f"{where}[{name!r}]") for name, part in data.items()}
+    if isinstance(data, tuple) and not all(np.isscalar(part) for part in data):
+        parts = [_map_columns(function, part, f"{where}[{index}]") for index, part in enumerate(data)]
+        return type(data)(*parts) if hasattr(data, "_fields") else tuple(parts)
+    if data is None or isinstance(data, list | tuple) or jax.tree_util.all_leaves([data]):
+        return function(where, data)
+    return jax.tree.map_with_path(lambda path, leaf: function(where + jax.tree_util.keystr(path), leaf), data)
+
+
+def _as_numbers(where: str, column: Any) -> np.ndarray:
+    if np.ma.is_masked(column):
+        raise SuqError(f"`{where}` has masked values. Remove those rows first.")
+    try:
+        array = np.asarray(column)
+        if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+            missing = np.asarray(column.isna()) if hasattr(column, "isna") else False
+            array = np.where(missing, np.nan, array).astype(float)
+    except (TypeError, ValueError) as error:
+        raise SuqError(f"`{where}` must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise SuqError(
+            f"`{where}` must hold numbers, not values such as {array.flat[0]!r}. Convert times to a number of "
+            "seconds or minutes, and labels to codes (pandas.factorize)."
+        )
+    if array.size == 0:
+        raise SuqError(f"`{where}` is empty.")
+    refuse_rows(~np.isfinite(array), array, f"`{where}` must be finite")
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
