@@ -1,0 +1,13 @@
+from .center import Center as Center
+from .contacts import ContactGroup as ContactGroup
+from .contacts import room_for as room_for
+from .kpis import Kpis as Kpis
+from .log import Contacts as Contacts
+from .log import Log as Log
+from .routing import Situation as Situation
+from .routing import contact_features as contact_features
+from .routing import expert_features as expert_features
+from .routing import first_feasible as first_feasible
+from .routing import learned as learned
+from .routing import longest_wait as longest_wait
+from .snapshot import Snapshot as Snapshot

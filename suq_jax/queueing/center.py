@@ -1,0 +1,194 @@
+"""A multi-skill contact center, and one run of it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.errors import SuqError, check_count
+from suq_jax.failures import require
+from suq_jax.keys import KeyLike, as_key
+from suq_jax.queueing.contacts import ContactGroup
+from suq_jax.queueing.events import Layout, Outcome, run_events
+from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_group, join_groups, split_groups
+from suq_jax.queueing.lanes import over_lanes, trace_router
+from suq_jax.queueing.log import Log
+from suq_jax.queueing.routing import Router, first_feasible, longest_wait
+from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.staffing import make_roster
+
+
+@dataclasses.dataclass(frozen=True)
+class Center:
+    """The structure of a center: who can serve whom, and the sizes of its buffers.
+
+    Each contact group has a first-come, first-served queue. No expert stays idle while a contact that it can
+    serve is waiting, and no service is interrupted.
+
+    >>> from suq_jax.submodels import ExponentialDistribution
+    >>> calls = ContactGroup(ExponentialDistribution(2.0), handle=ExponentialDistribution(0.5))
+    >>> log = Center(skills=[[1]], max_arrivals=200).run(0, [calls], staffing=5, end=60.0)
+    >>> log.kpis().mean_wait.shape
+    (1,)
+    """
+
+    skills: Any
+    """A row for each contact group and a column for each expert group: 1 where those experts can serve it."""
+    _: dataclasses.KW_ONLY
+    max_arrivals: Any
+    """The most arrivals in a run, for each contact group or for all alike. See `room_for`."""
+    max_experts: int | None = None
+    """The most experts in any one group. Needed only if staffing is traced."""
+    max_queue: int = 64
+    """The most arrivals to one group while its first contact waits. It matters only if contacts abandon and
+    queue lengths are read by a router or recorded."""
+
+    def __post_init__(self) -> None:
+        skills = np.asarray(self.skills, object)
+        if skills.ndim != 2 or skills.size == 0 or not np.isin(skills, (0, 1)).all():
+            raise SuqError(
+                "`skills` must be a matrix of 0 and 1, with a row for each contact group and a column for each "
+                f"expert group, not {self.skills!r}."
+            )
+        for group in np.flatnonzero(~skills.astype(bool).any(1)):
+            raise SuqError(f"No expert group has the skill for contact group {group}: its row of `skills` is 0.")
+        sizes = [self.max_arrivals] * len(skills) if np.ndim(self.max_arrivals) == 0 else self.max_arrivals
+        if len(sizes) != len(skills):
+            raise SuqError(f"`max_arrivals` must be one number, or one for each of {len(skills)} contact groups.")
+        check_count("max_queue", self.max_queue)
+        if self.max_experts is not None:
+            check_count("max_experts", self.max_experts)
+        object.__setattr__(self, "skills", tuple(map(tuple, skills.astype(bool).tolist())))
+        object.__setattr__(self, "max_arrivals", tuple(check_count("max_arrivals", size) for size in sizes))
+
+    def run(
+        self,
+        key: KeyLike,
+        groups: Sequence[ContactGroup],
+        *,
+        staffing: Any,
+        end: Any,
+        shifts: Any = None,
+        start: Any = None,
+        close: Any = None,
+        state: Snapshot | None = None,
+        route_contact: Router | None = None,
+        route_expert: Router | None = None,
+        record: bool = False,
+    ) -> Log:
+        """One replication: follow every contact that arrives before `end` until it is served or abandons.
+
+        Args:
+            groups: The submodels of each contact group.
+            staffing: The experts in each group; or a row of those for each time in `shifts`, the last of which
+                holds for ever. When staffing falls, idle experts leave at once and busy ones as they finish.
+            start: When the center opens, empty; 0 by default.
+            close: When arrivals stop; `end` by default. Later arrivals can overtake those that are followed,
+                so give it when `end` is only the end of a forecast.
+            state: A snapshot to start from, in place of `start`. What is left of each patience and handle time
+                is drawn given the time that has elapsed.
+            route_contact: Chooses an expert group for an arriving contact; by default `first_feasible`.
+            route_expert: Chooses a contact group for a freed expert; by default `longest_wait`.
+            record: Keep the routing decisions, for `Log.decisions`.
+        """
+        self._check(groups, start, state)
+        skills = np.array(self.skills)
+        start, end, close = _clock(start if state is None else state.time, end, close)
+        roster = make_roster(staffing, shifts, start, skills.shape[1], self.max_experts)
+        start = roster.shifts[0]
+        routers = [
+            trace_router("route_contact", route_contact or first_feasible, skills.shape, skills.shape[1]),
+            trace_router("route_expert", route_expert or longest_wait, skills.shape, skills.shape[0]),
+        ]
+        reads = routers[0].reads | routers[1].reads
+
+        keys = jax.random.split(as_key(key), (len(groups) + 1, KEYS_PER_GROUP))
+        drawn = [
+            draw_group(keys[index], index, group, self.max_arrivals[index], start, close, state)
+            for index, group in enumerate(groups)
+        ]
+        inputs = join_groups(drawn, state, roster, end, abandons=any(group.abandons for group in groups))
+        if "uniform" in reads:
+            inputs = inputs._replace(uniform=jax.random.uniform(keys[-1, 0], inputs.arrival.shape))
+        layout = Layout(skills, roster.fixed, record or "queue_lengths" in reads, self.max_queue, record)
+        outcome = over_lanes(functools.partial(run_events, layout), inputs, routers)
+
+        log = Log(split_groups(drawn, outcome, state, end), start, end, roster, self.skills)
+        for condition, message in self._requirements(log, drawn, outcome, state):
+            start = require(condition, message, start)
+        # Where `require` cannot raise, it has turned `start` to NaN. Every time in the log follows it.
+        return jax.tree.map(lambda x: jnp.where(jnp.isnan(start), jnp.nan, x) if x.dtype == start.dtype else x, log)
+
+    def _check(self, groups: Any, start: Any, state: Any) -> None:
+        count = len(self.skills)
+        if (
+            not isinstance(groups, Sequence)
+            or len(groups) != count
+            or not all(isinstance(g, ContactGroup) for g in groups)
+        ):
+            raise SuqError(f"`groups` must be a list of {count} ContactGroup, one for each row of `skills`.")
+        if state is None:
+            return
+        if start is not None:
+            raise SuqError("A hot start begins at its snapshot's time. Give `state` or `start`, not both.")
+        if not isinstance(state, Snapshot) or np.shape(state.queue_lengths) != (count,):
+            raise SuqError(
+                f"`state` must be one Snapshot of a center with {count} contact groups. Stacked snapshots go to "
+                "`states=` of `simulate` or `quantify`."
+            )
+
+    def _requirements(
+        self, log: Log, drawn: list[Drawn], outcome: Outcome, state: Snapshot | None
+    ) -> Iterator[tuple[Any, str]]:
+        """What must hold for a run to be sound. A cause comes before its symptoms."""
+        if state is not None:
+            skilled = jnp.array(self.skills).at[state.serving_group, state.serving_expert_group]
+            yield (
+                skilled.get(mode="fill", fill_value=False) | (state.serving_group < 0),
+                "In the snapshot, a contact is being served by an expert group that lacks the skill for it.",
+            )
+        for index, each in enumerate(drawn):
+            yield each.arrivals_valid, f"Contact group {index} drew arrivals that are NaN or go back in time."
+            yield (
+                each.durations_valid,
+                f"Contact group {index} drew a patience or handle time that is negative or NaN, or an infinite "
+                "handle time. Use models of positive values, which can outlast the times in any snapshot.",
+            )
+        typical = jnp.concatenate([each.handle[-32:] for each in drawn]).mean()
+        tick = jnp.finfo(log.end.dtype).eps * jnp.maximum(abs(log.start), abs(log.end))
+        yield (
+            (tick < 0.01 * typical) | (typical == 0),
+            "The clock's rounding error exceeds 1% of a handle time. Count time from the opening, shorten the "
+            "run, or turn on JAX's x64 mode.",
+        )
+        yield ~outcome.router_failed, "A router gave a feasible option a score of NaN."
+        yield (
+            ~outcome.stranded,
+            "Some contacts can never be served: they do not abandon, and no expert with their skill is on duty "
+            "in the last row of `staffing`. Staff that row, or give them a patience.",
+        )
+        horizon = jnp.maximum(log.end, outcome.last_event)
+        for index, each in enumerate(drawn):
+            yield (
+                ~(each.first_missing < horizon),
+                f"Contact group {index} had more than {self.max_arrivals[index]} arrivals in a run. Raise "
+                "`max_arrivals`.",
+            )
+        yield (
+            ~outcome.queue_overflowed,
+            f"More than {self.max_queue} contacts arrived to a queue while its first one waited. Raise `max_queue`.",
+        )
+
+
+def _clock(start: Any, end: Any, close: Any) -> tuple[jax.Array, ...]:
+    """The start, end and closing time of a run, checked."""
+    given = (0.0 if start is None else start, end, end if close is None else close)
+    start, end, close = times = tuple(jnp.asarray(time, float) for time in given)
+    if any(time.ndim for time in times):
+        raise SuqError("`start`, `end` and `close` must each be one number.")
+    ordered = jnp.isfinite(end - start) & (start < end) & (end <= close)
+    return require(ordered, "A run needs finite times with `start` < `end` <= `close`.", times)

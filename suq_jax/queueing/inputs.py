@@ -1,0 +1,137 @@
+"""From contact groups to the flat arrays that the event loop reads, and from its outcome back to groups."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.queueing.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
+from suq_jax.queueing.events import Inputs, Outcome
+from suq_jax.queueing.log import Contacts
+from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.staffing import Roster
+
+KEYS_PER_GROUP = 6
+
+
+class Drawn(NamedTuple):
+    """One group's contacts in order of arrival: unused rows, those already waiting, new ones, unused rows."""
+
+    arrival: Any
+    patience: Any
+    handle: Any
+    first: Any
+    first_missing: Any
+    """The first arrival for which there was no room, or infinity."""
+    arrivals_valid: Any
+    durations_valid: Any
+    handle_left: Any = None
+    """For each row of the snapshot that holds a contact of this group in service; 0 for the other rows."""
+
+
+def draw_group(
+    keys: jax.Array, index: int, group: ContactGroup, room: int, start: Any, close: Any, state: Snapshot | None
+) -> Drawn:
+    """Draw every random input of one contact group."""
+    arrival_keys, duration_keys, state_keys = keys.reshape(3, 2)
+    since = None if state is None else jnp.asarray(state.since_arrival, float)[index]
+    # One arrival more than there is room for shows whether the room sufficed. Its row then ends the group.
+    times = draw_arrivals(arrival_keys, group, room + 1, start, since)
+    patience, handle = draw_durations(duration_keys, group, room + 1)
+    # A parallel cumulative sum can step back by a rounding error, which does no harm.
+    goes_back = times[:-1] - times[1:] > 1e-5 * abs(times[1:])
+    new = Drawn(
+        arrival=jnp.where((times < close) & (np.arange(room + 1) < room), times, jnp.inf),
+        patience=patience,
+        handle=handle,
+        first=0,
+        first_missing=jnp.where(times[-1] < close, times[-1], jnp.inf),
+        arrivals_valid=~(goes_back | jnp.isnan(times[1:])).any() & (start - times[0] <= 1e-5 * abs(start)),
+        durations_valid=_valid(patience, handle),
+    )
+    return new if state is None else _with_present(state_keys, index, group, new, start, state)
+
+
+def _with_present(keys: jax.Array, index: int, group: ContactGroup, new: Drawn, start: Any, state: Snapshot) -> Drawn:
+    """Add the contacts that are there at the start, with durations drawn given what has elapsed."""
+    waited = jnp.asarray(state.waited, float)[index, ::-1]
+    serving, rows = state.serving_group == index, len(waited)
+    first = rows - state.queue_lengths[index]
+    patience_left, handle_left = draw_remaining(
+        keys,
+        group,
+        jnp.concatenate([waited, jnp.where(serving, state.serving_wait, 0)], dtype=float),
+        jnp.concatenate([jnp.zeros(rows), jnp.where(serving, state.serving_elapsed, 0)], dtype=float),
+    )
+    return new._replace(
+        arrival=jnp.concatenate([jnp.where(np.arange(rows) < first, jnp.inf, start - waited), new.arrival]),
+        patience=jnp.concatenate([waited + patience_left[:rows], new.patience]),
+        handle=jnp.concatenate([handle_left[:rows], new.handle]),
+        first=first,
+        durations_valid=new.durations_valid & _valid(patience_left, handle_left),
+        handle_left=jnp.where(serving, handle_left[rows:], 0),
+    )
+
+
+def _valid(patience: jax.Array, handle: jax.Array) -> jax.Array:
+    return ((patience >= 0) & (handle >= 0) & (handle < jnp.inf)).all()
+
+
+def join_groups(drawn: list[Drawn], state: Snapshot | None, roster: Roster, end: Any, *, abandons: bool) -> Inputs:
+    """The event loop's inputs."""
+    teams = roster.levels.shape[1]
+    finish = jnp.full((teams, roster.most), -jnp.inf)
+    if state is not None:
+        done = roster.shifts[0] + sum(each.handle_left for each in drawn)
+        in_team = (state.serving_group >= 0) & (state.serving_expert_group == np.arange(teams)[:, None])
+        # Contacts beyond the largest staffing never decide when an expert is free, so only the latest are kept.
+        finish = jax.lax.top_k(jnp.hstack([finish, jnp.where(in_team, done, -jnp.inf)]), roster.most)[0]
+    return Inputs(
+        arrival=jnp.concatenate([each.arrival for each in drawn]),
+        deadline=jnp.concatenate([each.arrival + each.patience for each in drawn]) if abandons else None,
+        handle=jnp.concatenate([each.handle for each in drawn]),
+        uniform=None,
+        first=jnp.array([each.first for each in drawn], jnp.int32) + _offsets(drawn)[:-1],
+        finish=finish,
+        staffing=roster.levels,
+        shifts=roster.shifts,
+        end=end,
+    )
+
+
+def split_groups(drawn: list[Drawn], outcome: Outcome, state: Snapshot | None, end: Any) -> tuple[Contacts, ...]:
+    """Each group's table of the contacts that were present at the start or arrived before `end`."""
+    tables, offsets = [], _offsets(drawn)
+    for index, each in enumerate(drawn):
+        rows = slice(offsets[index], offsets[index + 1])
+        followed = each.arrival < end
+        served = followed & (outcome.started[rows] < jnp.inf)
+        table = Contacts(
+            arrival=jnp.where(followed, each.arrival, jnp.inf),
+            wait=jnp.where(served, outcome.started[rows] - each.arrival, jnp.where(followed, each.patience, 0)),
+            handle=jnp.where(served, each.handle, 0),
+            served=served,
+            expert_group=jnp.where(served, outcome.expert_group[rows], -1),
+            decision=[column[rows] for column in outcome.decisions] or None,
+        )
+        tables.append(table if state is None else _after_those_in_service(table, index, each, state))
+    return tuple(tables)
+
+
+def _after_those_in_service(table: Contacts, index: int, drawn: Drawn, state: Snapshot) -> Contacts:
+    serving = jnp.asarray(state.serving_group) == index
+    elapsed, wait = jnp.where(serving, state.serving_elapsed, 0), jnp.where(serving, state.serving_wait, 0)
+    earlier = Contacts(
+        arrival=jnp.where(serving, state.time - elapsed - wait, jnp.inf),
+        wait=wait,
+        handle=elapsed + drawn.handle_left,
+        served=serving,
+        expert_group=jnp.where(serving, state.serving_expert_group, -1),
+        decision=jax.tree.map(lambda x: jnp.zeros_like(x, shape=(len(serving), *x.shape[1:])), table.decision),
+    )
+    return jax.tree.map(lambda old, new: jnp.concatenate([old, new], dtype=new.dtype), earlier, table)
+
+
+def _offsets(drawn: list[Drawn]) -> np.ndarray:
+    return np.cumsum([0] + [len(each.arrival) for each in drawn], dtype=np.int32)

@@ -1,0 +1,47 @@
+"""What the contacts that arrived in a window experienced."""
+
+from typing import Any
+
+import jax
+
+from suq_jax.errors import SuqError
+from suq_jax.pytree import pytree
+from suq_jax.submodels import backend
+
+
+@pytree
+class Kpis:
+    """Totals over the contacts that arrived in a window, and their averages. The last axis is the contact group.
+
+    Where nobody arrived nobody waited: by convention the mean wait and the abandonment are then 0 and the
+    service level is 1, for simulated and observed contacts alike. `arrivals` tells such windows apart.
+    """
+
+    arrivals: Any
+    abandoned: Any
+    total_wait: Any
+    answered_in_time: Any = None
+
+    @property
+    def mean_wait(self) -> Any:
+        """The mean time in the queue, until service or abandonment."""
+        return self._per_arrival(self.total_wait)
+
+    @property
+    def abandonment(self) -> Any:
+        """The share of arrivals that abandoned."""
+        return self._per_arrival(self.abandoned)
+
+    @property
+    def service_level(self) -> Any:
+        """The share of arrivals whose service started within `answer_within`. Abandoners count as missed."""
+        if self.answered_in_time is None:
+            raise SuqError("A service level needs a target: call `kpis(answer_within=...)`.")
+        return 1 - self._per_arrival(self.arrivals - self.answered_in_time)
+
+    def pooled(self) -> "Kpis":
+        """The same for all contact groups together."""
+        return jax.tree.map(lambda total: total.sum(-1), self)
+
+    def _per_arrival(self, total: Any) -> Any:
+        return total / backend.namespace(self).maximum(self.arrivals, 1)

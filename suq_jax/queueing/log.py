@@ -1,0 +1,196 @@
+"""The event log of a run or of a real day: its KPIs, its snapshots, and the data that submodels are fitted to."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.errors import SuqError, check_choice, check_count
+from suq_jax.failures import require
+from suq_jax.pytree import pytree, static, take
+from suq_jax.queueing.kpis import Kpis
+from suq_jax.queueing.routing import Situation
+from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.staffing import Roster
+from suq_jax.submodels import backend
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@pytree
+class Contacts:
+    """One group's contacts, a row each. In a simulated log, unused rows have an infinite `arrival`."""
+
+    arrival: Any
+    wait: Any
+    """Until service or abandonment. It is an abandoner's patience; a served contact's patience is longer."""
+    handle: Any
+    """0 for an abandoner, whose handle time is never seen."""
+    served: Any
+    expert_group: Any
+    """-1 for an abandoner."""
+    decision: Any = None
+    """With `record`: whether a freed expert chose it, and the idle counts, queue lengths and head waits then."""
+
+
+@pytree
+class Log:
+    """What happened to every contact that was present at `start` or arrived before `end`.
+
+    The logs of several runs, stacked by `jax.vmap`, are a Log with a leading axis.
+    """
+
+    groups: tuple[Contacts, ...]
+    start: Any
+    end: Any
+    roster: Roster | None = None
+    skills: tuple[tuple[bool, ...], ...] | None = static(default=None)
+
+    @classmethod
+    def from_columns(
+        cls, *, group: Any, arrival: Any, wait: Any, handle: Any, served: Any, groups: int, expert_group: Any = None
+    ) -> "Log":
+        """The log of one real day, from a row for each contact, in any order. Groups count from 0.
+
+        >>> day = Log.from_columns(
+        ...     group=[0, 0], arrival=[1.0, 2.0], wait=[0.0, 3.0], handle=[9.0, 0.0], served=[True, False], groups=2
+        ... )
+        >>> day.kpis().mean_wait
+        array([1.5, 0. ])
+        """
+        teams = np.zeros(np.shape(group)) if expert_group is None else expert_group
+        columns = [np.asarray(column, np.float64) for column in (group, arrival, wait, handle, served, teams)]
+        if any(column.ndim != 1 or len(column) != len(columns[0]) for column in columns):
+            raise SuqError(f"A log's columns need one length, but have shapes {[c.shape for c in columns]}.")
+        group, arrival, wait, handle, served, teams = columns
+        handle, teams = np.where(served == 1, handle, 0), np.where(served == 1, teams, -1)
+        for holds, problem in [
+            (np.isin(group, range(check_count("groups", groups))), f"`group` is not one of 0 to {groups - 1}"),
+            (np.isin(served, (0, 1)), "`served` is neither true nor false"),
+            (np.isfinite(arrival + wait + handle), "a time is not finite"),
+            ((wait >= 0) & (handle >= 0), "`wait` or `handle` is negative"),
+            ((served == 0) | ((teams >= 0) & (teams == np.round(teams))), "`expert_group` is not an index"),
+        ]:
+            if not holds.all():
+                raise SuqError(f"In {(~holds).sum()} of the log's rows, {problem}.")
+        table = Contacts(arrival, wait, handle, served == 1, teams.astype(np.int32))
+        order = np.argsort(arrival, kind="stable")
+        by_group = tuple(take(table, order[group[order] == index]) for index in range(groups))
+        return cls(by_group, np.float64(-np.inf), np.float64(np.inf))
+
+    def kpis(self, start: Any = None, end: Any = None, *, answer_within: Any = None) -> Kpis:
+        """The KPIs of the contacts that arrived in [`start`, `end`), by default the whole run.
+
+        Arrays of starts and ends give a row for each window.
+        """
+        xp = backend.namespace(self, start, end, answer_within)
+        start, end = self._window(xp, start, end)
+
+        def totals(contacts: Contacts) -> Kpis:
+            counted = (contacts.arrival >= start) & (contacts.arrival < end)
+            in_time = None if answer_within is None else contacts.served & (contacts.wait <= answer_within)
+            each = Kpis(1.0, ~contacts.served, contacts.wait, in_time)
+            return jax.tree.map(lambda values: xp.where(counted, values, 0.0).sum(-1), each)
+
+        # A run that failed under the user's own transformation has NaN times. It must not pass for an empty one.
+        failed = xp.isnan(start) | xp.isnan(end)
+        return jax.tree.map(
+            lambda *by_group: xp.where(failed, xp.nan, xp.stack(by_group, -1)), *map(totals, self.groups)
+        )
+
+    def occupancy(self, start: Any = None, end: Any = None) -> jax.Array:
+        """For each expert group, the time spent serving in [`start`, `end`) over the time on duty.
+
+        It is 0 for a group with nobody on duty. Finishing a contact after a shift can take it above 1.
+        """
+        if self.roster is None:
+            raise SuqError("Occupancy needs the staffing, which only a simulated log has.")
+        start, end = self._window(jnp, start, end)
+        on_duty = self.roster.expert_time(start, end)
+        busy = jnp.zeros(())
+        for contacts in self.groups:
+            began = contacts.arrival + contacts.wait
+            spans = jnp.clip(began + contacts.handle, start, end) - jnp.clip(began, start, end)
+            busy += (spans[..., None] * jax.nn.one_hot(contacts.expert_group, on_duty.shape[-1])).sum(-2)
+        return busy / jnp.where(on_duty == 0, jnp.inf, on_duty)
+
+    def snapshots(self, times: Any, *, max_waiting: int | None = None, max_serving: int | None = None) -> Snapshot:
+        """The state at each of `times`, stacked as by `Snapshot.stack`. For several runs, run by run.
+
+        A contact that arrives at exactly such a time belongs to the window that starts then.
+        """
+        log, times = self._on_host(), np.atleast_1d(np.asarray(times, np.float64))
+        log._window(np, times[:, None], times[:, None])
+        runs = [take(log, index) for index in np.ndindex(log.end.shape)]
+        states = [run._snapshot(time) for run in runs for time in times]
+        return Snapshot.stack(states, max_waiting=max_waiting, max_serving=max_serving)
+
+    def contacts(self, group: int) -> Contacts:
+        """The contacts of `group` that arrived during the run or runs, without unused rows, as NumPy arrays."""
+        log = self._on_host()
+        arrival = log.groups[group].arrival
+        return take(log.groups[group], (arrival >= log.start[..., None]) & np.isfinite(arrival))
+
+    def decisions(self, trigger: str, *, forced: bool = False) -> tuple[Situation, np.ndarray]:
+        """The situations that the `"contact"` or `"expert"` router met, a row each, and its choices.
+
+        Decisions with one feasible option say nothing about the router, and are left out unless `forced`.
+        """
+        check_choice("trigger", trigger, ("contact", "expert"))
+        if self.groups[0].decision is None:
+            raise SuqError("This log holds no routing decisions. Run the center with `record=True`.")
+        parts = [self.contacts(group) for group in range(len(self.groups))]
+        groups = np.repeat(np.arange(len(parts)), [len(part.arrival) for part in parts])
+        rows = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        by_expert, idle, lengths, waits = rows.decision
+        skills = np.array(self.skills)
+        if trigger == "expert":
+            group, choice, feasible = rows.expert_group, groups, skills.T[rows.expert_group] & (lengths > 0)
+        else:
+            group, choice, feasible = groups, rows.expert_group, skills[groups] & (idle > 0)
+        time = rows.arrival + rows.wait
+        situations = Situation(time, group, feasible, idle, lengths, waits, np.zeros_like(time))
+        kept = rows.served & (by_expert == (trigger == "expert")) & (forced | (feasible.sum(-1) > 1))
+        return take((situations, choice), kept)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each contact that arrived during the run or runs, in order of run and arrival."""
+        import pandas as pd
+
+        log, frames = self._on_host(), []
+        for number, index in enumerate(np.ndindex(log.end.shape)):
+            for group in range(len(log.groups)):
+                columns = dict(vars(take(log, index).contacts(group)))
+                del columns["decision"]
+                frames.append(pd.DataFrame({"run": number, "group": group, **columns}))
+        return pd.concat(frames).sort_values(["run", "arrival"], kind="stable", ignore_index=True)
+
+    def _window(self, xp: Any, start: Any, end: Any) -> tuple[Any, Any]:
+        """The bounds of a window, with a last axis that broadcasts against the contacts."""
+        window = (self.start if start is None else xp.asarray(start), self.end if end is None else xp.asarray(end))
+        if start is not None or end is not None:
+            inside = (self.start <= window[0]) & (window[0] <= window[1]) & (window[1] <= self.end)
+            message = "Times must be in order, and between the log's `start` and `end`. Run for longer."
+            window = require(inside, message, tuple(bound * 1.0 for bound in window))
+        return xp.asarray(window[0])[..., None], xp.asarray(window[1])[..., None]
+
+    def _on_host(self) -> "Log":
+        log = jax.tree.map(np.asarray, self)
+        if np.isnan(log.end).any():
+            raise SuqError("A run in this log failed. Repeat it outside `jit` and `vmap` to see the cause.")
+        return log
+
+    def _snapshot(self, time: float) -> Snapshot:
+        waiting, serving, since = [], [], []
+        for group, contacts in enumerate(self.groups):
+            seen = take(contacts, contacts.arrival < time)
+            left = seen.arrival + seen.wait
+            waiting.append(time - seen.arrival[left > time])
+            busy = (left <= time) & (left + seen.handle > time)
+            columns = np.broadcast_arrays(group, seen.expert_group, time - left, seen.wait)
+            serving.append(np.column_stack(columns)[busy])
+            last = seen.arrival.max() if len(left) else self.start
+            since.append(time - last if np.isfinite(last) else 0.0)
+        return Snapshot.of(time, waiting=waiting, serving=np.concatenate(serving), since_arrival=since)

@@ -1,0 +1,122 @@
+"""The observed state of a center, from which a run can start."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.errors import SuqError, check_count
+from suq_jax.pytree import pytree
+
+
+@pytree
+class Snapshot:
+    """Who is waiting and who is in service at one moment. It holds only what an observer could see.
+
+    Build one with `Snapshot.of` or `Log.snapshots`. The arrays are padded, so that snapshots can be stacked.
+    """
+
+    time: Any
+    queue_lengths: Any
+    """(contact groups,)"""
+    waited: Any
+    """(contact groups, max_waiting) The waits so far, shortest first, then zeros."""
+    since_arrival: Any
+    """(contact groups,) The time since each group's last arrival."""
+    serving_group: Any
+    """(max_serving,) The contact group of each contact in service, then -1."""
+    serving_expert_group: Any
+    serving_elapsed: Any
+    serving_wait: Any
+    """How long each waited before its service. Its patience is known to be longer."""
+
+    @classmethod
+    def of(
+        cls,
+        time: float,
+        *,
+        waiting: Sequence[Sequence[float]],
+        serving: Sequence[Sequence[float]] = (),
+        since_arrival: Sequence[float] | None = None,
+    ) -> "Snapshot":
+        """A snapshot from plain lists.
+
+        `waiting` has a list of the waits so far for each contact group. `serving` has a row `(contact group,
+        expert group, time in service, wait before service)` for each contact in service. `since_arrival`
+        matters only where arrivals are given by non-exponential gaps; by default it is 0.
+
+        >>> Snapshot.of(60.0, waiting=[[2.5, 0.4], []], serving=[(1, 0, 3.0, 0.0)]).queue_lengths
+        array([2, 0], dtype=int32)
+        """
+        waits = [_durations("each list in `waiting`", group) for group in waiting]
+        if not waits or any(group.ndim != 1 for group in waits):
+            raise SuqError("`waiting` needs a list of waits, perhaps empty, for each contact group.")
+        rows = _durations("`serving`", serving if len(serving) else np.zeros((0, 4)))
+        if rows.ndim != 2 or rows.shape[1] != 4 or (rows[:, :2] % 1).any() or (rows[:, 0] >= len(waits)).any():
+            raise SuqError(
+                "Each row of `serving` must be (contact group, expert group, time in service, wait before "
+                f"service), with groups counted from 0 and {len(waits)} contact groups, as in `waiting`."
+            )
+        since = _durations("`since_arrival`", np.zeros(len(waits)) if since_arrival is None else since_arrival)
+        if since.shape != (len(waits),):
+            raise SuqError(f"`since_arrival` needs one time for each of the {len(waits)} contact groups.")
+        if np.ndim(time) or not np.isfinite(time):
+            raise SuqError(f"A snapshot's time must be one finite number, not {time!r}.")
+        lengths = np.array([len(group) for group in waits], np.int32)
+        waited = np.stack([_padded(np.sort(group), lengths.max()) for group in waits])
+        groups, teams = rows[:, :2].T.astype(np.int32)
+        return cls(np.float64(time), lengths, waited, since, groups, teams, rows[:, 2], rows[:, 3])
+
+    @staticmethod
+    def stack(
+        snapshots: Sequence["Snapshot"], *, max_waiting: int | None = None, max_serving: int | None = None
+    ) -> "Snapshot":
+        """Join snapshots, single or already stacked, along a leading axis, as `states=` takes them.
+
+        They are padded to `max_waiting` contacts in each queue and `max_serving` in service; by default, to
+        the largest among them. Fixed sizes let new snapshots run without a new compilation.
+        """
+        if not snapshots or len({np.shape(each.queue_lengths)[-1] for each in snapshots}) > 1:
+            raise SuqError("Stacking needs at least one snapshot, and the same contact groups in all.")
+        parts = [jax.tree.map(np.asarray, each) for each in snapshots]
+        parts = [each if each.time.ndim else jax.tree.map(lambda leaf: leaf[None], each) for each in parts]
+        waiting = _size("max_waiting", max_waiting, max(each.queue_lengths.max() for each in parts))
+        serving = _size("max_serving", max_serving, max((each.serving_group >= 0).sum(-1).max() for each in parts))
+        resized = [
+            dataclasses.replace(
+                each,
+                waited=_padded(each.waited, waiting),
+                serving_group=_padded(each.serving_group, serving, -1),
+                serving_expert_group=_padded(each.serving_expert_group, serving),
+                serving_elapsed=_padded(each.serving_elapsed, serving),
+                serving_wait=_padded(each.serving_wait, serving),
+            )
+            for each in parts
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *resized)
+
+
+def _durations(what: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise SuqError(f"In a snapshot, {what} must be a regular array of numbers.") from error
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise SuqError(f"In a snapshot, {what} must hold finite numbers that are not negative.")
+    return array
+
+
+def _size(name: str, given: int | None, needed: int) -> int:
+    if given is None:
+        return max(int(needed), 1)
+    if check_count(name, given) < needed:
+        raise SuqError(f"A snapshot holds {needed} contacts where `{name}` is {given}. Raise `{name}`.")
+    return given
+
+
+def _padded(values: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
+    result = np.full((*values.shape[:-1], size), fill, values.dtype)
+    result[..., : values.shape[-1]] = values[..., :size]
+    return result
