@@ -17,7 +17,7 @@ from suq_jax.queueing.events import Layout, Outcome, run_events
 from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_group, join_groups, split_groups
 from suq_jax.queueing.lanes import over_lanes, trace_router
 from suq_jax.queueing.log import Log
-from suq_jax.queueing.routing import Router, first_feasible, longest_wait
+from suq_jax.queueing.routing import Router, as_router
 from suq_jax.queueing.snapshot import Snapshot
 from suq_jax.queueing.staffing import make_roster
 
@@ -91,8 +91,10 @@ class Center:
                 so give it when `end` is only the end of a forecast.
             state: A snapshot to start from, in place of `start`. What is left of each patience and handle time
                 is drawn given the time that has elapsed.
-            route_contact: Chooses an expert group for an arriving contact; by default `first_feasible`.
-            route_expert: Chooses a contact group for a freed expert; by default `longest_wait`.
+            route_contact: Chooses an expert group for an arriving contact; by default `first_feasible`. A fitted
+                classifier stands for `learned(classifier, contact_features)`.
+            route_expert: Chooses a contact group for a freed expert; by default `longest_wait`. A fitted
+                classifier stands for `learned(classifier, expert_features)`.
             record: Keep the routing decisions, for `Log.decisions`.
         """
         self._check(groups, start, state)
@@ -101,8 +103,8 @@ class Center:
         roster = make_roster(staffing, shifts, start, skills.shape[1], self.max_experts)
         start = roster.shifts[0]
         routers = [
-            trace_router("route_contact", route_contact or first_feasible, skills.shape, skills.shape[1]),
-            trace_router("route_expert", route_expert or longest_wait, skills.shape, skills.shape[0]),
+            trace_router("route_contact", as_router("contact", route_contact), skills.shape, skills.shape[1]),
+            trace_router("route_expert", as_router("expert", route_expert), skills.shape, skills.shape[0]),
         ]
         reads = routers[0].reads | routers[1].reads
 

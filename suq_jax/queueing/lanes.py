@@ -30,8 +30,6 @@ class TracedRouter:
 
 def trace_router(name: str, router: Router, shape: tuple[int, ...], options: int) -> TracedRouter:
     """Trace `router` once, for a skill matrix of this `shape`."""
-    if not callable(router):
-        raise SuqError(f"`{name}` must be a function of a Situation, not {type(router).__name__}.")
     (groups, teams), real = shape, jnp.result_type(float)
     example = Situation(
         time=jax.ShapeDtypeStruct((), real),

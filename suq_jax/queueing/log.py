@@ -10,7 +10,7 @@ from suq_jax.errors import SuqError, check_choice, check_count
 from suq_jax.failures import require
 from suq_jax.pytree import pytree, static, take
 from suq_jax.queueing.kpis import Kpis
-from suq_jax.queueing.routing import Situation
+from suq_jax.queueing.routing import STANDARD_FEATURES, Situation
 from suq_jax.queueing.snapshot import Snapshot
 from suq_jax.queueing.staffing import Roster
 from suq_jax.submodels import backend
@@ -133,12 +133,19 @@ class Log:
         arrival = log.groups[group].arrival
         return take(log.groups[group], (arrival >= log.start[..., None]) & np.isfinite(arrival))
 
-    def decisions(self, trigger: str, *, forced: bool = False) -> tuple[Situation, np.ndarray]:
-        """The situations that the `"contact"` or `"expert"` router met, a row each, and its choices.
+    def gaps(self, group: int) -> np.ndarray:
+        """The times between one arrival to `group` and the next in the same run."""
+        log = self._on_host()
+        runs = [take(log, index).contacts(group) for index in np.ndindex(log.end.shape)]
+        return np.concatenate([np.diff(run.arrival) for run in runs])
 
+    def decisions(self, trigger: str, *, features: Any = None, forced: bool = False) -> tuple[Any, np.ndarray]:
+        """The `"contact"` or `"expert"` router's decisions as `(features, choices)`, to fit a classifier to.
+
+        `features` is a function of a Situation; by default `contact_features` or `expert_features`.
         Decisions with one feasible option say nothing about the router, and are left out unless `forced`.
         """
-        check_choice("trigger", trigger, ("contact", "expert"))
+        check_choice("trigger", trigger, STANDARD_FEATURES)
         if self.groups[0].decision is None:
             raise SuqError("This log holds no routing decisions. Run the center with `record=True`.")
         parts = [self.contacts(group) for group in range(len(self.groups))]
@@ -153,7 +160,9 @@ class Log:
         time = rows.arrival + rows.wait
         situations = Situation(time, group, feasible, idle, lengths, waits, np.zeros_like(time))
         kept = rows.served & (by_expert == (trigger == "expert")) & (forced | (feasible.sum(-1) > 1))
-        return take((situations, choice), kept)
+        situations, choice = take((situations, choice), kept)
+        describe = STANDARD_FEATURES[trigger] if features is None else jax.vmap(features)
+        return jax.tree.map(np.asarray, describe(situations)), choice
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each contact that arrived during the run or runs, in order of run and arrival."""

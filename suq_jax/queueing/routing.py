@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from suq_jax.errors import SuqError
 from suq_jax.pytree import pytree
+from suq_jax.submodels import backend
 
 
 @pytree
@@ -51,16 +53,35 @@ def longest_wait(situation: Situation) -> jax.Array:
     return situation.head_waits
 
 
-def contact_features(situation: Situation) -> jax.Array:
+def contact_features(situation: Situation) -> Any:
     """The arriving contact's group, one-hot, then the idle experts in each group."""
-    group = jax.nn.one_hot(situation.group, situation.queue_lengths.shape[-1])
-    return jnp.concatenate([group, situation.idle], axis=-1, dtype=float)
+    return _features(situation.group, situation.queue_lengths.shape[-1], situation.idle)
 
 
-def expert_features(situation: Situation) -> jax.Array:
+def expert_features(situation: Situation) -> Any:
     """The freed expert's group, one-hot, then the length of each queue, then its longest wait."""
-    group = jax.nn.one_hot(situation.group, situation.idle.shape[-1])
-    return jnp.concatenate([group, situation.queue_lengths, situation.head_waits], axis=-1, dtype=float)
+    return _features(situation.group, situation.idle.shape[-1], situation.queue_lengths, situation.head_waits)
+
+
+def _features(group: Any, groups: int, *others: Any) -> Any:
+    one_hot = group[..., None] == np.arange(groups)
+    return backend.namespace(group).concatenate([one_hot, *others], axis=-1, dtype=float)
+
+
+STANDARD_FEATURES = {"contact": contact_features, "expert": expert_features}
+
+
+def as_router(trigger: str, given: Any) -> Router:
+    """What `route_contact` or `route_expert` stands for."""
+    if given is None:
+        return first_feasible if trigger == "contact" else longest_wait
+    if hasattr(given, "logits"):
+        return learned(given, STANDARD_FEATURES[trigger])
+    if not callable(given):
+        raise SuqError(
+            f"`route_{trigger}` must be a function of a Situation or a fitted classifier, not {type(given).__name__}."
+        )
+    return given
 
 
 def learned(classifier: Any, features: Callable[[Situation], Any], *, sample: bool = False) -> Router:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from suq_jax import queueing as q
+from suq_jax.pytree import take
 
 SHIFT, COMPLETION, ARRIVAL, ABANDONMENT = range(4)
 """Also the order of events at the same instant."""
@@ -106,8 +107,8 @@ def draw(rng, groups, abandons, tick):
 
 def assert_same(log, day, expected, inputs, end):
     for group, (arrival, _, handle) in enumerate(inputs):
-        rows = jax.tree.map(lambda leaf: np.asarray(leaf[day]), log.groups[group])
-        rows = jax.tree.map(lambda leaf, kept=np.isin(rows.arrival, arrival): leaf[kept], rows)
+        rows = take(jax.tree.map(np.asarray, log.groups[group]), day)
+        rows = take(rows, np.isin(rows.arrival, arrival))
         np.testing.assert_array_equal(rows.arrival, arrival[arrival < end])
         left, teams, seen = zip(*(expected[group, number] for number in range(len(rows.arrival))), strict=True)
         np.testing.assert_array_equal(rows.arrival + rows.wait, left)

@@ -1,0 +1,85 @@
+"""The stationary contact center of Ghasemloo, Eckman and Li (2025). Times are in minutes."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+import suq_jax as suq
+from suq_jax import queueing
+from suq_jax import submodels as sm
+from suq_jax.errors import check_choice, check_count
+from suq_jax.examples.base import Example
+from suq_jax.keys import KeyLike, as_key
+
+DAY = 540.0
+ARRIVAL_RATES = (80 / 60, 90 / 60)
+MEAN_HANDLE_TIMES = (4.0, 5.0)
+STAFFING = (4, 4, 5)
+MAX_EXPERTS = 8
+
+
+def most_idle(situation: queueing.Situation) -> Any:
+    """An arriving contact goes to the expert group with the most idle experts."""
+    return situation.idle
+
+
+def first_group_mostly(situation: queueing.Situation) -> Any:
+    """A freed expert takes the first group, unless the second's queue or longest wait is far greater."""
+    lengths, waits = situation.queue_lengths, situation.head_waits
+    return (waits[1] > 8 * waits[0] + 2) | (lengths[1] > 10 * lengths[0] + 10)
+
+
+def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
+    """Two contact groups and 13 experts in three groups, over a nine-hour day without abandonment.
+
+    The KPI is the first group's mean wait. `fit` observes `days` days and learns six submodels: each group's
+    gaps between arrivals and handle times, and the two routers. With `surrogate="tree"` or `"logistic"` they
+    are bootstrapped; with `"bnn"` they are posteriors, and the routers are 128-unit Bayesian neural networks.
+
+    The paper does not give its routing rules, so `most_idle` and `first_group_mostly` are ours. The simulator
+    takes an optional `decision`: the experts in each of the three groups, at most 8.
+    """
+    check_choice("surrogate", surrogate, ("tree", "logistic", "bnn"))
+    truth: dict[str, Any] = {"contact_routing": most_idle, "expert_routing": first_group_mostly}
+    for group, (rate, mean) in enumerate(zip(ARRIVAL_RATES, MEAN_HANDLE_TIMES, strict=True), start=1):
+        truth[f"arrivals_{group}"] = sm.ExponentialDistribution(rate)
+        truth[f"handle_{group}"] = sm.ExponentialDistribution(1 / mean)
+
+    # A resampled rate is off by the error of the fit and by that of the resample.
+    highest = [rate * DAY + 3 * math.sqrt(2 * rate * DAY / check_count("days", days)) for rate in ARRIVAL_RATES]
+    room = [queueing.room_for(count) for count in highest]
+    center = queueing.Center(np.ones((2, 3)), max_arrivals=room, max_experts=MAX_EXPERTS)
+
+    def run(key: jax.Array, models: dict[str, Any], staffing: Any, record: bool = False) -> queueing.Log:
+        groups = [queueing.ContactGroup(models[f"arrivals_{g}"], handle=models[f"handle_{g}"]) for g in (1, 2)]
+        routers = {"route_contact": models["contact_routing"], "route_expert": models["expert_routing"]}
+        return center.run(key, groups, staffing=staffing, end=DAY, record=record, **routers)
+
+    def simulator(key: jax.Array, models: dict[str, Any], decision: Any = STAFFING) -> jax.Array:
+        return run(key, models, decision).kpis().mean_wait[0]
+
+    @jax.jit
+    def observe(key: jax.Array) -> queueing.Log:
+        return jax.vmap(lambda day: run(day, truth, STAFFING, record=True))(jax.random.split(key, days))
+
+    def fit(key: KeyLike) -> dict[str, Any]:
+        log = observe(as_key(key))
+        uncertain: Any = suq.Posterior if surrogate == "bnn" else suq.Bootstrap
+        # Padding to a fixed size lets the days of another key be fitted without a new compilation.
+        submodel = functools.partial(uncertain, capacity=days * max(room))
+        submodels = {}
+        for group in (0, 1):
+            submodels[f"arrivals_{group + 1}"] = submodel(sm.Exponential(), log.gaps(group))
+            submodels[f"handle_{group + 1}"] = submodel(sm.Exponential(), log.contacts(group).handle)
+        for trigger, options in (("contact", 3), ("expert", 2)):
+            learner = getattr(sm, _CLASSIFIERS[surrogate])(classes=options)
+            submodels[f"{trigger}_routing"] = uncertain(learner, log.decisions(trigger))
+        return submodels
+
+    return Example(simulator, truth, fit)
+
+
+_CLASSIFIERS = {"tree": "TreeClassifier", "logistic": "Logistic", "bnn": "MLPClassifier"}
