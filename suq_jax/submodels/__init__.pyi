@@ -1,8 +1,15 @@
 from .arrivals import ArrivalProcess as ArrivalProcess
 from .arrivals import PoissonArrivals as PoissonArrivals
+from .bayesian.model import BayesianModel as BayesianModel
+from .bayesian.posterior import Posterior as Posterior
 from .blocks import MovingBlocks as MovingBlocks
 from .blocks import StationaryBlocks as StationaryBlocks
 from .bootstrap import Bootstrap as Bootstrap
+from .conditional import Conditional as Conditional
+from .conditional import ConditionalDistribution as ConditionalDistribution
+from .copula import CopulaDistribution as CopulaDistribution
+from .copula import GaussianCopula as GaussianCopula
+from .copula import contact_durations as contact_durations
 from .distributions import ExponentialDistribution as ExponentialDistribution
 from .distributions import GammaDistribution as GammaDistribution
 from .distributions import LogNormalDistribution as LogNormalDistribution
@@ -17,6 +24,8 @@ from .families import Normal as Normal
 from .families import Weibull as Weibull
 from .logistic import LinearClassifier as LinearClassifier
 from .logistic import Logistic as Logistic
+from .periods import in_period as in_period
+from .periods import per_period as per_period
 from .regression import Linear as Linear
 from .regression import LinearFunction as LinearFunction
 from .regression import Polynomial as Polynomial
@@ -27,3 +36,4 @@ from .schemes import Parametric as Parametric
 from .schemes import Rows as Rows
 from .schemes import Subsample as Subsample
 from .supervised import Classifier as Classifier
+from .trees import Trees as Trees

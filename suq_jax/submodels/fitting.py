@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from suq_jax.submodels.backend import Array, matmul
 
 _MAX_STEPS = 300
+_MOST_FORWARD = 6
 
 
 def as_float(values: Array) -> jax.Array:
@@ -68,7 +69,7 @@ def maximise(
         return ((search.evaluations == 0) | improving) & (search.evaluations < _MAX_STEPS) & ~jnp.asarray(skip)
 
     def advance(search: _Search) -> _Search:
-        value, gradient = jax.value_and_grad(objective)(search.point + search.step)
+        value, gradient = _value_and_gradient(objective, search.point + search.step)
         rounding = 16 * epsilon * (1 + jnp.abs(value))
         better = value + rounding >= search.value + 1e-4 * matmul(search.gradient, search.step)
         better &= jnp.isfinite(value) & jnp.isfinite(gradient).all()
@@ -88,3 +89,10 @@ def maximise(
     end = jax.lax.while_loop(unfinished, advance, start)
     distance = jnp.maximum(shortfall(end), (end.gradient**2).sum() * 1e-3)
     return end.point, (jnp.isfinite(end.value) & (distance < 0.1 * epsilon**0.5)) | skip
+
+
+def _value_and_gradient(objective: Callable[[jax.Array], jax.Array], point: jax.Array) -> tuple[Array, Array]:
+    if len(point) > _MOST_FORWARD:
+        return jax.value_and_grad(objective)(point)
+    # Forward mode makes one pass over the rows, where reverse mode compiles a pass for each use of a parameter.
+    return jax.vmap(lambda unit: jax.jvp(objective, (point,), (unit,)), out_axes=(None, 0))(jnp.eye(len(point)))

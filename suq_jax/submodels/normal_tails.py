@@ -41,6 +41,13 @@ def inverse_log_cdf(log_probability: Array) -> Array:
     return jnp.where(far, -depth, jnp.where(upper, -central, central))
 
 
+def density_over_cdf(z: Array) -> Array:
+    """The slope of `log_cdf`."""
+    xp = backend.namespace(z)
+    near, depth = xp.maximum(z, -_FAR), xp.maximum(-z, _FAR)
+    return xp.exp(xp.where(z < -_FAR, -_log_mills_ratio(depth), log_density(near) - log_cdf(near)))
+
+
 def above(bound: Array, exponential: Array) -> Array:
     """A standard normal draw given that it exceeds `bound`, from a unit exponential draw."""
     # A uniform generator can return exactly 0, which would put the draw at an infinite bound.
@@ -52,4 +59,4 @@ def _log_mills_ratio(depth: Array) -> Array:
     series = 1.0
     for odd in (13, 11, 9, 7, 5, 3, 1):
         series = 1 - odd * series / depth**2
-    return jnp.log(series / depth)
+    return backend.namespace(depth).log(series / depth)

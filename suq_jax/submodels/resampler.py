@@ -18,7 +18,7 @@ from suq_jax.submodels.refits import Fits, refit
 from suq_jax.submodels.schemes import Parametric, Rows, Scheme
 
 _PROBES = 8  # ordinary resamples fitted for their out-of-bag rows, under a scheme that has none
-_POOLED_SIZES = (256, 1024, 4096)
+_SMALLEST_POOL = 1024
 
 
 def generators(key: jax.Array) -> Callable[[int], np.random.Generator]:
@@ -85,14 +85,13 @@ class Resampler:
         if self._on_host:
             return data, slots, self.rows
         if self.capacity is None and getattr(self.learner, "poolable", False):
-            # A few sizes serve all data, and rounded values, such as whole seconds, mostly fit the largest.
-            size = next((size for size in _POOLED_SIZES if size >= self.rows), None) or _POOLED_SIZES[-1]
-            if self.rows > size:
+            # A few sizes serve all data, and long data that are rounded, say to seconds, pool into a small one.
+            size = _padded_size(self.rows)
+            if size > _SMALLEST_POOL:
                 _, first, pooled = np.unique(_row_bytes(data), return_index=True, return_inverse=True)
-                if len(first) <= size:
+                if _padded_size(len(first)) < size:
                     data, slots = take_rows(data, first), pooled
-                else:
-                    size = 2 ** math.ceil(math.log2(self.rows))
+                    size = max(_SMALLEST_POOL, _padded_size(len(first)))
         return pad_rows(data, size), slots, size
 
     def _by_rows(self, key: jax.Array, generator: Callable[[int], Any], count: int) -> tuple[Any, Any]:
@@ -138,6 +137,11 @@ def _simulate(rng: np.random.Generator, instance: Any, data: Any) -> Any:
         "the parametric bootstrap needs an instance with `sample`, fitted to values or to (features, responses). "
         "Choose another scheme."
     )
+
+
+def _padded_size(rows: int) -> int:
+    """256, 1,024, 4,096, then powers of two: short data cost less to pad than to compile for."""
+    return next((size for size in (256, 1024, 4096) if size >= rows), 2 ** math.ceil(math.log2(rows)))
 
 
 def _row_bytes(data: Any) -> np.ndarray:
