@@ -20,6 +20,8 @@ from suq_jax.errors import SuqError
 
 _nodes, _weights = np.polynomial.legendre.leggauss(64)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
+TYPICAL_SKEWNESS = 0.5
+"""The prior standard deviation towards which a skewness from few instances is shrunk."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,8 +174,9 @@ def _skewness(cells: Cells, y: np.ndarray, signal: float, shares: np.ndarray, in
     # Noise adds its own third cumulant, and more where it grows with the mean.
     terms = y**3 * n**2 / ((n - 1) * (n - 2)) - 3 * y * noise * n / (n - 1) + 2 * cells.noise_third / unit**3
     normal_error = 6 * ((1 + noise.mean()) ** 3 / n + (shares[:-1] ** 3 / instances).sum())
-    error = max(normal_error, terms.var() / n)
-    return float(terms.mean() / (1 + error))  # The prior variance of a skewness is taken as 1.
+    # Heavy-tailed noise adds to that error. A heavy-tailed signal is the very skewness sought, so it does not.
+    error = max(normal_error, terms.var() / n * (noise.mean() / (1 + noise.mean())) ** 2)
+    return float(terms.mean() / (1 + error / TYPICAL_SKEWNESS**2))
 
 
 def _lognormal_stretch(skewness: float, z: float, *, about_mean: bool) -> tuple[float, float]:

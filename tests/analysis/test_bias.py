@@ -16,7 +16,7 @@ def twin(make_result, rng, submodel_error):
 
 @pytest.mark.parametrize(("submodel_error", "real_noise"), [(0.0, 1.0), (0.5, 1.0), (0.0, 4.0)])
 def test_covers_zero_on_aligned_twins_even_if_the_real_system_is_noisier(make_result, submodel_error, real_noise):
-    rng, trials = np.random.default_rng(0), 300
+    rng, trials = np.random.default_rng(0), 1000
     intervals = [twin(make_result, rng, submodel_error).bias(rng.normal(LEVELS, real_noise)) for _ in range(trials)]
     assert np.mean([i.low < 0 < i.high for i in intervals]) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / trials))
 

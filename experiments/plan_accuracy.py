@@ -1,0 +1,25 @@
+"""The width that `plan` predicts for four times the leading submodel's data, against a rerun with that much."""
+
+import numpy as np
+
+import suq_jax as suq
+from experiments.common.known_models import MODELS, OBSERVATIONS
+
+
+def main(quick: bool) -> None:
+    trials = 2 if quick else 100
+    sizes = {"instances": 5, "stacks": 25, "replications": 10} if quick else {}
+    print(f"{trials} macro-replications at the default sizes; the rerun has fresh data.")
+    print("| Model | Width now | Predicted | Rerun | Predicted / rerun |\n" + "|---" * 5 + "|")
+    for name in ["skewed M/G/1, load 0.82", "learned rule"]:
+        model, rng, rows = MODELS[name], np.random.default_rng(0), []
+        for trial in range(trials):
+            result = suq.quantify(model.simulator, model.fit(rng), key=2 * trial, progress=False, **sizes)
+            leader, plan = result.attribution()["share"].iloc[:-2].idxmax(), result.plan(factors=[4])
+            more = model.fit(rng, **{leader: 4 * OBSERVATIONS})
+            rerun = suq.quantify(model.simulator, more, key=2 * trial + 1, progress=False, **sizes)
+            rows.append([plan.width, plan.more_data.loc[leader, 4], rerun.interval().width])
+        now, predicted, rerun_width = np.mean(rows, axis=0)
+        print(
+            f"| {name} | {now:.3g} | {predicted:.3g} | {rerun_width:.3g} | {predicted / rerun_width:.2f} |", flush=True
+        )
