@@ -1,0 +1,16 @@
+from .distributions import NullDistribution as NullDistribution
+from .distributions import null_distribution as null_distribution
+from .evidence import Monitoring as Monitoring
+from .monitoring import monitor as monitor
+from .monitoring import monitor_init as monitor_init
+from .monitoring import monitor_step as monitor_step
+from .procedure import validate as validate
+from .result import Validation as Validation
+from .state import MonitorState as MonitorState
+from .stepdown import StepDown as StepDown
+from .stepdown import romano_wolf as romano_wolf
+from .transforms import probability_transform as probability_transform
+from .uniformity import UniformityTest as UniformityTest
+from .uniformity import anderson_darling as anderson_darling
+from .uniformity import control_chart as control_chart
+from .uniformity import kolmogorov_smirnov as kolmogorov_smirnov

@@ -1,0 +1,65 @@
+"""Running a resampling program chunk by chunk, in bounded memory."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_CPU_CHUNK_VALUES = 2**21
+_BYTES_PER_VALUE = 64
+"""Four bytes, a few temporaries, and most of the device left to others."""
+
+
+def chunk_size(count: int, values_each: int) -> int:
+    """How many of `count` resamples to take at once, if each holds about `values_each` numbers."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    budget = memory // _BYTES_PER_VALUE if memory else _CPU_CHUNK_VALUES
+    # The cap keeps flat indices within 32 bits.
+    chunks = -(-count // max(1, min(budget, 2**28) // values_each))
+    return -(-count // chunks)
+
+
+def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
+    """`program(numbers)` for the resamples numbered 0 to count - 1, joined along the first axis on the host."""
+
+    def run(start: int) -> Any:
+        return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
+
+    chunks = [run(0)]  # compiles, before any thread asks for the program
+    if size < count:
+        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def run_in_thread(start: int) -> Any:
+            with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
+                return run(start)
+
+        # One CPU device runs most of these kernels on one core, but runs the calls of several threads at once.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with ThreadPoolExecutor(min(cores, 8) if jax.default_backend() == "cpu" else 1) as threads:
+            chunks += threads.map(run_in_thread, range(size, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+def exchange(members: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array) -> jax.Array:
+    """For each resample, a random one of each epoch's `members` (epochs, members, kpis).
+
+    Resample 0 is the real observation, so it goes through the very same arithmetic as the others. A resample
+    depends on the key and its number alone, and not on the size of its chunk.
+    """
+
+    def one(number: jax.Array) -> jax.Array:
+        picks = jax.random.randint(jax.random.fold_in(key, number), sizes.shape, 0, sizes, jnp.int32)
+        return members[jnp.arange(len(sizes)), jnp.where(number == 0, 0, picks)]
+
+    return jax.vmap(one)(numbers)
+
+
+def sort_uniforms(uniforms: jax.Array) -> jax.Array:
+    """Sort float32 values in [0, 1] along the last axis, NaN last."""
+    # Such floats have the order of their bits, and XLA sorts integers several times faster on CPU.
+    bits = jax.lax.bitcast_convert_type(jnp.abs(uniforms), jnp.int32)
+    return jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), jnp.float32)

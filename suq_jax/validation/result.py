@@ -1,0 +1,117 @@
+"""What `validate` returns: the verdict, the findings, and the figures behind the diagnostic plots."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from suq_jax.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.validation import wording
+from suq_jax.validation.bands import ecdf_band
+from suq_jax.validation.findings import Row
+from suq_jax.validation.presentation import Presented
+from suq_jax.validation.transforms import normal_scores
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Validation(Presented):
+    p_value: float
+    """For the hypothesis that the twin is aligned in every KPI and epoch: the smallest in the table."""
+    alpha: float
+    method: str
+    kpis: tuple[str, ...]
+    epochs: int
+    """How many epochs had an observation to test."""
+    missing: dict[str, int]
+    """KPI -> its number of missing observations."""
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+    transformed: pd.DataFrame = dataclasses.field(repr=False)
+    """The randomized transform of each observation: independent and uniform over epochs if the twin is aligned."""
+    _rows: tuple[Row, ...] = dataclasses.field(repr=False)
+    _bias: dict[str, float] = dataclasses.field(repr=False)
+    _twin: np.ndarray = dataclasses.field(repr=False)
+    """(histories, epochs, kpis): `transformed` as it could be for an aligned twin."""
+
+    @property
+    def rejected(self) -> bool:
+        return self.p_value <= self.alpha
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each KPI, then rows for their dependence and for all of them together.
+
+        `p_value` is family-wise adjusted. `aspect` and `statistic` belong to the row's strongest evidence, and
+        `bias` is the twin's mean less the observation, averaged over epochs.
+        """
+        table = pd.DataFrame(self._rows)
+        table.insert(3, "bias", table["kpi"].map(self._bias).astype(float))
+        return table
+
+    @property
+    def summary(self) -> str:
+        evidence = f"p = {self.p_value:.2g}, {wording.counted(self.epochs, 'epoch')}"
+        if not self.rejected:
+            return f"No evidence that the twin differs from the real system ({evidence})."
+        findings = wording.sentences(row.finding for row in self._rows if row.rejected)
+        return f"The twin does not match the real system ({evidence}): {findings}"
+
+    def __str__(self) -> str:
+        return self._text(self.table.drop(columns="rejected"), self.missing)
+
+    @property
+    def simulated_transformed(self) -> pd.DataFrame:
+        """Up to 2,000 points like those of `transformed`, drawn from the twin."""
+        points = self._twin.reshape(-1, len(self.kpis))
+        return pd.DataFrame(points[:2000].astype(float), columns=list(self.kpis))
+
+    def rank_histogram(self, level: float = 0.95, *, kpi: str | None = None, bins: int | None = None) -> pd.DataFrame:
+        """Counts of `transformed` in equal bins. An aligned twin keeps every count between `low` and `high` with a
+        probability of at least `level`."""
+        values, level = self._column(kpi), check_probability("level", level)
+        bins = int(np.clip(len(values) // 5, 2, 20)) if bins is None else check_count("bins", bins, 2)
+        counts, edges = np.histogram(values, bins, (0, 1))
+        low, high = scipy.stats.binom.interval(1 - (1 - level) / bins, len(values), 1 / bins)
+        columns = {"left": edges[:-1], "right": edges[1:], "count": counts, "expected": len(values) / bins}
+        return pd.DataFrame(columns | {"low": low, "high": high})
+
+    def ecdf_difference(self, level: float = 0.95, *, kpi: str | None = None) -> pd.DataFrame:
+        """The ECDF of `transformed` less the uniform one, on a grid `u`. An aligned twin keeps the whole curve
+        between `low` and `high` with a probability of at least `level`."""
+        values = np.sort(self._column(kpi))
+        grid, low, high = ecdf_band(len(values), check_probability("level", level))
+        counts = {"difference": np.searchsorted(values, grid, side="right"), "low": low, "high": high}
+        return pd.DataFrame({"u": grid} | {name: count / len(values) - grid for name, count in counts.items()})
+
+    def dependence(self, level: float = 0.95) -> pd.DataFrame:
+        """For each pair of KPIs, the correlation of their normal scores, `observed` and `simulated`.
+
+        `low` and `high` bound the observed one for an aligned twin: approximately, and for one pair at a time.
+        """
+        width = scipy.special.ndtri((1 + check_probability("level", level)) / 2)
+        first, second = np.triu_indices(len(self.kpis), 1)
+        observed = _correlations(self.transformed.to_numpy())[first, second]
+        fisher = np.arctanh(np.clip([_correlations(twin)[first, second] for twin in self._twin], -0.999, 0.999))
+        centre, margin = fisher.mean(0), width * fisher.std(0, ddof=1)
+        names = np.array(self.kpis)
+        return pd.DataFrame(
+            {"first": names[first], "second": names[second], "observed": observed, "simulated": np.tanh(centre)}
+            | {"low": np.tanh(centre - margin), "high": np.tanh(centre + margin)}
+        )
+
+    def _column(self, kpi: str | None) -> np.ndarray:
+        if kpi is None and len(self.kpis) > 1:
+            raise SuqError(f"There are several KPIs. Choose one of {wording.listing(self.kpis)} with `kpi=`.")
+        name = self.kpis[0] if kpi is None else check_choice("kpi", kpi, self.kpis)
+        values = self.transformed[name].dropna().to_numpy()
+        if not len(values):
+            raise SuqError(f"{name!r} has no observations.")
+        return values
+
+
+def _correlations(uniforms: np.ndarray) -> np.ndarray:
+    """Over the epochs that each pair shares. NaN where there are fewer than three."""
+    return pd.DataFrame(normal_scores(uniforms)).corr(min_periods=3).to_numpy()

@@ -1,0 +1,101 @@
+"""The probability integral transform: where each observation falls among its epoch's replications."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from suq_jax.errors import SuqError, check_choice
+from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.validation.history import History, read_history
+
+
+def probability_transform(
+    observed: Any,
+    simulated: Any,
+    *,
+    method: str = "plain",
+    key: KeyLike | None = None,
+    epoch: str | Sequence[str] | None = None,
+) -> Any:
+    """Each observation's value under the distribution function of its epoch's r replications.
+
+    With j replications at or below the observation, `method` gives
+
+    - "plain": j / r (Rhodes-Leader and Nelson 2023);
+    - "interpolated": 1/(r+1) + (r-1)/(r+1) (j + f)/r, where f is how far the observation lies from the j-th
+      replication to the next; 1/(r+1) below them all, and r/(r+1) at and above the largest (He, Rhodes-Leader
+      and Song 2024);
+    - "randomized": (b + V (t + 1))/(r + 1), with b replications below, t tied, and V uniform from `key`.
+      Only this one is exactly uniform for an aligned twin, whatever r and whatever the ties.
+
+    The inputs are those of `validate`, and the result has the form of `observed`, with NaN where that is missing.
+
+    >>> probability_transform([2.5, 0.0], [[1, 2, 3, 4], [1, 2, 3, 4]])
+    array([0.5, 0. ])
+    """
+    check_choice("method", method, ("plain", "interpolated", "randomized"))
+    history = read_history(observed, simulated, epoch)
+    if method == "plain":
+        below, ties, replications = standing(history)
+        values = np.where(np.isnan(history.observed), np.nan, (below + ties) / np.maximum(replications, 1))
+    elif method == "interpolated":
+        values = interpolated_ecdf(history.observed, history.simulated)
+    elif key is None:
+        raise SuqError("The randomized transform needs a `key`.")
+    else:
+        noise = numpy_generator(stream(as_key(key), "ties")).random(history.observed.shape)
+        values = randomized(history, noise)
+
+    if isinstance(observed, pd.DataFrame):
+        return history.frame(values)
+    if isinstance(observed, pd.Series):
+        return pd.Series(values[:, 0], history.epochs, name=observed.name)
+    if isinstance(observed, Mapping):
+        labelled = any(isinstance(column, pd.Series) for column in observed.values())
+        columns = [pd.Series(column, history.epochs) if labelled else column for column in values.T]
+        return dict(zip(observed, columns, strict=True))
+    return values.reshape(np.shape(observed))
+
+
+def standing(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How many replications lie below each observation, how many equal it, and how many there are."""
+    observed, simulated = history.observed[..., None], history.simulated
+    return (simulated < observed).sum(-1), (simulated == observed).sum(-1), (~np.isnan(simulated)).sum(-1)
+
+
+def randomized(history: History, noise: np.ndarray) -> np.ndarray:
+    below, ties, replications = standing(history)
+    return np.where(np.isnan(history.observed), np.nan, (below + noise * (ties + 1)) / (replications + 1))
+
+
+def normal_scores(uniforms: np.ndarray) -> np.ndarray:
+    """Finite even where rounding has made a transform exactly 0 or 1."""
+    return ndtri(np.clip(uniforms, 1e-7, 1 - 1e-7))
+
+
+def interpolated_ecdf(values: Any, samples: Any, decode: Callable[[Any], Any] = np.asarray) -> Any:
+    """The interpolated ECDF of `samples` (..., r), NaN where absent, at `values` (...). NumPy or JAX.
+
+    Both may be codes in the order of the numbers they stand for, which `decode` then gives.
+    """
+    xp = samples.__array_namespace__()
+    at_most, above = samples <= values[..., None], samples > values[..., None]
+    lower = xp.max(xp.where(at_most, samples, -xp.inf), axis=-1)
+    upper = xp.min(xp.where(above, samples, xp.inf), axis=-1)
+    level = interpolate(at_most.sum(-1), (at_most | above).sum(-1), decode(lower), decode(values), decode(upper))
+    return xp.where(xp.isnan(values), xp.nan, level)
+
+
+def interpolate(position: Any, count: Any, lower: Any, value: Any, upper: Any) -> Any:
+    """The interpolated ECDF of `count` samples at a value between number `position` (`lower`) and the next."""
+    xp = value.__array_namespace__()
+    position, count = position.astype(value.dtype), count.astype(value.dtype)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        fraction = (value - lower) / (upper - lower)
+        # Tied or infinite neighbours leave the place between them open.
+        inside = (position + xp.where(xp.isfinite(fraction), fraction, 0.5)) / count
+    level = xp.where(position == 0, 0, xp.where(position >= count, 1, inside))
+    return (1 + (count - 1) * level) / (count + 1)
