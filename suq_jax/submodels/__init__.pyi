@@ -1,5 +1,7 @@
 from .arrivals import ArrivalProcess as ArrivalProcess
 from .arrivals import PoissonArrivals as PoissonArrivals
+from .bayesian.averaging import FamilyAverage as FamilyAverage
+from .bayesian.gaussian_process import GaussianProcess as GaussianProcess
 from .bayesian.model import BayesianModel as BayesianModel
 from .bayesian.posterior import Posterior as Posterior
 from .blocks import MovingBlocks as MovingBlocks
@@ -24,6 +26,13 @@ from .families import Normal as Normal
 from .families import Weibull as Weibull
 from .logistic import LinearClassifier as LinearClassifier
 from .logistic import Logistic as Logistic
+from .neural.autoencoders import VAE as VAE
+from .neural.autoencoders import ConditionalVAE as ConditionalVAE
+from .neural.recurrent import LSTM as LSTM
+from .neural.supervised import FlaxClassifier as FlaxClassifier
+from .neural.supervised import FlaxRegressor as FlaxRegressor
+from .neural.supervised import MLPClassifier as MLPClassifier
+from .neural.supervised import MLPRegressor as MLPRegressor
 from .periods import in_period as in_period
 from .periods import per_period as per_period
 from .regression import Linear as Linear

@@ -1,0 +1,1 @@
+"""Submodels whose instances are draws from a posterior distribution."""

@@ -1,0 +1,45 @@
+"""A posterior's mode and the curvature there."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from suq_jax.submodels.bayesian.density import find_start, potential_and_gradient
+from suq_jax.submodels.bayesian.model import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Laplace:
+    """The normal approximation at a mode, in unconstrained coordinates."""
+
+    mode: np.ndarray
+    root: np.ndarray
+    """A square root of the covariance: `root @ root.T`."""
+    converged: bool
+    """False if the search stopped away from a mode, as it does in a hierarchical model's funnel."""
+
+
+def laplace(problem: Problem, key: jax.Array) -> Laplace:
+    """Find a mode by BFGS from a random start."""
+    start = find_start(problem, key).z
+
+    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(potential_and_gradient(problem, position.astype(start.dtype)))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return np.inf, np.zeros(len(position))
+        return float(value), gradient.astype(np.float64)
+
+    with np.errstate(all="ignore"):  # Line searches step outside the support, and then back.
+        found = optimize.minimize(objective, start.astype(np.float64), jac=True, method="BFGS")
+    # Differencing gradients compiles nothing more, and works for densities without a second derivative.
+    # Each pass steps a fraction of a standard deviation along the axes that the last one found.
+    root = np.diag(np.sqrt(np.abs(np.diag(found.hess_inv))))
+    for _ in range(2):
+        changes = [objective(found.x + step)[1] - objective(found.x - step)[1] for step in 0.1 * root.T]
+        curvature = np.array(changes) @ root / 0.2
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+    distance = np.linalg.norm(root.T @ objective(found.x)[1])
+    return Laplace(found.x.astype(start.dtype), root, converged=bool(values.min() > 0 and distance < 0.5))

@@ -1,0 +1,195 @@
+"""A submodel whose instances are draws from a posterior distribution."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from suq_jax.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.keys import KeyLike, as_key, stream
+from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.data import append_rows, as_arrays, count_rows, pad_rows
+from suq_jax.submodels.refits import precision_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior(Submodel):
+    """Draws instances from the posterior of `model` given `data`.
+
+    `model` is a NumPyro function `model(data)`, whose instances are `{site: value}`; or a learner such as
+    `Gamma()`, which takes the same data and gives the same instances as under `Bootstrap`; or a
+    `BayesianModel`. `prior` maps a learner's parameter names to NumPyro distributions, or to known values.
+
+    `method` is "exact" (a conjugate closed form), "importance" (few parameters, one mode), "nuts" or "svi";
+    by default, the first of these known to suit the model. NUTS runs `chains` chains of `warmup` and `samples`
+    iterations. SVI takes `steps` steps of Adam from `learning_rate`. A poor posterior gives a `SuqWarning`.
+    With `capacity`, the data are padded to that many rows, so that they can grow without a new compilation.
+
+    >>> from numpyro import distributions as dist
+    >>> from suq_jax import submodels as sm
+    >>> service = Posterior(sm.Exponential(), [3.0, 9.0, 8.0], prior={"rate": dist.Gamma(5, 20)})
+    >>> draws = service.draw(0, 64)
+    >>> float(draws.estimate.rate), draws.instances.rate.shape
+    (0.2, (64,))
+    """
+
+    model: Any
+    data: Any = dataclasses.field(repr=False)
+    _: dataclasses.KW_ONLY
+    prior: Priors | None = None
+    method: str | None = None
+    group: str | None = None
+    capacity: int | None = None
+    chains: int = 4
+    warmup: int = 500
+    samples: int = 500
+    target_accept: float = 0.9
+    steps: int | None = None
+    learning_rate: float | None = None
+    _latest: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, type):
+            raise SuqError(f"`model` is the class {self.model.__name__}. Call it: {self.model.__name__}().")
+        if not isinstance(self.prior, Mapping | None):
+            raise SuqError(f"`prior` must be a dict from parameter names to distributions, not {self.prior!r}.")
+        if self._counterpart() is None and self.prior:
+            raise SuqError("A NumPyro model states its own priors. `prior` is for the built-in learners.")
+        if not isinstance(self.group, str | None):
+            raise SuqError(f"`group` must be a name, not {self.group!r}.")
+        check_count("chains", self.chains)
+        check_count("warmup", self.warmup)
+        check_count("samples", self.samples, 4)
+        check_probability("target_accept", self.target_accept)
+        for name in ("capacity", "steps"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        rate = self.learning_rate
+        if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf):
+            raise SuqError(f"`learning_rate` must be a positive number, not {rate!r}.")
+
+    def draw(self, key: KeyLike, count: int) -> Draws:
+        return self._draw(as_key(key), count, None)
+
+    def extended(self, rows: Any) -> Self:
+        """This submodel with `rows` appended to its data."""
+        return dataclasses.replace(self, data=append_rows(self.data, rows))
+
+    def map(self, function: Callable[[Any], Any]) -> Submodel:
+        """The submodel whose instances are `function` of this one's. All such parts share each draw."""
+        if self.group is None:
+            raise SuqError(
+                "The parts of one posterior are dependent, and count as one source. Name that source: "
+                "`Posterior(..., group='demand')`."
+            )
+        return _Part(self, function, self.group)
+
+    def __getitem__(self, site: str) -> Submodel:
+        """The submodel that is one site of this posterior, or one field of its instances. See `map`."""
+        if not isinstance(site, str):
+            raise TypeError(f"A site's name is a string, not {site!r}.")
+
+        def select(instance: Any) -> Any:
+            sites = instance if isinstance(instance, Mapping) else vars(instance)
+            return sites[check_choice("site", site, list(sites))]
+
+        return self.map(select)
+
+    def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
+        return _Part(self, None, self.group, members)
+
+    def _is_same(self, other: "Posterior") -> bool:
+        """Whether the two were made from the very same data, with equal models and settings."""
+        settings = [field.name for field in dataclasses.fields(self) if field.compare and field.name != "data"]
+        return self.data is other.data and all(getattr(self, name) == getattr(other, name) for name in settings)
+
+    def _counterpart(self) -> BayesianModel | None:
+        """The Bayesian form of a learner; None for a NumPyro function."""
+        if isinstance(self.model, BayesianModel):
+            return self.model
+        if hasattr(self.model, "bayesian"):
+            return self.model.bayesian()
+        if callable(self.model) and not hasattr(self.model, "fit"):
+            return None
+        from suq_jax.submodels.bayesian.counterparts import counterpart  # It loads NumPyro.
+
+        return counterpart(self.model)
+
+    def _draw(self, key: jax.Array, count: int, label: str | None) -> Draws:
+        from suq_jax.submodels.bayesian.function import function_problem
+        from suq_jax.submodels.bayesian.priors import checked_priors
+
+        count, model = check_count("count", count), self._counterpart()
+        if model is None:
+            problem, observations = function_problem(self.model, self.data, self.capacity)
+            model, methods = problem.model, problem.model.methods
+        else:
+            model, rows = model.prepare(as_arrays(self.data))
+            prior, size = checked_priors(self.prior or {}, model), count_rows(rows)
+            methods, observations = model.methods_for(rows, prior), model.observations(rows)
+            weights = (np.arange(self.capacity or size) < size).astype(float)
+            problem = Problem(pad_rows(rows, len(weights)), weights, prior, model)
+
+        if self.method in model.methods and self.method not in methods:
+            raise SuqError(
+                f"these data and priors rule out method={self.method!r}. Leave `method` out, or choose from "
+                f"{', '.join(map(repr, methods))}."
+            )
+        method = Method(
+            methods[0] if self.method is None else check_choice("method", self.method, methods),
+            fallback="nuts" if self.method is None and "nuts" in methods else None,
+            subject=model.name if label is None else f"submodel {label!r}",
+            chains=self.chains,
+            warmup=self.warmup,
+            samples=self.samples,
+            target_accept=float(self.target_accept),
+            steps=self.steps or model.steps,
+            learning_rate=float(self.learning_rate or model.learning_rate),
+        )
+        with precision_of(model):
+            draws = model.infer(problem, key, count, method)
+            instances, estimate = jax.device_get((draws.instances, draws.estimate))
+            draws = dataclasses.replace(draws, instances=instances, estimate=estimate)
+            if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(instances)):
+                raise SuqError("some instances hold NaN. Check the model's deterministic sites and its priors.")
+            diagnostics = {**draws.diagnostics, **model.report(draws, problem.rows, problem.weights)}
+        return Draws(instances, estimate, observations=observations, diagnostics=diagnostics)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Part(Submodel):
+    """A function of a posterior's instances."""
+
+    whole: Posterior
+    function: Callable[[Any], Any] | None
+    group: str | None
+    members: Mapping[str, Submodel] | None = dataclasses.field(default=None, repr=False)
+
+    def draw(self, key: KeyLike, count: int) -> Draws:
+        draws = self._draw_whole(as_key(key), count)
+        if self.function is None:
+            return draws
+        instances = jax.device_get(jax.vmap(self.function)(draws.instances))
+        estimate = None if draws.estimate is None else jax.device_get(self.function(draws.estimate))
+        return dataclasses.replace(draws, instances=instances, estimate=estimate)
+
+    def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
+        return dataclasses.replace(self, members=members)
+
+    def _draw_whole(self, key: jax.Array, count: int) -> Draws:
+        """Parts of one posterior get the same draws, and different posteriors of a group independent ones."""
+        wholes = {name: getattr(member, "whole", member) for name, member in (self.members or {}).items()}
+        same = [name for name, whole in wholes.items() if isinstance(whole, Posterior) and whole._is_same(self.whole)]
+        if len(wholes) < 2 or not same:
+            return self.whole._draw(key, count, min(same, default=None))
+        # The parts are drawn one after another for the same `members`, and only the first need run the sampler.
+        label = min(same)
+        latest, request = wholes[label]._latest, (jax.random.key_data(key).tolist(), count)
+        if latest.get("members") is not self.members or latest["request"] != request:
+            draws = self.whole._draw(stream(key, label), count, label)
+            latest.update(members=self.members, request=request, draws=draws)
+        return latest["draws"]
