@@ -43,9 +43,6 @@ class Center:
     """The most arrivals in a run, for each contact group or for all alike. See `room_for`."""
     max_experts: int | None = None
     """The most experts in any one group. Needed only if staffing is traced."""
-    max_queue: int = 64
-    """The most arrivals to one group while its first contact waits. It matters only if contacts abandon and
-    queue lengths are read by a router or recorded."""
 
     def __post_init__(self) -> None:
         skills = np.asarray(self.skills, object)
@@ -59,7 +56,6 @@ class Center:
         sizes = [self.max_arrivals] * len(skills) if np.ndim(self.max_arrivals) == 0 else self.max_arrivals
         if len(sizes) != len(skills):
             raise SuqError(f"`max_arrivals` must be one number, or one for each of {len(skills)} contact groups.")
-        check_count("max_queue", self.max_queue)
         if self.max_experts is not None:
             check_count("max_experts", self.max_experts)
         object.__setattr__(self, "skills", tuple(map(tuple, skills.astype(bool).tolist())))
@@ -116,7 +112,7 @@ class Center:
         inputs = join_groups(drawn, state, roster, end, abandons=any(group.abandons for group in groups))
         if "uniform" in reads:
             inputs = inputs._replace(uniform=jax.random.uniform(keys[-1, 0], inputs.arrival.shape))
-        layout = Layout(skills, roster.fixed, record or "queue_lengths" in reads, self.max_queue, record)
+        layout = Layout(skills, roster.fixed, record or "queue_lengths" in reads, record)
         outcome = over_lanes(functools.partial(run_events, layout), inputs, routers)
 
         log = Log(split_groups(drawn, outcome, state, end), start, end, roster, self.skills)
@@ -180,10 +176,6 @@ class Center:
                 f"Contact group {index} had more than {self.max_arrivals[index]} arrivals in a run. Raise "
                 "`max_arrivals`.",
             )
-        yield (
-            ~outcome.queue_overflowed,
-            f"More than {self.max_queue} contacts arrived to a queue while its first one waited. Raise `max_queue`.",
-        )
 
 
 def _clock(start: Any, end: Any, close: Any) -> tuple[jax.Array, ...]:

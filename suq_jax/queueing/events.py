@@ -13,7 +13,6 @@ In the loop's state the lanes (replications) come last, so that every operation 
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.queueing.routing import Router, Situation
+from suq_jax.queueing.tables import count, first, one_hot, read, read_block, write
 
 LOOKAHEAD = 2
 """Arrivals that each queue's length takes in during one step. If more have come, the step is repeated."""
+BLOCK = 32
+"""Deadlines that are compared at once, to find who in a queue has not abandoned."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +35,6 @@ class Layout:
     skills: np.ndarray
     fixed_staffing: tuple[int, ...] | None
     counts_queues: bool
-    max_queue: int
     record: bool
 
 
@@ -42,14 +43,14 @@ class Inputs(NamedTuple):
 
     arrival: Any
     deadline: Any
-    """When each contact would abandon. None if nobody does."""
+    """When each contact would abandon. None if nobody does. It has `BLOCK` spare entries at the end."""
     handle: Any
     uniform: Any
     """One for each contact, for the routers. None if they use none."""
     first: Any
     """(contact groups,) Where each group's first contact is."""
     finish: Any
-    """(expert groups, experts) When the contacts already in service finish, latest first."""
+    """(expert groups, experts) When the contacts already in service finish, latest first; then the start."""
     staffing: Any
     """(periods, expert groups)"""
     shifts: Any
@@ -68,7 +69,6 @@ class Outcome(NamedTuple):
     last_event: Any
     """When the last contact left its queue."""
     stranded: Any
-    queue_overflowed: Any
     router_failed: Any
 
 
@@ -79,13 +79,12 @@ class _Queues(NamedTuple):
     deadline: Any
     tail: Any
     """The first contact that is not yet counted in its queue's length."""
-    room: Any
-    """(contact groups, max_queue, lanes) A ring of the counted contacts' deadlines."""
 
 
 class _State(NamedTuple):
     queues: _Queues
     finish: Any
+    """(1 + experts, expert groups, lanes) Infinity, then the finish times, latest first."""
     period: Any
     running: Any
     outcome: Outcome
@@ -96,92 +95,88 @@ def run_events(layout: Layout, inputs: Inputs, route_contact: Router, route_expe
 
     Every step removes a contact, counts an arrival or starts a shift, so the loop needs no step limit.
     """
-    step = functools.partial(_step, layout, inputs, route_contact, route_expert)
+    step = functools.partial(_step, layout, inputs, (route_contact, route_expert))
     return jax.lax.while_loop(lambda state: state.running.any(), step, _initial(layout, inputs)).outcome
 
 
 def _initial(layout: Layout, inputs: Inputs) -> _State:
     (lanes, contacts), (groups, teams) = inputs.arrival.shape, layout.skills.shape
-    head, abandons, no = inputs.first.T, inputs.deadline is not None, jnp.zeros(lanes, bool)
-    queues = _Queues(
-        head,
-        _read(inputs.arrival, head),
-        _read(inputs.deadline, head) if abandons else None,
-        head if layout.counts_queues else None,
-        jnp.full((groups, layout.max_queue, lanes), -jnp.inf) if layout.counts_queues and abandons else None,
-    )
+    head, no = inputs.first.T, jnp.zeros(lanes, bool)
+    deadline = None if inputs.deadline is None else read(inputs.deadline, head)
+    queues = _Queues(head, read(inputs.arrival, head), deadline, head)
     columns = [((), bool), ((teams,), jnp.int32), ((groups,), jnp.int32), ((groups,), float)]
-    decisions = [jnp.zeros((lanes, contacts, *shape), dtype) for shape, dtype in columns if layout.record]
-    started = jnp.full((lanes, contacts), jnp.inf)
-    outcome = Outcome(started, jnp.zeros((lanes, contacts), jnp.int32), decisions, inputs.shifts[:, 0], no, no, no)
-    return _State(queues, jnp.moveaxis(inputs.finish, 0, -1), jnp.zeros(lanes, jnp.int32), ~no, outcome)
+    outcome = Outcome(
+        started=jnp.full((lanes, contacts), jnp.inf),
+        expert_group=jnp.zeros((lanes, contacts), jnp.int32),
+        decisions=[jnp.zeros((lanes, contacts, *shape), dtype) for shape, dtype in columns if layout.record],
+        last_event=inputs.shifts[:, 0],
+        stranded=no,
+        router_failed=no,
+    )
+    finish = jnp.pad(inputs.finish.T, ((1, 0), (0, 0), (0, 0)), constant_values=jnp.inf)
+    return _State(queues, finish, jnp.zeros(lanes, jnp.int32), ~no, outcome)
 
 
-def _step(layout: Layout, inputs: Inputs, route_contact: Router, route_expert: Router, state: _State) -> _State:
+def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state: _State) -> _State:
     queues, finish, period, running, outcome = state
-    skills = layout.skills[..., None]
     groups, teams = layout.skills.shape
 
     # The next moment at which a contact and an expert can meet, unless the shift changes first.
     staffing, free, shift_end = _availability(layout, inputs, finish, period)
-    offered = _least(jnp.where(skills, free, jnp.inf), axis=1)
-    time = jnp.minimum(_least(jnp.maximum(queues.arrival, offered)), shift_end)
+    offered = _earliest(layout.skills, free)
+    time = jnp.minimum(jnp.maximum(queues.arrival, offered).min(0), shift_end)
 
     # One thing happens: a head turns out to have gone by then, the shift changes, or a service starts.
-    unfinished = _any(queues.arrival < inputs.end)
-    running &= unfinished
+    running &= queues.arrival.min(0) < inputs.end
     deadline = jnp.full((groups, 1), jnp.inf) if queues.deadline is None else queues.deadline
-    expired = deadline < time
-    abandons = running & _any(expired)
-    stranded = running & ~abandons & (time == jnp.inf)
-    shifts = running & ~abandons & ~stranded & (time == shift_end)
-    starts = running & ~abandons & (time < shift_end)
-    lengths, overflowed = jnp.zeros_like(queues.head), False
+    gone = first(deadline < time)
+    abandons, stays = running & (gone < groups), running & (gone == groups)
+    stranded = stays & (time == jnp.inf)
+    shifts = stays & ~stranded & (time == shift_end)
+    starts = stays & (time < shift_end)
+    running = abandons | shifts | starts
+    lengths = jnp.zeros_like(queues.head)
     if layout.counts_queues:
-        queues, lengths, counted, overflowed = _count_queues(layout, inputs, queues, time, starts)
-        starts &= counted
+        tail, counted = _count_arrivals(inputs, queues, time, starts)
+        queues, starts = queues._replace(tail=tail), starts & counted
+        lengths = _queue_lengths(inputs, queues, time, starts)
 
     # Who meets whom. Contacts that were already waiting come before one that arrives just now.
-    available = skills & (free <= time)
-    wanted = available & (queues.arrival < time)[:, None]
-    freed = _first(_any(wanted))
+    freed = first((free <= time) & (_earliest(layout.skills.T, queues.arrival) < time))
+    arriving = first((queues.arrival <= time) & (offered <= time))
     by_expert = freed < teams
-    arriving = _first((queues.arrival <= time) & (offered <= time))
     situation = functools.partial(
         Situation,
         time=time,
-        idle=jnp.maximum(staffing - _total(finish > time, axis=1), 0),
+        idle=jnp.maximum(staffing - count(finish[1:] > time), 0),
         queue_lengths=lengths,
         head_waits=jnp.maximum(time - queues.arrival, 0),
-        uniform=time if inputs.uniform is None else _read(inputs.uniform, _total(queues.head - inputs.first.T)),
+        uniform=time if inputs.uniform is None else read(inputs.uniform, count(queues.head - inputs.first.T)),
     )
-    for_expert = situation(group=freed, feasible=_any(wanted & _one_hot(freed, teams), axis=1))
-    for_contact = situation(group=arriving, feasible=_any(available & _one_hot(arriving, groups)[:, None]))
-    group = jnp.where(by_expert, _choose(route_expert, for_expert), arriving)
-    team = jnp.where(by_expert, freed, _choose(route_contact, for_contact))
+    for_contact = situation(group=arriving, feasible=_column(layout.skills.T, arriving) & (free <= time))
+    for_expert = situation(group=freed, feasible=_column(layout.skills, freed) & (queues.arrival < time))
+    team = jnp.where(by_expert, freed, _choose(routers[0], for_contact))
+    group = jnp.where(by_expert, _choose(routers[1], for_expert), arriving)
     router_failed = starts & ((group == groups) | (team == teams))
     starts &= ~router_failed
 
     # That contact, or the one that has gone, leaves its queue.
-    leaving = _one_hot(jnp.where(starts, group, jnp.where(abandons, _first(expired), groups)), groups)
-    contact = _total(jnp.where(leaving, queues.head, 0))
-    done = jnp.where(starts & _one_hot(team, teams), time + _read(inputs.handle, contact), -jnp.inf)
-    left_at = _fold(jnp.maximum, jnp.where(leaving, jnp.minimum(time, deadline), -jnp.inf))
+    leaving = one_hot(jnp.where(starts, group, jnp.where(abandons, gone, groups)), groups)
+    contact = jnp.where(leaving, queues.head, 0).max(0)
+    done = jnp.where(starts & one_hot(team, teams), time + read(inputs.handle, contact), -jnp.inf)
+    left_at = jnp.where(leaving, jnp.minimum(time, deadline), -jnp.inf).max(0)
     row = jnp.where(starts, contact, inputs.arrival.shape[1] - 1)  # The last row is nobody's.
     seen = [by_expert, for_expert.idle, lengths, for_expert.head_waits] if layout.record else []
     outcome = Outcome(
-        _write(outcome.started, row, time),
-        _write(outcome.expert_group, row, team),
-        [_write(column, row, value) for column, value in zip(outcome.decisions, seen, strict=True)],
+        write(outcome.started, row, time),
+        write(outcome.expert_group, row, team),
+        [write(column, row, value) for column, value in zip(outcome.decisions, seen, strict=True)],
         jnp.maximum(outcome.last_event, left_at),
         outcome.stranded | stranded,
-        outcome.queue_overflowed | overflowed,
         outcome.router_failed | router_failed,
     )
-    # NaN times do none of the three things, and must not keep the loop going.
-    running &= (abandons | shifts | (time < shift_end)) & ~router_failed
     queues = _advance(inputs, queues, leaving, contact)
-    return _State(queues, _insert(finish, done), period + shifts, running, outcome)
+    return _State(queues, _insert(finish, done), period + shifts, running & ~router_failed, outcome)
 
 
 def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> tuple[Any, Any, Any]:
@@ -190,55 +185,53 @@ def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> t
     With s experts on duty one is idle as soon as fewer than s contacts are in service, which is at the s-th
     latest finish. So when staffing falls, idle experts leave at once and busy ones as they finish.
     """
-    if layout.fixed_staffing is not None:
-        never = jnp.full_like(inputs.end, jnp.inf)
-        free = jnp.stack([finish[k, s - 1] if s else never for k, s in enumerate(layout.fixed_staffing)])
-        return np.array(layout.fixed_staffing, np.int32)[:, None], jnp.maximum(free, inputs.shifts[:, 0]), jnp.inf
-    staffing = _read(inputs.staffing, period).T
-    free = jnp.take_along_axis(finish, jnp.maximum(staffing - 1, 0)[:, None], 1, mode="promise_in_bounds")[:, 0]
-    free = jnp.where(staffing > 0, jnp.maximum(free, _read(inputs.shifts, period)), jnp.inf)
-    return staffing, free, _read(inputs.shifts, period + 1)
+    if layout.fixed_staffing is None:
+        staffing = read(inputs.staffing, period).T
+        begin, end = read(inputs.shifts, period), read(inputs.shifts, period + 1)
+        free = jnp.where(one_hot(staffing.ravel(), len(finish)).reshape(finish.shape), finish, jnp.inf).min(0)
+        return staffing, jnp.maximum(free, begin), end
+    free = jnp.stack([finish[level, team] for team, level in enumerate(layout.fixed_staffing)])
+    return np.array(layout.fixed_staffing, np.int32)[:, None], free, jnp.inf
 
 
-def _count_queues(
-    layout: Layout, inputs: Inputs, queues: _Queues, time: Any, active: Any
-) -> tuple[_Queues, Any, Any, Any]:
-    """Count arrivals up to `time`. Also gives the lengths, whether they are complete, and any overflow."""
-    tail, room = jnp.maximum(queues.tail, queues.head), queues.room
+def _count_arrivals(inputs: Inputs, queues: _Queues, time: Any, active: Any) -> tuple[Any, Any]:
+    """Each queue's tail moved towards `time`, and whether all of them got there."""
+    tail = jnp.maximum(queues.tail, queues.head)
     for _ in range(LOOKAHEAD):
-        joins = active & (_read(inputs.arrival, tail) < time)
-        if room is not None:
-            place = jnp.where(joins, tail, -1)
-            room = jnp.where(_ring(place, room), _read(inputs.deadline, tail)[:, None], room)
-        tail += joins
-    counted = ~_any(_read(inputs.arrival, tail) < time)
-    if room is None:
-        return queues._replace(tail=tail), tail - queues.head, counted, False
-    lengths = (room >= time).sum(1, dtype=jnp.int32)
-    return queues._replace(tail=tail, room=room), lengths, counted, _any(tail - queues.head > layout.max_queue)
+        tail += active & (read(inputs.arrival, tail) < time)
+    return tail, ~(read(inputs.arrival, tail).min(0) < time)
+
+
+def _queue_lengths(inputs: Inputs, queues: _Queues, time: Any, active: Any) -> Any:
+    """The contacts from head to tail, without those that have abandoned but not yet reached the head."""
+    span = queues.tail - queues.head
+    if inputs.deadline is None:
+        return span
+
+    def add_block(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        offset, lengths = carry
+        deadlines = read_block(inputs.deadline, queues.head + offset, BLOCK)
+        waiting = (deadlines >= time[:, None]) & (np.arange(BLOCK, dtype=np.int32) < (span - offset)[..., None])
+        return offset + BLOCK, lengths + waiting.sum(-1, dtype=jnp.float32).astype(jnp.int32)
+
+    longest = jnp.where(active, span, 0).max()
+    return jax.lax.while_loop(lambda carry: carry[0] < longest, add_block, (jnp.int32(0), jnp.zeros_like(span)))[1]
 
 
 def _advance(inputs: Inputs, queues: _Queues, leaving: Any, contact: Any) -> _Queues:
     """Move the head of the queue that `contact` leaves."""
-    _, arrival, deadline, tail, room = queues
-    arrival = jnp.where(leaving, _read(inputs.arrival, contact + 1), arrival)
+    head, arrival, deadline, tail = queues
+    arrival = jnp.where(leaving, read(inputs.arrival, contact + 1), arrival)
     if deadline is not None:
-        deadline = jnp.where(leaving, _read(inputs.deadline, contact + 1), deadline)
-    if room is not None:
-        room = jnp.where(_ring(jnp.where(leaving, queues.head, -1), room), -jnp.inf, room)
-    return _Queues(queues.head + leaving, arrival, deadline, tail, room)
-
-
-def _ring(contacts: Any, room: Any) -> Any:
-    """A mask of each group's place in `room` for its entry of `contacts`; none for -1."""
-    size = room.shape[1]
-    return jax.lax.rem(contacts, jnp.int32(size))[:, None] == np.arange(size, dtype=np.int32)[:, None]
+        deadline = jnp.where(leaving, read(inputs.deadline, contact + 1), deadline)
+    return _Queues(head + leaving, arrival, deadline, tail)
 
 
 def _insert(finish: Any, done: Any) -> Any:
     """Put `done` into each group's sorted times and drop the earliest. Minus infinity changes nothing."""
-    later = jnp.pad(finish[:, :-1], ((0, 0), (1, 0), (0, 0)), constant_values=jnp.inf)
-    return jnp.maximum(finish, jnp.minimum(later, done[:, None]))
+    # Indexing shifts the rows in a way that XLA vectorises. Padding or concatenating does not.
+    later = finish[np.maximum(np.arange(len(finish)) - 1, 0)]
+    return jnp.where(finish >= done, finish, jnp.where(later < done, later, done))
 
 
 def _choose(router: Router, situation: Situation) -> Any:
@@ -246,45 +239,16 @@ def _choose(router: Router, situation: Situation) -> Any:
     if len(situation.feasible) == 1:
         return jnp.zeros_like(situation.group)
     scores = jnp.where(situation.feasible, router(situation), -jnp.inf)
-    return _first(situation.feasible & (scores == _fold(jnp.maximum, scores)))
+    return first(situation.feasible & (scores == functools.reduce(jnp.maximum, scores)))
 
 
-def _read(table: Any, index: Any) -> Any:
-    """Each lane's own row of `table` (lanes first), for an `index` with the lanes last."""
-    return (
-        table.reshape(-1, *table.shape[2:])
-        .at[jnp.arange(len(table), dtype=np.int32) * table.shape[1] + index]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+def _earliest(skills: np.ndarray, times: Any) -> Any:
+    """For each row of `skills`, the earliest of the `times` in its true columns."""
+    masked = (jnp.where(column[:, None], time, jnp.inf) for column, time in zip(skills.T, times, strict=True))
+    return functools.reduce(jnp.minimum, masked)
 
 
-def _write(table: Any, index: Any, value: Any) -> Any:
-    return (
-        table.reshape(-1, *table.shape[2:])
-        .at[jnp.arange(len(table), dtype=np.int32) * table.shape[1] + index]
-        .set(value.T, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-        .reshape(table.shape)
-    )
-
-
-def _fold(combine: Callable[[Any, Any], Any], values: Any, axis: int = 0) -> Any:
-    """Reduce a short axis by elementwise operations, which XLA fuses with their neighbours."""
-    return combine.reduce(jnp.asarray(values), axis=axis).astype(values.dtype)
-
-
-_least = functools.partial(_fold, jnp.minimum)
-_any = functools.partial(_fold, jnp.logical_or)
-
-
-def _total(values: Any, axis: int = 0) -> Any:
-    return _fold(jnp.add, values.astype(jnp.int32), axis)
-
-
-def _one_hot(index: Any, size: int) -> Any:
-    return index == np.arange(size, dtype=np.int32)[:, None]
-
-
-def _first(mask: Any) -> Any:
-    """The first row that is true in each lane, or the number of rows."""
-    rows = np.arange(len(mask), dtype=np.int32)[:, None]
-    return _least(jnp.where(mask, rows, np.int32(len(mask))))
+def _column(skills: np.ndarray, index: Any) -> Any:
+    """Each lane's own column of `skills`."""
+    masked = (column[:, None] & (index == number) for number, column in enumerate(skills.T))
+    return functools.reduce(jnp.logical_or, masked)

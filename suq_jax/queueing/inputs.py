@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.queueing.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
-from suq_jax.queueing.events import Inputs, Outcome
+from suq_jax.queueing.events import BLOCK, Inputs, Outcome
 from suq_jax.queueing.log import Contacts
 from suq_jax.queueing.snapshot import Snapshot
 from suq_jax.queueing.staffing import Roster
@@ -81,15 +81,16 @@ def _valid(patience: jax.Array, handle: jax.Array) -> jax.Array:
 def join_groups(drawn: list[Drawn], state: Snapshot | None, roster: Roster, end: Any, *, abandons: bool) -> Inputs:
     """The event loop's inputs."""
     teams = roster.levels.shape[1]
-    finish = jnp.full((teams, roster.most), -jnp.inf)
+    finish = jnp.full((teams, roster.most), roster.shifts[0])
     if state is not None:
         done = roster.shifts[0] + sum(each.handle_left for each in drawn)
         in_team = (state.serving_group >= 0) & (state.serving_expert_group == np.arange(teams)[:, None])
         # Contacts beyond the largest staffing never decide when an expert is free, so only the latest are kept.
         finish = jax.lax.top_k(jnp.hstack([finish, jnp.where(in_team, done, -jnp.inf)]), roster.most)[0]
+    deadlines = [each.arrival + each.patience for each in drawn]
     return Inputs(
         arrival=jnp.concatenate([each.arrival for each in drawn]),
-        deadline=jnp.concatenate([each.arrival + each.patience for each in drawn]) if abandons else None,
+        deadline=jnp.concatenate([*deadlines, jnp.zeros(BLOCK)]) if abandons else None,
         handle=jnp.concatenate([each.handle for each in drawn]),
         uniform=None,
         first=jnp.array([each.first for each in drawn], jnp.int32) + _offsets(drawn)[:-1],
