@@ -1,19 +1,27 @@
 """A NumPyro model as a density over one vector of unconstrained coordinates."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer import init_to_uniform
+from numpyro.infer import init_to_feasible
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from suq_jax.errors import SuqError
+from suq_jax.keys import numpy_generator
 from suq_jax.pytree import take
-from suq_jax.submodels.bayesian.model import Problem
+from suq_jax.submodels.bayesian.model import BayesianModel, Problem
+from suq_jax.submodels.cores import map_on_cores
 
+Evaluator: TypeAlias = Callable[[Problem, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+BATCH = 256
+MAX_DIP = 0.1
 START_ATTEMPTS = 100
 NO_START = (
     "the model's density is zero or NaN at every starting point tried. Check that the data lie in the "
@@ -26,7 +34,7 @@ class Density:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.context = problem, problem.context()
-        trace = self._trace(jax.random.key(0), {}, radius=2)
+        trace = self.trace({})
         self.subsamples = any(
             site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]) for site in trace.values()
         )
@@ -53,53 +61,98 @@ class Density:
     def instance(self, position: jax.Array) -> Any:
         return self.problem.model.instance(self.sites(position), self.context)
 
-    def start(self, key: jax.Array, attempt: Any) -> jax.Array:
-        """A random position. Later attempts look further out, for supports that depend on a parameter."""
-        own_key, other_key = jax.random.split(jax.random.fold_in(key, attempt))
-        values = self.problem.model.initial(own_key, self.context)
-        trace = self._trace(other_key, values, radius=2 + attempt / 4)
-        return ravel_pytree(_unconstrained(trace))[0].astype(self.dtype)
+    def trace(self, values: dict[str, jax.Array]) -> dict[str, Any]:
+        """The model's sites at these latent `values`, and at arbitrary valid ones for the rest."""
 
-    def _trace(self, key: jax.Array, values: dict[str, jax.Array], radius: Any) -> dict[str, Any]:
         def choose(site: dict[str, Any]) -> Any:
-            if _is_latent(site) and site["name"] in values:
-                return values[site["name"]]
-            return init_to_uniform(site, radius=radius)
+            return values[site["name"]] if _is_latent(site) and site["name"] in values else init_to_feasible(site)
 
-        return handlers.trace(handlers.substitute(handlers.seed(self.model, key), substitute_fn=choose)).get_trace()
+        return handlers.trace(handlers.substitute(handlers.seed(self.model, 0), substitute_fn=choose)).get_trace()
 
 
-def find_start(problem: Problem, key: jax.Array) -> ParamInfo:
+def coordinates(problem: Problem) -> jax.ShapeDtypeStruct:
+    """The shape and type of a position."""
+    return jax.eval_shape(_layout, problem)[0]
+
+
+def subsamples(problem: Problem) -> bool:
+    """Whether the model looks at a random part of the data at a time."""
+    return jax.eval_shape(_layout, problem)[1] is not None
+
+
+def potentials(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """The potential at any number of positions, on every core. It is infinite where the density is not defined."""
+
+    def batch(start: int) -> np.ndarray:
+        part = positions[start : start + BATCH]
+        padded = np.pad(part, ((0, BATCH - len(part)), (0, 0)))
+        return np.asarray(_potentials(problem, padded, len(part)), np.float64)[: len(part)]
+
+    # The first batch compiles the program, which threads would otherwise race to do.
+    values = np.concatenate([batch(0), *map_on_cores(batch, range(BATCH, len(positions), BATCH))])
+    return np.where(np.isfinite(values), values, np.inf)
+
+
+def by_autodiff(problem: Problem, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The potential and its gradient."""
+    return jax.device_get(_potential_and_gradient(problem, position))
+
+
+def by_differences(problem: Problem, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same, for a few float64 coordinates. It spares compiling the gradient, which is most of a small job."""
+    steps = 1e-6 * np.maximum(np.abs(position), 1)
+    values = potentials(problem, position + np.vstack([np.diag(steps), -np.diag(steps), 0 * steps]))
+    with np.errstate(invalid="ignore"):
+        return values[-1], np.subtract(*values[:-1].reshape(2, -1)) / (2 * steps)
+
+
+def find_start(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff) -> ParamInfo:
     """A random position at which the potential and its gradient are finite, with both."""
+    rng, layout = numpy_generator(key), coordinates(problem)
     for attempt in range(START_ATTEMPTS):
-        position = jax.device_get(_start(problem, key, attempt))
-        potential, gradient = jax.device_get(potential_and_gradient(problem, position))
+        # Later attempts look further out, for likelihoods whose support depends on a parameter.
+        position = (rng.uniform(-1, 1, layout.shape) * (2 + attempt / 4)).astype(layout.dtype)
+        if type(problem.model).initial is not BayesianModel.initial:
+            position = np.asarray(_with_initial_values(problem, jax.random.fold_in(key, attempt), position))
+        potential, gradient = evaluate(problem, position)
         if np.isfinite(potential) and np.isfinite(gradient).all():
             return ParamInfo(position, potential, gradient)
     raise SuqError(NO_START)
 
 
+def instances_and_estimate(problem: Problem, positions: np.ndarray, mean: np.ndarray, dip: float) -> tuple[Any, Any]:
+    """The instances at `positions`, and the one at the posterior's `mean` if that can stand for them all.
+
+    `dip` is the potential at the mean less the mean potential. Where the density is log-concave, Jensen's
+    inequality makes it negative. Otherwise the mean lies between modes, or off a curved ridge.
+    """
+    instances = jax.device_get(_instances(problem, np.vstack([positions, mean])))
+    return take(instances, slice(-1)), take(instances, -1) if dip <= MAX_DIP else None
+
+
+def _layout(problem: Problem) -> tuple[jax.Array, tuple[()] | None]:
+    density = Density(problem)
+    return jnp.zeros(density.size, density.dtype), () if density.subsamples else None
+
+
 @jax.jit
-def potential_and_gradient(problem: Problem, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _potentials(problem: Problem, positions: jax.Array, count: Any) -> jax.Array:
+    potential, values = Density(problem).potential, jnp.zeros(len(positions))
+    return jax.lax.fori_loop(0, count, lambda row, values: values.at[row].set(potential(positions[row])), values)
+
+
+@jax.jit
+def _potential_and_gradient(problem: Problem, position: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(Density(problem).potential)(position)
 
 
-def instances_and_estimate(
-    problem: Problem, positions: np.ndarray, mean: np.ndarray, mean_potential: float
-) -> tuple[Any, Any]:
-    """The instances at `positions`, and the one at the posterior's `mean` if that can stand for them all.
-
-    Where the density is log-concave, Jensen's inequality puts the potential at the mean below the mean
-    potential. A mean that fails this by much lies between modes, or off a curved ridge, and is no estimate.
-    """
-    instances = jax.device_get(_instances(problem, np.vstack([positions, mean]).astype(mean.dtype)))
-    is_typical = float(potential_and_gradient(problem, mean)[0]) <= mean_potential + 0.1
-    return take(instances, slice(-1)), take(instances, -1) if is_typical else None
-
-
 @jax.jit
-def _start(problem: Problem, key: jax.Array, attempt: Any) -> jax.Array:
-    return Density(problem).start(key, attempt)
+def _with_initial_values(problem: Problem, key: jax.Array, position: jax.Array) -> jax.Array:
+    density = Density(problem)
+    values = problem.model.initial(key, density.context)
+    stated = _unconstrained(density.trace(values))
+    merged = {name: stated[name] if name in values else value for name, value in density.unravel(position).items()}
+    return ravel_pytree(merged)[0].astype(density.dtype)
 
 
 @jax.jit

@@ -27,7 +27,7 @@ from suq_jax.submodels.bayesian.priors import check_known, parameter, positive
 from suq_jax.submodels.bayesian.supervised import regression_accuracy
 from suq_jax.submodels.data import as_column
 from suq_jax.submodels.fitting import origin, weighted_moments
-from suq_jax.submodels.regression import _NoisyFunction
+from suq_jax.submodels.regression import NoisyFunction
 from suq_jax.submodels.supervised import as_features, regression_data
 
 MAX_ROWS = 20_000
@@ -35,7 +35,7 @@ MAX_ROWS = 20_000
 
 
 @pytree
-class GaussianProcessFunction(_NoisyFunction):
+class GaussianProcessFunction(NoisyFunction):
     """One function from a Gaussian process. `f(x)` is the same at every call; `sample` adds fresh noise."""
 
     function: SampledFunction
@@ -115,7 +115,7 @@ class GaussianProcess(BayesianModel):
             found = laplace(problem, key)
             if not found.converged:
                 method.warn("The search for its hyperparameters found no optimum. Use method='nuts'.")
-            draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, np.inf)[1])
+            draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, dip=0.0)[1])
         else:
             draws = method.run(problem, key, count)
 

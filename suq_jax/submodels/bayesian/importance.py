@@ -1,7 +1,6 @@
 """Instances and the evidence by adaptive importance sampling, for a few parameters with one mode."""
 
 import dataclasses
-import functools
 import math
 
 import jax
@@ -9,15 +8,21 @@ import numpy as np
 from scipy import special, stats
 
 from suq_jax.errors import SuqError
-from suq_jax.keys import numpy_generator
+from suq_jax.keys import numpy_generator, stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import normalised_weights
-from suq_jax.submodels.bayesian.density import NO_START, Density, instances_and_estimate
+from suq_jax.submodels.bayesian.density import (
+    NO_START,
+    by_autodiff,
+    by_differences,
+    coordinates,
+    instances_and_estimate,
+    potentials,
+)
 from suq_jax.submodels.bayesian.laplace import laplace
 from suq_jax.submodels.bayesian.model import Method, Problem
-from suq_jax.submodels.cores import map_on_cores
 
-BATCH = 512
+MAX_DIFFERENCED = 16
 DEGREES_OF_FREEDOM = 5
 """The proposal's tails must be heavier than the posterior's, or the weights have no variance."""
 ROUNDS = 4
@@ -31,19 +36,19 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     proposal moves to their weighted mean and covariance and the draws are made afresh.
     """
     rng = numpy_generator(key)
-    total = BATCH * math.ceil(max(method.chains * method.samples, 8 * count) / BATCH)
-    approximation = laplace(problem, key)
-    centre, root, dtype = approximation.mode, approximation.root, approximation.mode.dtype
+    total = max(method.chains * method.samples, 8 * count)
+    layout = coordinates(problem)
+    dtype, is_small = layout.dtype, layout.size <= MAX_DIFFERENCED
+    approximation = laplace(
+        problem, stream(key, "start"), by_differences if is_small and dtype == np.float64 else by_autodiff
+    )
+    centre, root = approximation.mode, approximation.root
     proposal = stats.multivariate_t(np.zeros(len(centre)), df=DEGREES_OF_FREEDOM)
     for _ in range(ROUNDS):
         standard = proposal.rvs(total, random_state=rng).reshape(total, -1)
         positions = (centre + standard @ root.T).astype(dtype)
-        first, *others = np.split(positions, total // BATCH)
-        # The first batch compiles the program, which threads would otherwise race to do.
-        batches = [_potentials(problem, first), *map_on_cores(functools.partial(_potentials, problem), others)]
-        potentials = np.concatenate(batches).astype(np.float64)
-        potentials[~np.isfinite(potentials)] = np.inf
-        log_ratios = -potentials - proposal.logpdf(standard) + np.linalg.slogdet(root)[1]
+        values = potentials(problem, positions)
+        log_ratios = -values - proposal.logpdf(standard) + np.linalg.slogdet(root)[1]
         weights, ess = normalised_weights(log_ratios)
         if ess == 0:
             raise SuqError(NO_START)
@@ -64,12 +69,8 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
 
     # Systematic resampling repeats no draw whose weight is under 1 / count.
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
-    mean_potential = weights[weights > 0] @ potentials[weights > 0]
-    instances, estimate = instances_and_estimate(problem, positions[chosen], centre.astype(dtype), mean_potential)
+    centre = centre.astype(dtype)
+    dip = potentials(problem, centre[None])[0] - weights[weights > 0] @ values[weights > 0]
+    instances, estimate = instances_and_estimate(problem, positions[chosen], centre, dip)
     log_evidence = float(special.logsumexp(log_ratios) - math.log(total))
     return Draws(instances, estimate, diagnostics={"ess": ess, "log_evidence": log_evidence})
-
-
-@jax.jit
-def _potentials(problem: Problem, positions: jax.Array) -> jax.Array:
-    return jax.lax.map(Density(problem).potential, positions)

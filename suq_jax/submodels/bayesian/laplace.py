@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from suq_jax.submodels.bayesian.density import find_start, potential_and_gradient
+from suq_jax.submodels.bayesian.density import Evaluator, by_autodiff, find_start
 from suq_jax.submodels.bayesian.model import Problem
 
 
@@ -21,18 +21,18 @@ class Laplace:
     """False if the search stopped away from a mode, as it does in a hierarchical model's funnel."""
 
 
-def laplace(problem: Problem, key: jax.Array) -> Laplace:
+def laplace(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff) -> Laplace:
     """Find a mode by BFGS from a random start."""
-    start = find_start(problem, key).z
+    start = find_start(problem, key, evaluate).z
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(potential_and_gradient(problem, position.astype(start.dtype)))
+        value, gradient = evaluate(problem, position.astype(start.dtype))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return np.inf, np.zeros(len(position))
         return float(value), gradient.astype(np.float64)
 
     with np.errstate(all="ignore"):  # Line searches step outside the support, and then back.
-        found = optimize.minimize(objective, start.astype(np.float64), jac=True, method="BFGS")
+        found = optimize.minimize(objective, start.astype(np.float64), jac=True, method="BFGS", options={"xrtol": 1e-7})
     # Differencing gradients compiles nothing more, and works for densities without a second derivative.
     # Each pass steps a fraction of a standard deviation along the axes that the last one found.
     root = np.diag(np.sqrt(np.abs(np.diag(found.hess_inv))))

@@ -13,7 +13,7 @@ from numpyro.infer.util import ParamInfo
 from suq_jax.keys import stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import Mixing, mixing
-from suq_jax.submodels.bayesian.density import Density, find_start, instances_and_estimate
+from suq_jax.submodels.bayesian.density import Density, by_autodiff, find_start, instances_and_estimate
 from suq_jax.submodels.bayesian.model import Method, Problem
 from suq_jax.submodels.cores import map_on_cores
 
@@ -58,9 +58,8 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     positions = chains.positions.reshape(method.chains * samples, -1)
     chosen = ((np.arange(count) + 0.5) * len(positions) / count).astype(int)
     mean = positions.mean(axis=0, dtype=np.float64).astype(positions.dtype)
-    instances, estimate = instances_and_estimate(
-        problem, positions[chosen], mean, chains.potentials.mean(dtype=np.float64)
-    )
+    dip = by_autodiff(problem, mean)[0] - chains.potentials.mean(dtype=np.float64)
+    instances, estimate = instances_and_estimate(problem, positions[chosen], mean, dip)
     can_average = problem.model.identified and mixed.r_hat <= MAX_R_HAT
     diagnostics = {"r_hat": mixed.r_hat, "ess": mixed.ess, "divergences": float(divergences)}
     return Draws(instances, estimate if can_average else None, diagnostics=diagnostics)

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from numpyro import handlers
@@ -15,7 +14,7 @@ from numpyro.infer.util import log_density
 from suq_jax.errors import SuqError
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import normalised_weights
-from suq_jax.submodels.bayesian.density import Density
+from suq_jax.submodels.bayesian.density import Density, coordinates, subsamples
 from suq_jax.submodels.bayesian.laplace import laplace
 from suq_jax.submodels.bayesian.model import Method, Problem
 
@@ -28,7 +27,7 @@ MIN_EFFICIENCY = 0.1
 def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     """Fit the guide and sample it. The point estimate is the instance at the guide's mean."""
     mode = None
-    if _is_small(problem):
+    if problem.model.identified and coordinates(problem).size <= MAX_FULL_RANK and not subsamples(problem):
         # Adam moves about one learning rate a step, so it could never cross parameters of size 1,000.
         approximation = laplace(problem, key)
         mode = approximation.mode if approximation.converged else None
@@ -50,16 +49,6 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
                 f"probably too narrow. Raise `steps` from {method.steps}, or use method='nuts'."
             )
     return Draws(instances, estimate, diagnostics=diagnostics)
-
-
-def _is_small(problem: Problem) -> bool:
-    """Whether the exact density is at hand, over few enough coordinates to search for its mode."""
-
-    def coordinates(problem: Problem) -> jax.Array | None:
-        density = Density(problem)
-        return None if density.subsamples or density.size > MAX_FULL_RANK else jnp.zeros(())
-
-    return problem.model.identified and jax.eval_shape(coordinates, problem) is not None
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "count"))
