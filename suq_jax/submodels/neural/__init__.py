@@ -1,0 +1,1 @@
+"""Neural networks as submodels: classifiers, regressors and generative input models."""

@@ -1,0 +1,215 @@
+"""Bayesian neural networks: what `Posterior` makes of `MLPClassifier` and `MLPRegressor`."""
+
+import abc
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions, handlers
+from numpyro.infer.autoguide import AutoDelta, AutoGuideList, AutoNormal
+
+from suq_jax.errors import SuqError
+from suq_jax.keys import numpy_generator, stream
+from suq_jax.submodels.base import Draws
+from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.fitting import as_float
+from suq_jax.submodels.neural.predictors import NeuralClassifier, NeuralFunction, Perceptron, starting_weights
+from suq_jax.submodels.neural.scaling import Scaling
+from suq_jax.submodels.neural.training import RowSampler, label_log_likelihood
+from suq_jax.submodels.supervised import (
+    classification_data,
+    classification_score,
+    regression_data,
+    regression_score,
+)
+
+_HELD_OUT_SHARE, _MOST_HELD_OUT, _SCORED_INSTANCES = 0.2, 2000, 32
+_FEWEST_ROWS = 10
+_MONITORED_ROWS = 16
+_LEAST_NOISE = 1e-3  # in standard units; an exact fit would otherwise have an unbounded likelihood
+
+
+class _Context(NamedTuple):
+    features: Scaling
+    responses: Scaling | None
+    x: jax.Array
+    y: jax.Array
+    sampler: RowSampler
+    prior: Priors
+
+
+@dataclasses.dataclass(frozen=True)
+class _BayesianNetwork(BayesianModel):
+    """A perceptron on standardised data, with independent priors on its weights.
+
+    Swapping two hidden units changes the weights but not the function, so the mean of MCMC draws is no network
+    at all. A variational guide settles on one arrangement, and its mean is the point estimate.
+    """
+
+    hidden: tuple[int, ...]
+    variational: str
+    steps: int = dataclasses.field()
+    learning_rate: float = dataclasses.field()
+    batch_size: int
+    outputs: int | None = None
+    in_batches: bool = False
+    methods: ClassVar[tuple[str, ...]] = ("svi", "nuts")
+    identified: ClassVar[bool] = False
+    float64: ClassVar[bool] = True
+    prior_variance: ClassVar[float]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("weights",)
+
+    @abc.abstractmethod
+    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _accuracy(self, instance: Any, rows: Any) -> dict[str, float]: ...
+
+    def initial(self, key: jax.Array, context: _Context) -> dict[str, jax.Array]:
+        layers = self._layers(context)
+        return dict(zip(layers, map(as_float, starting_weights(key, list(layers.values()))), strict=True))
+
+    def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., Any]) -> Any:
+        if self.variational == "all" or not self.hidden:
+            return None
+        seeded, hidden = handlers.seed(model, 0), [_site(depth) for depth in range(len(self.hidden))]
+        guide = AutoGuideList(model)
+        guide.append(AutoDelta(handlers.block(seeded, expose=hidden), init_loc_fn=init_loc_fn))
+        guide.append(AutoNormal(handlers.block(seeded, hide=hidden), init_loc_fn=init_loc_fn, init_scale=0.01))
+        return guide
+
+    def model(self, rows: Any, weights: jax.Array, context: _Context) -> None:
+        prior = context.prior.get("weights", distributions.Normal(0.0, math.sqrt(self.prior_variance)))
+        sites = {
+            name: numpyro.sample(name, prior.expand([1 + inputs, outputs]).to_event(2))
+            for name, (inputs, outputs) in self._layers(context).items()
+        }
+        network = self._network(sites)
+        x, y = context.x, context.y
+        if self.in_batches:
+            batch = context.sampler.draw(numpyro.prng_key(), self.batch_size)
+            x, y, weights = x[batch], y[batch], context.sampler.total / self.batch_size
+        numpyro.factor("rows", (weights * self._log_likelihood(network(x), y, context)).sum())
+
+    def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+        """Draw from the posterior of all the rows; then fit again without some, to see how it does on them."""
+        prior = problem.prior.get("weights", distributions.Normal())
+        if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
+            raise SuqError("the prior of 'weights' must be a NumPyro distribution of one number, such as Normal(0, 1).")
+        model = dataclasses.replace(self, in_batches=method.name == "svi")
+        problem = dataclasses.replace(problem, model=model)
+        draws = method.run(problem, key, count)
+
+        weights, key = np.array(problem.weights), stream(key, "held out")
+        rows = numpy_generator(key).permutation(np.flatnonzero(weights))
+        if len(rows) < _FEWEST_ROWS:
+            return draws
+        held_out = rows[: min(round(_HELD_OUT_SHARE * len(rows)), _MOST_HELD_OUT)]
+        weights[held_out] = 0
+        method = dataclasses.replace(method, subject=f"{method.subject}, fitted again to measure its accuracy,")
+        trial = method.run(dataclasses.replace(problem, weights=weights), key, count)
+        scores = self._held_out_scores(trial, count, [np.asarray(part)[held_out] for part in problem.rows])
+        return dataclasses.replace(draws, diagnostics={**draws.diagnostics, **scores})
+
+    def _held_out_scores(self, trial: Draws, count: int, rows: Any) -> dict[str, float]:
+        """The instances drive the simulation, so theirs is the accuracy that counts most."""
+        instances, estimate = jax.device_get((trial.instances, trial.estimate))
+        chosen = np.unique(np.linspace(0, count - 1, _SCORED_INSTANCES).astype(int))
+        each = [self._accuracy(jax.tree.map(lambda leaf, i=i: leaf[i], instances), rows) for i in chosen]
+        scores = {f"held_out_{name}": float(np.mean([one[name] for one in each])) for name in each[0]}
+        if estimate is not None:
+            scores |= {f"held_out_{name}_of_estimate": value for name, value in self._accuracy(estimate, rows).items()}
+        return scores
+
+    def _layers(self, context: _Context) -> dict[str, tuple[int, int]]:
+        """Each layer's site, which holds its biases above its kernel, and its inputs and outputs."""
+        assert self.outputs is not None, "`prepare` sets it"
+        widths = (context.x.shape[1], *self.hidden, self.outputs)
+        return {_site(depth): pair for depth, pair in enumerate(itertools.pairwise(widths))}
+
+    def _network(self, sites: dict[str, Any]) -> Perceptron:
+        blocks = [sites[_site(depth)].astype(jnp.float32) for depth in range(len(self.hidden) + 1)]
+        return Perceptron(tuple(block[1:] for block in blocks), tuple(block[0] for block in blocks))
+
+
+@dataclasses.dataclass(frozen=True)
+class BayesianClassifier(_BayesianNetwork):
+    """The network's outputs are the logits of the classes. The prior is that of Ghasemloo, Eckman and Li (2025)."""
+
+    prior_variance: ClassVar[float] = 0.1
+
+    @property
+    def name(self) -> str:
+        return "MLPClassifier"
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        features, labels, classes = classification_data(data, self.outputs)
+        return dataclasses.replace(self, outputs=classes), (features, labels)
+
+    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> _Context:
+        features = Scaling.of(rows[0], weights)
+        return _Context(features, None, features.columns(rows[0]), rows[1], RowSampler.of(weights), prior)
+
+    def instance(self, sites: dict[str, Any], context: _Context) -> NeuralClassifier:
+        return NeuralClassifier(self._network(sites), context.features)
+
+    def monitored(self, instance: NeuralClassifier, rows: Any) -> jax.Array:
+        return instance.probabilities(rows[0][:_MONITORED_ROWS])
+
+    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array:
+        return label_log_likelihood(output, y)
+
+    def _accuracy(self, instance: NeuralClassifier, rows: Any) -> dict[str, float]:
+        return {"accuracy": float(classification_score(instance, rows)["accuracy"].mean())}
+
+
+@dataclasses.dataclass(frozen=True)
+class BayesianRegressor(_BayesianNetwork):
+    """The responses are normal about the network's outputs. Their `noise`, in standard units, is unknown too."""
+
+    prior_variance: ClassVar[float] = 1.0
+
+    @property
+    def name(self) -> str:
+        return "MLPRegressor"
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        features, responses = regression_data(data)
+        return dataclasses.replace(self, outputs=responses[0].size), (features, responses)
+
+    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> _Context:
+        features, responses = Scaling.of(rows[0], weights), Scaling.of(rows[1], weights)
+        x, y = features.columns(rows[0]), responses.columns(rows[1])
+        return _Context(features, responses, x, y, RowSampler.of(weights), prior)
+
+    def instance(self, sites: dict[str, Any], context: _Context) -> NeuralFunction:
+        assert context.responses is not None
+        spread = context.responses.spread
+        noise = spread * (_LEAST_NOISE + sites["noise"].reshape(spread.shape))
+        return NeuralFunction(self._network(sites), context.features, context.responses, noise)
+
+    def monitored(self, instance: NeuralFunction, rows: Any) -> jax.Array:
+        return instance.responses.standardise(instance(rows[0][:_MONITORED_ROWS]))
+
+    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array:
+        noise = _LEAST_NOISE + numpyro.sample(
+            "noise", distributions.LogNormal(-1.0, 1.0).expand(y.shape[1:]).to_event(1)
+        )
+        return distributions.Normal(output, noise).log_prob(y).sum(axis=-1)
+
+    def _accuracy(self, instance: NeuralFunction, rows: Any) -> dict[str, float]:
+        error, variance = regression_score(instance, rows)["squared_error"].mean(), rows[1].var(axis=0).mean()
+        return {"rmse": math.sqrt(error), **({"r2": float(1 - error / variance)} if variance > 0 else {})}
+
+
+def _site(depth: int) -> str:
+    return f"layer {depth}"

@@ -1,0 +1,103 @@
+"""Learning a recurrent model of an autocorrelated input from one weighted series."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from suq_jax.errors import SuqError, check_count
+from suq_jax.pytree import take
+from suq_jax.submodels import backend
+from suq_jax.submodels.backend import Array
+from suq_jax.submodels.neural import generative
+from suq_jax.submodels.neural.modules import FlaxNetwork
+from suq_jax.submodels.neural.series import Forecaster, SeriesDistribution
+from suq_jax.submodels.neural.training import RowSampler
+
+_STARTS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class LSTM(generative.GenerativeLearner):
+    """A recurrent model of a stationary series `(n,)` or `(n, d)`, in time order and in any units.
+
+    An LSTM of `hidden` units reads the past and gives the next value a mixture of `components` normals. Training
+    maximises the sum over t of weights[t] log p(y[t] | y[:t]), given the first value, and each term sees at least
+    the last `window` values. So a resample reweights the terms but leaves each its true past: no series is
+    spliced together, and no false jump is learned. Resampling single terms is right if the model leaves no
+    autocorrelation unexplained; a block scheme does not need that.
+
+    Samples are positive if the data are, unless `positive` says otherwise. `steps`, `learning_rate` and
+    `penalty` set the training, and a batch is `batch_size` stretches of `window` terms.
+    """
+
+    hidden: int = 16
+    _: dataclasses.KW_ONLY
+    window: int = 16
+    steps: int = 400
+    batch_size: int = 16
+    learning_rate: float = 0.02
+    penalty: float = 5.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("hidden", self.hidden)
+        check_count("window", self.window)
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        values = generative.value_data(data)
+        if len(values) <= 2 * self.window:
+            raise SuqError(
+                f"a series of {len(values)} values is too short for an LSTM with `window={self.window}`, which "
+                f"needs over {2 * self.window}."
+            )
+        return self._with_range_of(values), values
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> SeriesDistribution:
+        scaling, window = self._scaling(data, weights), self.window
+        weights = jnp.asarray(weights, jnp.float32)
+        # A row without weight is still the past of later rows. After the last weight it is only padding.
+        needed = jax.lax.cummax(weights, reverse=True) > 0
+        series, weights = jnp.where(needed[:, None], scaling.columns(data), 0), weights.at[0].set(0)
+        sizes = (series.shape[1], self.hidden, self.components)
+
+        def build(rngs: nnx.Rngs) -> Forecaster:
+            module = Forecaster(*sizes, rngs=rngs)
+            module.persistence[...] = _lag_one_slope(series, weights)
+            return module
+
+        def stretches(array: jax.Array, ends: jax.Array, length: int) -> jax.Array:
+            """`(length, stretches, ...)`: the rows up to each end, with zeros outside the series."""
+            rows = ends + jnp.arange(1 - length, 1)[:, None]
+            return array.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+        def losses(module: Forecaster, ends: jax.Array, key: jax.Array) -> jax.Array:
+            values, shares = stretches(series, ends, 2 * window), stretches(weights, ends, window)
+            memories = module.read(values[:-1], stretches(needed, ends, 2 * window)[:-1])
+            terms = module.log_prob(take(memories, slice(-window, None)), values[-window:])
+            return -(shares * terms).sum(axis=0) / shares.sum(axis=0)
+
+        # Each term lies in `window` stretches. Drawing a stretch by its mean weight, and averaging its terms by
+        # theirs, gives every term exactly its own weight.
+        stretch_weights = stretches(weights, jnp.arange(len(series) + window - 1), window).mean(axis=0)
+        module = self._train(key, build, losses, stretch_weights)
+        ends = RowSampler.of(weights).at((jnp.arange(_STARTS) + 0.5) / _STARTS)
+        starts = take(module.read(stretches(series, ends, window), stretches(needed, ends, window)), -1)
+        return SeriesDistribution(FlaxNetwork.of(module, Forecaster, sizes), scaling, starts, window)
+
+    def score(self, instance: SeriesDistribution, data: Any) -> dict[str, Array]:
+        """How well each value is forecast from the true values before it."""
+        module, series = instance.network.module(), instance.values.columns(data)
+        # The first value has no past, so the memory of the last one stands in for it.
+        before = jax.tree.map(lambda part: jnp.roll(part, 1, axis=0), module.read(series))
+        noise = backend.normal(jax.random.key(0), (generative.SCORE_DRAWS, len(series), 1 + series.shape[1]))
+        return generative.forecast_score(generative.from_events(instance.values, module.draw(before, noise)), data)
+
+
+def _lag_one_slope(series: jax.Array, weights: jax.Array) -> jax.Array:
+    """Each centred column's least-squares slope on its own last value, held within [-1, 1]."""
+    weighted = weights[1:, None] * series[:-1]
+    squares = (weighted * series[:-1]).sum(axis=0)
+    return jnp.clip((weighted * series[1:]).sum(axis=0) / jnp.where(squares > 0, squares, jnp.inf), -1, 1)

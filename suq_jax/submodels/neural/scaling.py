@@ -1,0 +1,71 @@
+"""The map between the user's units and the standard ones in which networks work."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from suq_jax.pytree import pytree
+from suq_jax.submodels import backend
+from suq_jax.submodels.backend import Array
+from suq_jax.submodels.fitting import as_float, weighted_moments
+
+
+@pytree
+class Scaling:
+    """(value - centre) / spread, column by column. A constant column has no spread and maps to zero.
+
+    Positive values are first opened onto the real line by the inverse of softplus(value / knee). That acts as
+    a logarithm near zero and leaves large values alone, so it cannot blow up a tail as `exp` would.
+    """
+
+    centre: Array
+    spread: Array
+    knee: Array | None = None
+
+    @classmethod
+    def of(cls, values: Array, weights: jax.Array, *, positive: bool = False) -> Self:
+        values, weights = as_float(values), as_float(weights)
+        centre, spread = weighted_moments(values, weights)
+        if not positive:
+            return cls(centre, spread)
+        knee = jnp.where(spread > 0, spread, centre)
+        return cls(*weighted_moments(_open(values / knee), weights), knee)
+
+    def standardise(self, values: Array) -> Array:
+        xp = backend.namespace(self, values)
+        return (self._opened(values) - self.centre) / xp.where(self.spread > 0, self.spread, xp.inf)
+
+    def restore(self, standard: Array) -> Array:
+        opened = self.centre + self.spread * standard
+        return opened if self.knee is None else self.knee * softplus(opened)
+
+    def log_slope(self, values: Array) -> Array:
+        """The log derivative of `standardise`, and minus infinity at a value that cannot occur."""
+        xp = backend.namespace(self, values)
+        varies = self.spread > 0
+        possible = varies | xp.isclose(self._opened(values), self.centre, rtol=1e-6, atol=0)
+        slope = -xp.log(xp.where(varies, self.spread, 1.0))
+        if self.knee is not None:
+            possible = possible & (values > 0)
+            slope = slope - xp.log(-self.knee * xp.expm1(-xp.where(values > 0, values / self.knee, 1.0)))
+        return xp.where(possible, slope, -xp.inf)
+
+    def columns(self, values: Array) -> jax.Array:
+        """Rows of data as the float32 matrix that a network trains on."""
+        return self.standardise(as_float(values)).reshape(len(values), -1).astype(jnp.float32)
+
+    def _opened(self, values: Array) -> Array:
+        if self.knee is None:
+            return values
+        return _open(backend.namespace(self, values).where(values > 0, values / self.knee, 1.0))
+
+
+def softplus(x: Array) -> Array:
+    return backend.namespace(x).logaddexp(x, 0.0)
+
+
+def _open(x: Array) -> Array:
+    """The inverse of softplus."""
+    xp = backend.namespace(x)
+    return x + xp.log(-xp.expm1(-x))

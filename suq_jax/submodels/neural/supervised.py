@@ -1,0 +1,200 @@
+"""Networks that learn a class or a value from features: the built-in perceptron, or a user's flax module."""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from suq_jax.errors import SuqError, check_choice, check_count
+from suq_jax.submodels.backend import Array
+from suq_jax.submodels.fitting import as_float, weighted_mean
+from suq_jax.submodels.neural.modules import MLP, Builder, FlaxNetwork, as_widths, checked_module
+from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction
+from suq_jax.submodels.neural.scaling import Scaling
+from suq_jax.submodels.neural.training import NeuralLearner, label_log_likelihood
+from suq_jax.submodels.supervised import (
+    classification_data,
+    classification_score,
+    regression_data,
+    regression_score,
+)
+
+if TYPE_CHECKING:
+    from suq_jax.submodels.bayesian.model import BayesianModel
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Supervised(NeuralLearner, abc.ABC):
+    """An architecture, which the two classes below supply, and a task, which the next two do."""
+
+    @abc.abstractmethod
+    def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> Any: ...
+
+    @abc.abstractmethod
+    def _network(self, module: Any, inputs: int, outputs: int) -> Network: ...
+
+    def _fit_network(self, key: jax.Array, x: jax.Array, outputs: int, loss: Any, weights: Array) -> Network:
+        """Train on the standardised features `x`. `loss(outputs, rows)` gives a loss per row."""
+        module = self._train(
+            key,
+            lambda rngs: self._module(x.shape[1], outputs, rngs),
+            lambda module, rows, _: loss(module(x[rows]), rows),
+            weights,
+        )
+        return self._network(module, x.shape[1], outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BuiltIn(_Supervised):
+    hidden: int | tuple[int, ...] = 128
+    variational: str = dataclasses.field(default="all", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "hidden", as_widths(self.hidden))
+        check_choice("variational", self.variational, ("all", "last"))
+
+    def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> MLP:
+        return MLP((inputs, *as_widths(self.hidden), outputs), rngs=rngs)
+
+    def _network(self, module: MLP, inputs: int, outputs: int) -> Network:
+        return module.frozen()
+
+    def _variational_settings(self) -> tuple[tuple[int, ...], str, int, float, int]:
+        """Sampled weights make the gradients noisier, so a guide trains for longer and on larger batches."""
+        return as_widths(self.hidden), self.variational, 4 * self.steps, self.learning_rate, 2 * self.batch_size
+
+
+@dataclasses.dataclass(frozen=True)
+class _UsersOwn(_Supervised):
+    build: Builder
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.build, nnx.Module) or not callable(self.build):
+            raise SuqError(
+                "Each refit starts from a new module, so `build` must be a class or a function, "
+                f"`build(inputs, outputs, rngs=rngs)`, not an instance of {type(self.build).__name__}."
+            )
+
+    def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> nnx.Module:
+        return checked_module(self.build, inputs, outputs, rngs)
+
+    def _network(self, module: nnx.Module, inputs: int, outputs: int) -> Network:
+        return FlaxNetwork.of(module, self.build, (inputs, outputs))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Classification(_Supervised):
+    classes: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.classes is not None:
+            check_count("classes", self.classes, 2)
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        features, labels, classes = classification_data(data, self.classes)
+        return dataclasses.replace(self, classes=classes), (features, labels)
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> NeuralClassifier:
+        if self.classes is None and isinstance(data[1], jax.core.Tracer):
+            raise SuqError(f"{type(self).__name__} cannot count the classes of traced labels. Give `classes`.")
+        classes = self.classes or max(2, int(np.max(data[1])) + 1)
+        features, labels = as_float(data[0]).reshape(len(weights), -1), jnp.asarray(data[1])
+        scaling = Scaling.of(features, weights)
+
+        def loss(logits: jax.Array, rows: jax.Array) -> jax.Array:
+            return -label_log_likelihood(logits, labels[rows])
+
+        return NeuralClassifier(self._fit_network(key, scaling.columns(features), classes, loss, weights), scaling)
+
+    def score(self, instance: NeuralClassifier, data: Any) -> dict[str, Array]:
+        return classification_score(instance, data)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Regression(_Supervised):
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        return self, regression_data(data)
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> NeuralFunction:
+        features = as_float(data[0]).reshape(len(weights), -1)
+        inputs, responses = Scaling.of(features, weights), Scaling.of(data[1], weights)
+        x, y = inputs.columns(features), responses.columns(data[1])
+
+        def loss(predicted: jax.Array, rows: jax.Array) -> jax.Array:
+            return ((predicted - y[rows]) ** 2).sum(axis=-1) / 2
+
+        network = self._fit_network(key, x, y.shape[1], loss, weights)
+        variance = jax.vmap(weighted_mean, (1, None))((network(x) - y) ** 2, weights)
+        noise = responses.spread * jnp.sqrt(variance).reshape(responses.spread.shape)
+        return NeuralFunction(network, inputs, responses, noise)
+
+    def score(self, instance: NeuralFunction, data: Any) -> dict[str, Array]:
+        return regression_score(instance, data)
+
+
+@dataclasses.dataclass(frozen=True)
+class MLPClassifier(_Classification, _BuiltIn):
+    """A ReLU network with layers of `hidden` units, learned from `(features, labels)` by the log loss.
+
+    The labels are 0, 1, ...; give `classes` if the data may lack the last. Features may be in any units.
+    `steps`, `batch_size`, `learning_rate` and `penalty` set the training.
+
+    Under `Posterior` this is a Bayesian network of the same shape, with Normal(0, variance 0.1) priors. Its
+    guide gives independent normals to the weights of "all" layers, or with `variational="last"` to those of the
+    last, and single values to the others.
+
+    >>> x = np.linspace(-1, 1, 200)
+    >>> rule = MLPClassifier(16, steps=300).fit(jax.random.key(0), (x, abs(x) > 0.5), np.ones(200))
+    >>> rule(np.array([-0.9, 0.0, 0.9])).tolist()
+    [1, 0, 1]
+    """
+
+    def bayesian(self) -> "BayesianModel":
+        from suq_jax.submodels.neural.bayesian import BayesianClassifier
+
+        return BayesianClassifier(*self._variational_settings(), self.classes)
+
+
+@dataclasses.dataclass(frozen=True)
+class MLPRegressor(_Regression, _BuiltIn):
+    """A ReLU network with layers of `hidden` units, learned from `(features, responses)` by least squares.
+
+    The responses are `(n,)` or `(n, k)`, and all the data may be in any units. `steps`, `batch_size`,
+    `learning_rate` and `penalty` set the training.
+
+    Under `Posterior` this is a Bayesian network of the same shape, with standard normal priors and normal noise.
+    `variational` is as in `MLPClassifier`, but "last" by default: with "all", the guide takes the noise of its
+    own weights for noise in the data, and on a few hundred rows it fits little more than a constant.
+    """
+
+    variational: str = dataclasses.field(default="last", kw_only=True)
+
+    def bayesian(self) -> "BayesianModel":
+        from suq_jax.submodels.neural.bayesian import BayesianRegressor
+
+        return BayesianRegressor(*self._variational_settings())
+
+
+@dataclasses.dataclass(frozen=True)
+class FlaxClassifier(_Classification, _UsersOwn):
+    """`MLPClassifier` with any flax module in place of the perceptron.
+
+    `build(inputs, classes, rngs=rngs)` makes an `nnx.Module` from standardised features `(rows, inputs)` to
+    logits `(rows, classes)`. Dropout and batch normalisation are active in training alone.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class FlaxRegressor(_Regression, _UsersOwn):
+    """`MLPRegressor` with any flax module in place of the perceptron.
+
+    `build(inputs, outputs, rngs=rngs)` makes an `nnx.Module` from standardised features `(rows, inputs)` to
+    standardised responses `(rows, outputs)`. Dropout and batch normalisation are active in training alone.
+    """
