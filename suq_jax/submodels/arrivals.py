@@ -70,7 +70,7 @@ class ArrivalProcess:
         If the last time is finite, the process may have had more arrivals than were asked for.
         """
         gaps = backend.exponential(key, shape)
-        levels = gaps.cumsum(axis=-1) if np.ndim(gaps) else gaps
+        levels = backend.running_sum(gaps) if np.ndim(gaps) else gaps
         if start is None:
             return self.inverse_cumulative(levels)
         times = self.inverse_cumulative(self.cumulative(start) + levels)

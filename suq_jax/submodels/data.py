@@ -1,5 +1,6 @@
 """Users' data as checked NumPy arrays that share a row axis."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -41,10 +42,10 @@ def check_finite(data: Any) -> None:
     """Refuse NaN and infinity in the numeric parts of `data`, whatever else it holds."""
 
     def check(where: str, column: Any) -> None:
-        if (array := np.asarray(column)).dtype.kind == "f":
-            _as_numbers(where, array)
-        elif _is_frame(column):
+        if _is_frame(column):
             _map_columns(check, dict(column.items()), where)
+        elif _as_array(where, column).dtype.kind == "f":
+            _as_numbers(where, column)
 
     _map_columns(check, data)
 
@@ -157,16 +158,21 @@ def _map_columns(function: Callable[[str, Any], Any], data: Any, where: str = "d
     return jax.tree.map_with_path(lambda path, leaf: function(where + jax.tree_util.keystr(path), leaf), data)
 
 
-def _as_numbers(where: str, column: Any) -> np.ndarray:
+def _as_array(where: str, column: Any) -> np.ndarray:
     if np.ma.is_masked(column):
         raise SuqError(f"`{where}` has masked values. Remove those rows first.")
     try:
-        array = np.asarray(column)
-        if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
-            missing = np.asarray(column.isna()) if hasattr(column, "isna") else False
+        return np.asarray(column)
+    except ValueError as error:
+        raise SuqError(f"`{where}` must be a rectangular array: {error}") from error
+
+
+def _as_numbers(where: str, column: Any) -> np.ndarray:
+    array = _as_array(where, column)
+    if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+        missing = np.asarray(column.isna()) if hasattr(column, "isna") else False
+        with contextlib.suppress(TypeError, ValueError):
             array = np.where(missing, np.nan, array).astype(float)
-    except (TypeError, ValueError) as error:
-        raise SuqError(f"`{where}` must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biuf":
         raise SuqError(
             f"`{where}` must hold numbers, not values such as {array.flat[0]!r}. Convert times to a number of "

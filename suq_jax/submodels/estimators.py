@@ -1,6 +1,8 @@
 """scikit-learn estimators and pipelines as learners, for simulators written in plain Python."""
 
+import copy
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -70,9 +72,6 @@ class FittedEstimator:
         return self.estimator.classes_[(running[..., :-1] <= level).sum(axis=-1)]
 
     def _sample_density(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
-        import copy
-        import inspect
-
         source, count, state = self.estimator, int(np.prod(shape)), np.random.RandomState(rng.bit_generator)
         if "random_state" in inspect.signature(source.sample).parameters:
             draws = source.sample(count, random_state=state)

@@ -5,7 +5,8 @@ the slowest element converges. Here each direction is a closed form with the rig
 correction: a Chebyshev series in the shape and in a squashed score, fitted once to SciPy. Summing over the shape
 costs a few hundred operations per instance, after which a value costs one short, branch-free recurrence.
 
-Throughout, `y = log(x / mean)`. The error is about 1e-6 for shapes of 0.3 and more, and 1e-4 at `MIN_SHAPE`.
+Throughout, `y = log(x / mean)`. Within 5.5 standard scores, the errors in y and in the score are below 5e-5
+for every shape, and a few 1e-6 for shapes of 1 and more.
 """
 
 import functools

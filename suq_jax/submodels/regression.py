@@ -1,5 +1,6 @@
 """Least-squares regressions."""
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -17,13 +18,13 @@ from suq_jax.submodels.fitting import as_float, origin, weighted_moments
 from suq_jax.submodels.supervised import as_features, regression_data, regression_score
 
 
-class _NoisyFunction:
+class NoisyFunction(abc.ABC):
     """A function that is also a conditional law: its value plus normal noise of standard deviation `noise`."""
 
     noise: Array
 
-    def __call__(self, x: Array) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array: ...
 
     def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
         return NormalDistribution(self(given), self.noise).sample(key, shape)
@@ -34,7 +35,7 @@ class _NoisyFunction:
 
 
 @pytree
-class LinearFunction(_NoisyFunction):
+class LinearFunction(NoisyFunction):
     """(x - centre) @ weights + intercept. A fit leaves `centre` at 0 but for features with a large offset."""
 
     weights: Array
@@ -49,7 +50,7 @@ class LinearFunction(_NoisyFunction):
 
 
 @pytree
-class PolynomialFunction(_NoisyFunction):
+class PolynomialFunction(NoisyFunction):
     """The sum of coefficients[k] ((x - centre) / scale)**k, for each element of x.
 
     A fit leaves `centre` at 0 and `scale` at 1 unless the data's offset or units call for others.
