@@ -12,12 +12,13 @@ from typing import Any, TypeAlias
 import click
 
 from suq_jax.io.options import ReadOptions
-from suq_jax.io.writing import check_outputs
+from suq_jax.io.writing import check_outputs, check_table_path
 
 Command: TypeAlias = Callable[..., None]
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
+TABLE_OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
@@ -66,6 +67,30 @@ seed_option = click.option(
     help="Decides every random draw.  [default: 0]",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+level_option = click.option(
+    "--level",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.9,
+    metavar="P",
+    help="Of the intervals.  [default: 0.9]",
+)
+save_option = click.option("--save", type=OUTPUT, metavar="FILE.parquet", help="Keep every run, for suq_jax.load.")
+size_options = options(
+    click.option("--instances", type=click.IntRange(min=2), metavar="N", help="Resamples of each submodel."),
+    click.option("--stacks", type=click.IntRange(min=1), metavar="N", help="How often each instance appears."),
+    click.option("--replications", type=click.IntRange(min=1), metavar="N", help="Runs of each configuration."),
+)
+study_options = options(
+    size_options,
+    level_option,
+    save_option,
+    click.option("--checkpoint", type=FOLDER, metavar="DIR", help="Keep finished work here, and resume from it."),
+)
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The flags that were given, so that the library's own defaults apply to the rest."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def result_options(command: Command) -> Command:
@@ -78,7 +103,9 @@ def result_options(command: Command) -> Command:
     )
     @functools.wraps(command)
     def with_output(as_json: bool, report: Path | None, **arguments: Any) -> None:
-        check_outputs(_paths(OUTPUT), _paths(INPUT))
+        for path in _paths(TABLE_OUTPUT):
+            check_table_path(path)
+        check_outputs([*_paths(OUTPUT), *_paths(TABLE_OUTPUT)], _paths(INPUT))
         command(output=Output(as_json, report), **arguments)
 
     return with_output

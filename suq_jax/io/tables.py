@@ -97,6 +97,9 @@ class Table:
         cells = self._cells(name)
         return pa.types.is_timestamp(cells.type) or (_is_text(cells) and _mostly(dates.looks_like_date, cells))
 
+    def holds_clock_times(self, name: str) -> bool:
+        return _mostly(quantities.looks_like_clock, self.select(np.arange(min(len(self), _SAMPLE_ROWS)))._text(name))
+
     def labels(self, name: str, *, blanks: bool = False) -> np.ndarray:
         """Strings. A whole number is the same label however it was stored."""
         encoded = self._text(name).dictionary_encode()
@@ -147,7 +150,7 @@ class Table:
             values = self.numbers(name)
             is_whole = (values == values.round()).all() and abs(values).max() < 2**53
             return pd.Index(values.astype(np.int64) if is_whole else values)
-        if _mostly(quantities.looks_like_clock, text):
+        if self.holds_clock_times(name):
             seconds = quantities.parse_clock(quantities.plain(text))
             self._check(name, np.isnan(seconds), False, "a time")
             return pd.TimedeltaIndex(dates.as_timedelta(seconds))

@@ -1,0 +1,53 @@
+"""What the model of a call log, or its twin, found: in text and in JSON."""
+
+from typing import Any
+
+from suq_jax.analysis.result import Result
+from suq_jax.cli.presenting import attribution, interval_data, present
+from suq_jax.queueing.calllog.forecasts import Forecasts
+
+_LEGEND = """\
+Times are in seconds; service_level is the share of calls answered within {target:g}. The intervals resample whole days,
+for all submodels together. The rankings give shares of the variance from a second design that varies the submodels
+one by one, and so ignore their dependence."""
+_MISFIT = """\
+The model does not reproduce the log's {kpis}.
+An interval covers the error from having few days of data, not that of the model's form: one pool of agents who all
+take every call, first come first served, with the staffing above. Priorities, skills, redials and agents who respond
+to the queue are not in it."""
+
+
+def present_model(
+    result: Result, observed: dict[str, float], level: float, answer_within: float
+) -> tuple[str, dict[str, Any]]:
+    text, kpis = present(result, level, kpis=list(observed), beside=("observed", observed), within_groups=True)
+    bounds = {kpi: entry["interval"] for kpi, entry in kpis.items()}
+    outside = [kpi for kpi, value in observed.items() if not bounds[kpi]["low"] <= value <= bounds[kpi]["high"]]
+    notes = [_LEGEND.format(target=answer_within)] + [_MISFIT.format(kpis=", ".join(outside))] * bool(outside)
+    return "\n\n".join([text, *notes]), {"kpis": kpis, "attribution_ignores_dependence": True}
+
+
+def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> tuple[str, dict[str, Any]]:
+    """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
+    average, scores, table = forecasts.result.averaged(), forecasts.scores(level), forecasts.table(level)
+    blocks, kpis = [], {}
+    for kpi in forecasts.kpis:
+        interval, bias = average.interval(level, kpi=kpi), forecasts.result.bias(forecasts.observed, level, kpi=kpi)
+        score, (lines, rows) = scores.loc[kpi], attribution(average, level, kpi, within_groups=True)
+        heading = [
+            f"{kpi}, averaged over epochs: {interval}; observed {score['observed']:.4g}",
+            f"Bias, simulated minus observed: {bias}",
+            f"Single epochs: mean absolute error {score['mean_absolute_error']:.3g}; "
+            f"{score['in_range']:.0%} fell within the twin's {100 * level:g}% range",
+        ]
+        blocks.append("\n".join(heading + lines))
+        kpis[kpi] = {"interval": interval_data(interval), "bias": interval_data(bias), **score, "attribution": rows}
+        kpis[kpi]["forecasts"] = table[table["kpi"] == kpi].drop(columns="kpi")
+    epochs, (empty, expected) = len(forecasts.observed), forecasts.empty_epochs
+    count = (
+        f"The twin started from the real state at {epochs:,} epochs. {empty} had no arrivals, and it expected "
+        f"{expected:.1f}.\nSuch an epoch, real or simulated, counts as wait 0, abandonment 0 and service level 1."
+    )
+    data = {"kpis": kpis, "attribution_ignores_dependence": True, "epochs": epochs}
+    data |= {"empty_epochs": {"observed": empty, "expected": expected}}
+    return "\n\n".join([count, *blocks, _LEGEND.format(target=answer_within)]), data

@@ -1,0 +1,113 @@
+"""`suq contact-center`: the main job on a user's call log, and its digital twin."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from suq_jax.cli import shared
+from suq_jax.errors import SuqError
+from suq_jax.io.options import SECONDS_PER, ReadOptions
+from suq_jax.io.writing import write_table
+
+_LOG_FLAGS = ("arrival", "wait", "handle", "date", "outcome", "group", "agent", "unit", "days", "hours", "period")
+_LABEL_FLAGS = ("served", "abandoned", "no_agent")
+_SIZE_FLAGS = ("instances", "stacks", "replications", "checkpoint")
+_TWIN_FLAGS = ("write_observed", "write_simulated", "write_forecasts")
+
+
+def _column(flag: str, text: str, **options: Any) -> Any:
+    return click.option(flag, metavar="COL", help=text, **options)
+
+
+def _labels(flag: str, text: str) -> Any:
+    return click.option(flag, metavar="LABELS", multiple=True, help=text)
+
+
+def _twin_table(flag: str, text: str) -> Any:
+    return click.option(flag, type=shared.TABLE_OUTPUT, metavar="FILE", help=f"With --twin: {text}")
+
+
+@click.command("contact-center")
+@click.argument("log", type=shared.INPUT)
+@_column("--arrival", "When each call joined the queue: a timestamp, or a time of day with --date.", required=True)
+@_column("--wait", "Time in the queue, until service or abandonment.", required=True)
+@_column("--handle", "Time in service.", required=True)
+@_column("--date", "The day of each call.")
+@_column("--outcome", "How each call ended. Without it, a call with no handle time counts as abandoned.")
+@_labels("--served", "The outcomes that mean served, separated by commas.")
+@_labels("--abandoned", "The outcomes that mean abandoned. Rows with any other are set aside.")
+@_column("--group", "The type of call. Each type gets its own arrivals, patience and handle times.")
+@_column("--agent", "Who served. Staffing and wrap-up time are inferred from it.")
+@_labels("--no-agent", "Placeholders in the agent column.")
+@click.option("--unit", type=click.Choice(list(SECONDS_PER)), help="Of durations given as numbers.  [default: s]")
+@click.option("--days", metavar="DAYS", help="Working days, such as mon-fri.  [default: all]")
+@click.option("--hours", metavar="OPEN-CLOSE", help="Opening hours, such as 7-24 or 8:30-17.  [default: the log's]")
+@click.option("--period", type=float, metavar="MINUTES", help="Of constant rates, and a twin's epoch.  [default: 30]")
+@click.option("--staffing", type=shared.INPUT, help="A roster with the columns start, agents and perhaps date.")
+@click.option("--constant-staffing", type=float, metavar="N", help="Agents on duty throughout.")
+@click.option("--wrap-up", type=float, metavar="SECONDS", help="Work after each call.  [default: estimated]")
+@click.option("--answer-within", type=float, default=20.0, metavar="SECONDS", help="For service_level.  [default: 20]")
+@click.option("--check", is_flag=True, help="Show what was read from the log, and simulate nothing.")
+@click.option("--twin", type=shared.INPUT, metavar="LATER_LOG", help="Forecast each period of this log from its state.")
+@_twin_table("--write-observed", "the observed KPIs, for suq validate.")
+@_twin_table("--write-simulated", "the simulated KPIs, for suq validate.")
+@_twin_table("--write-forecasts", "each epoch's forecast, interval and observed value.")
+@shared.study_options
+@shared.reader_options
+@shared.result_options
+def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Output, **flags: Any) -> None:
+    """Fit a queue to a call log, and quantify its uncertainty.
+
+    LOG has a row for each call. The command prints the mean wait, the share that abandons and the service level,
+    each with an interval, a ranking of the submodels behind it, and the value observed in the log.
+    """
+    _check_flags(flags, output)
+    from suq_jax.cli import call_text
+    from suq_jax.queueing.calllog.inputs import prepare_inputs
+    from suq_jax.queueing.calllog.reading import read_call_log
+
+    mapping = shared.given(**{name: flags[name] for name in _LOG_FLAGS})
+    mapping |= {name: shared.names(flags[name]) for name in _LABEL_FLAGS} | {"options": reading}
+    staffing = flags["staffing"] or flags["constant_staffing"]
+    inputs = prepare_inputs(read_call_log(log, **mapping), staffing, flags["wrap_up"], reading)
+    texts, data = [call_text.describe_inputs(inputs)], {"log": call_text.inputs_data(inputs)}
+    later = None
+    if flags["twin"] is not None:
+        later = read_call_log(flags["twin"], **mapping | {"hours": inputs.log.hours})
+        texts, data = [*texts, call_text.describe_log(later)], data | {"later_log": call_text.log_data(later)}
+    if flags["check"]:
+        output.finish(None, text="\n\n".join(texts), data=data)
+        return
+    if not output.as_json:
+        click.echo("\n\n".join(texts) + "\n")  # There is something to read while it runs.
+
+    from suq_jax.cli import call_results
+    from suq_jax.queueing.calllog.model import build_model
+    from suq_jax.queueing.calllog.twin import build_twin
+
+    sizes = shared.given(**{name: flags[name] for name in _SIZE_FLAGS})
+    if later is None:
+        model = build_model(inputs, flags["answer_within"])
+        result = model.quantify(key=seed, **sizes)
+        text, found = call_results.present_model(result, model.observed, flags["level"], flags["answer_within"])
+    else:
+        forecasts = build_twin(inputs, later, flags["answer_within"]).forecast(key=seed, **sizes)
+        result = forecasts.result
+        text, found = call_results.present_twin(forecasts, flags["level"], flags["answer_within"])
+        tables = (*forecasts.validation_tables(), forecasts.table(flags["level"]))
+        for flag, table in zip(_TWIN_FLAGS, tables, strict=True):
+            if flags[flag] is not None:
+                write_table(table, flags[flag])
+    if flags["save"] is not None:
+        result.save(flags["save"])
+    output.finish(result, text=text, data=found | data)
+
+
+def _check_flags(flags: dict[str, Any], output: shared.Output) -> None:
+    if flags["staffing"] is not None and flags["constant_staffing"] is not None:
+        raise SuqError("Give --staffing or --constant-staffing, not both.")
+    if flags["twin"] is None and any(flags[name] for name in _TWIN_FLAGS):
+        raise SuqError("--write-observed, --write-simulated and --write-forecasts need --twin.")
+    if flags["check"] and (output.report or flags["save"] or any(flags[name] for name in _TWIN_FLAGS)):
+        raise SuqError("--check simulates nothing, so it has no file to write.")

@@ -1,0 +1,41 @@
+"""`suq demo`: the main job on a built-in contact center."""
+
+from pathlib import Path
+
+import click
+
+from suq_jax.cli import shared
+
+KPI = "mean_wait"
+TRUTH_REPLICATIONS = 8192
+INTRODUCTION = """\
+A contact center with two groups of callers and 13 experts was observed for five days. Its arrivals, handle times
+and two routing rules were learned from those days. The KPI is the first group's mean wait, in minutes. The ranking
+gives each submodel's share of the variance, with bounds."""
+
+
+@click.command()
+@shared.study_options
+@shared.result_options
+def demo(
+    level: float, save: Path | None, checkpoint: Path | None, seed: int, output: shared.Output, **sizes: int | None
+) -> None:
+    """Run the main job on a built-in contact center, whose truth is known."""
+    import suq_jax as suq
+    from suq_jax.cli.presenting import present
+    from suq_jax.keys import as_key, stream
+
+    example, key = suq.examples.contact_center(), as_key(seed)
+
+    def simulator(key: object, models: dict[str, object]) -> dict[str, object]:
+        return {KPI: example.simulator(key, models)}
+
+    submodels = example.fit(stream(key, "observed days"))
+    result = suq.quantify(simulator, submodels, key=key, checkpoint=checkpoint, **shared.given(**sizes))
+    truth = suq.simulate(simulator, example.truth, key=stream(key, "truth"), replications=TRUTH_REPLICATIONS)
+    if save is not None:
+        result.save(save)
+    text, kpis = present(result, level, beside=("truth", {KPI: float(truth[KPI].mean())}))
+    conventional = result.interval(level, method="conventional")
+    text = f"{INTRODUCTION}\n\n{text}\n\nTaking the fitted submodels for true would have given {conventional}."
+    output.finish(result, text=text, data={"kpis": kpis})

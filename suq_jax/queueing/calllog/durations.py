@@ -1,0 +1,91 @@
+"""Handle times and patience, learned without assuming a family.
+
+Both become tables of equally likely values. A draw is then one look-up, where a search through thousands of
+observed values would cost more than the queue's whole event loop.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from suq_jax.pytree import pytree
+from suq_jax.queueing.calllog.schedule import DAY
+from suq_jax.queueing.calllog.variation import ratio
+from suq_jax.submodels import backend
+from suq_jax.submodels.arrivals import ArrivalProcess
+from suq_jax.submodels.backend import Array, Randomness, Shape
+
+SLICES = 1024
+MOST_STEPS = 16
+ABANDONMENTS_PER_STEP = 25
+LONGEST_PATIENCE = 100 * DAY
+"""Stands for a caller who never gives up."""
+
+
+@pytree
+class Tabulated:
+    """A law on equally likely `values`, in increasing order."""
+
+    values: Array
+
+    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+        return self._above(0, backend.uniform(key, shape))
+
+    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+        """A draw of X - elapsed given X > elapsed; 0 where `elapsed` has outlasted every value."""
+        xp = backend.namespace(self, key, elapsed)
+        passed = xp.searchsorted(self.values, elapsed, side="right")
+        return xp.maximum(self._above(passed, backend.uniform(key, np.shape(elapsed))) - elapsed, 0)
+
+    def _above(self, passed: Array, uniform: Array) -> Array:
+        xp, count = backend.namespace(self, uniform), len(self.values)
+        index = passed + xp.asarray(uniform * (count - passed), np.int32)
+        return xp.asarray(self.values)[xp.minimum(index, count - 1)]
+
+
+@dataclasses.dataclass(frozen=True)
+class HandleTimes:
+    """The empirical law, with each slice of probability at its own mean, so that the load is kept exactly."""
+
+    host: ClassVar[bool] = True
+
+    def fit(self, key: Any, data: np.ndarray, weights: np.ndarray) -> Tabulated:
+        order = np.argsort(data, kind="stable")
+        shares = weights[order] / weights.sum()
+        levels, totals = (np.append(0, np.cumsum(terms)) for terms in (shares, shares * data[order]))
+        means = SLICES * np.diff(np.interp(np.linspace(0, 1, SLICES + 1), levels, totals))
+        return Tabulated(np.maximum.accumulate(means.clip(0)))
+
+
+@dataclasses.dataclass(frozen=True)
+class LifeTable:
+    """Censored maximum likelihood for a hazard that is constant in steps: abandonments over time spent waiting.
+
+    It follows the peaks that announcements cause, as no two-parameter family can. Unlike Kaplan-Meier it has a
+    tail, which matters because few callers are seen to wait long.
+    """
+
+    edges: tuple[float, ...]
+    host: ClassVar[bool] = True
+
+    @classmethod
+    def tabulate(cls, day: np.ndarray, wait: np.ndarray, served: np.ndarray, days: int) -> tuple[Self, Any]:
+        """The learner, with about equally many abandonments in each step; and its data, a row for each day."""
+        patience = wait[~served]
+        steps = min(MOST_STEPS, len(patience) // ABANDONMENTS_PER_STEP)
+        inner = np.quantile(patience, np.arange(1, steps) / steps)
+        edges = np.unique([0, *inner[inner < patience.max()], LONGEST_PATIENCE])
+        events = np.zeros((days, len(edges) - 1))
+        np.add.at(events, (day[~served], np.searchsorted(edges, patience) - 1), 1)
+        waited = np.column_stack([np.bincount(day, np.minimum(wait, edge), days) for edge in edges])
+        return cls(tuple(edges)), (events, np.diff(waited, axis=1))
+
+    def fit(self, key: Any, data: Any, weights: np.ndarray) -> Tabulated:
+        events, exposure = (weights @ table for table in data)
+        # A step that nobody in the resample reached takes the overall hazard.
+        hazards = ratio(events, exposure, otherwise=ratio(events.sum(), exposure.sum(), otherwise=0.0))
+        # Patience is the time to the first event of a Poisson process whose rate is the hazard.
+        levels = -np.log1p(-(np.arange(SLICES) + 0.5) / SLICES)
+        times = ArrivalProcess(np.array(self.edges), hazards).inverse_cumulative(levels)
+        return Tabulated(np.minimum(times, LONGEST_PATIENCE))

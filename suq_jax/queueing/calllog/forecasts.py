@@ -1,0 +1,70 @@
+"""A twin's forecasts beside what happened."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.result import Result
+
+MAX_REPLICATIONS = 200
+"""For each epoch in the table that `validate` reads. More add size and no power."""
+DECIMALS = 5
+"""Simulated values are float32. Rounding lets a tie with an observed value, such as 1 in 10, stay a tie."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecasts:
+    """In a period with no arrivals, real or simulated, the wait and abandonment are 0 and the service level 1."""
+
+    result: Result
+    observed: pd.DataFrame
+
+    @property
+    def kpis(self) -> list[str]:
+        return list(self.observed.columns[1:])
+
+    @property
+    def empty_epochs(self) -> tuple[int, float]:
+        """How many epochs had no arrivals, and how many the twin expected."""
+        return int((self.observed["calls"] == 0).sum()), float((self._runs["calls"] == 0).mean(axis=1).sum())
+
+    def table(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each epoch and KPI.
+
+        `low` and `high` bound the KPI's mean. A single period varies much more than that: `range_low` and
+        `range_high` hold the share `level` of the simulated ones.
+        """
+        frames = []
+        for kpi in self.kpis:
+            interval = self.result.interval(level, kpi=kpi)
+            lowest, highest = np.quantile(self._runs[kpi], [(1 - level) / 2, (1 + level) / 2], axis=1)
+            columns = {"epoch": self.observed["epoch"], "kpi": kpi, "observed": self.observed[kpi].round(DECIMALS)}
+            columns |= {"forecast": interval.estimate, "low": interval.low, "high": interval.high}
+            frames.append(pd.DataFrame(columns | {"range_low": lowest, "range_high": highest}))
+        return pd.concat(frames, ignore_index=True)
+
+    def scores(self, level: float = 0.9) -> pd.DataFrame:
+        """For each KPI: the mean absolute error, and the share of epochs whose value fell in the forecast range."""
+        table = self.table(level)
+        table["mean_absolute_error"] = (table["forecast"] - table["observed"]).abs()
+        table["in_range"] = table["observed"].between(table["range_low"], table["range_high"])
+        return table.groupby("kpi", sort=False)[["observed", "mean_absolute_error", "in_range"]].mean()
+
+    def validation_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The observed and simulated tables that `validate` and `monitor` read, with `epoch="epoch"`."""
+        runs = {kpi: values[:, :MAX_REPLICATIONS] for kpi, values in self._runs.items()}
+        count = runs["calls"].shape[1]
+        simulated = {
+            "epoch": np.repeat(self.observed["epoch"].to_numpy(), count),
+            "replication": np.tile(np.arange(count), len(self.observed)),
+        }
+        observed = self.observed.round(dict.fromkeys(self.kpis, DECIMALS))
+        return observed, pd.DataFrame(simulated | {kpi: values.ravel() for kpi, values in runs.items()})
+
+    @functools.cached_property
+    def _runs(self) -> dict[str, np.ndarray]:
+        """(epochs, runs), ordered so that the first runs are spread over every configuration."""
+        frame = self.result.to_frame().sort_values(["state", "replication", "configuration"])
+        return {kpi: frame[kpi].to_numpy(float).round(DECIMALS).reshape(len(self.observed), -1) for kpi in self.kpis}

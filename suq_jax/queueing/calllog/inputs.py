@@ -1,0 +1,134 @@
+"""What the model takes from a log before anything is fitted: its groups, wrap-up time and staffing. Needs no JAX."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.errors import SuqError, warn
+from suq_jax.io.options import ReadOptions, fold
+from suq_jax.queueing.calllog.reading import CallLog
+from suq_jax.queueing.calllog.staffing import StaffingLike, estimate_wrap_up, given_staffing, infer_staffing
+
+MIN_GROUP_CALLS = 200
+MAX_GROUPS = 8
+FEW_DAYS = 5
+MAX_DAYS = 4000
+MAX_DAILY_CALLS = 200_000
+_RISK_OF_EMPTY_RESAMPLE = 1e-7
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Inputs:
+    log: CallLog
+    groups: dict[str, tuple[str, ...]]
+    """Each modelled group's name -> the labels in the log that it pools. The smallest group comes last."""
+    wrap_up: float
+    """Seconds added to every handle time."""
+    staffing: np.ndarray
+    """The mean number on duty, by period or by day and period."""
+    roster_for: Callable[[CallLog], np.ndarray] | None
+    """The staffing that was given, for the days of any log. None if it is inferred."""
+
+    @property
+    def staffing_is_inferred(self) -> bool:
+        return self.roster_for is None
+
+    def group_of(self, log: CallLog) -> np.ndarray:
+        """The modelled group of each call in `log`. A label not seen before joins the smallest."""
+        known = {fold(label): index for index, labels in enumerate(self.groups.values()) for label in labels}
+        codes, labels = pd.factorize(log.calls["group"])
+        if new := [label for label in labels if fold(label) not in known]:
+            warn(
+                f"{log.name} has {log.calls['group'].isin(new).sum():,} calls of types that {self.log.name} lacks "
+                f"({', '.join(new[:5])}). They are counted with {list(self.groups)[-1]}."
+            )
+        return np.array([known.get(fold(label), len(self.groups) - 1) for label in labels])[codes]
+
+    def by_group(self) -> pd.DataFrame:
+        """What the log shows for each group."""
+        calls = self.log.calls
+        grouped = calls.assign(handle=calls["handle"].where(calls["served"])).groupby(self.group_of(self.log))
+        table = {
+            "calls": grouped.size(),
+            "abandoned": grouped.size() - grouped["served"].sum(),
+            "mean_wait": grouped["wait"].mean(),
+            "mean_handle": grouped["handle"].mean(),
+        }
+        return pd.DataFrame(table).set_axis(pd.Index(list(self.groups), name="group"))
+
+    @property
+    def mean_staffing(self) -> float:
+        return float(np.average(np.atleast_2d(self.staffing).mean(axis=0), weights=np.diff(self.log.edges)))
+
+    @property
+    def occupancy(self) -> float:
+        """The log's work, wrap-up included, over the time on duty."""
+        work = self.log.calls["handle"].sum() + self.wrap_up * self.log.calls["served"].sum()
+        return float(work / (self.mean_staffing * np.ptp(self.log.edges) * len(self.log.dates)))
+
+
+def prepare_inputs(
+    log: CallLog, staffing: StaffingLike = None, wrap_up: float | None = None, options: ReadOptions | None = None
+) -> Inputs:
+    _check_size(log)
+    if wrap_up is None:
+        wrap_up = estimate_wrap_up(log) or 0.0
+    if not 0 <= wrap_up < math.inf:
+        raise SuqError(f"--wrap-up must be a number of seconds, 0 or more, not {wrap_up}.")
+    roster_for = None if staffing is None else functools.partial(given_staffing, staffing, options=options)
+    if roster_for is not None:
+        levels = roster_for(log)
+        if not levels.any():
+            raise SuqError("The roster has nobody on duty within the opening hours.")
+    elif (log.calls["agent"] != "").sum() < log.calls["served"].sum() / 2:
+        raise SuqError(
+            f"Staffing cannot be inferred from {log.name} unless most served calls name their agent. Give that "
+            "column with --agent, a roster with --staffing, or a number with --constant-staffing."
+        )
+    else:
+        levels = infer_staffing(log, wrap_up)
+    inputs = Inputs(log, _pool_groups(log), float(wrap_up), levels, roster_for)
+    if staffing is not None and inputs.occupancy > 1:
+        warn(
+            f"The calls that were served are {inputs.occupancy:.0%} of what the staffing given could handle. "
+            "Check the staffing and --unit."
+        )
+    return inputs
+
+
+def _check_size(log: CallLog) -> None:
+    days, busiest = len(log.dates), log.calls["day"].value_counts().max()
+    if days < 2:
+        raise SuqError(f"{log.name} has calls on one working day. Whole days are resampled, so it needs at least 2.")
+    if days > MAX_DAYS or busiest > MAX_DAILY_CALLS:
+        raise SuqError(
+            f"{log.name} has {days:,} days and up to {busiest:,} calls on one. The limits are {MAX_DAYS:,} days "
+            f"and {MAX_DAILY_CALLS:,} calls a day."
+        )
+    if days < FEW_DAYS:
+        warn(f"{log.name} has only {days} working days to resample, so the intervals are rough.")
+
+
+def _pool_groups(log: CallLog) -> dict[str, tuple[str, ...]]:
+    """Pool the smallest groups until each has enough calls, on enough days, to be fitted to any resample."""
+    calls, days = log.calls, len(log.dates)
+    sizes = calls["group"].value_counts().sort_index().sort_values(ascending=False, kind="stable")
+
+    def stands_alone(labels: list[str]) -> bool:
+        own = calls[calls["group"].isin(labels)]
+        missed = 1 - own["day"][own["served"]].nunique() / days
+        return len(own) >= MIN_GROUP_CALLS and missed**days < _RISK_OF_EMPTY_RESAMPLE
+
+    alone = [label for label in sizes.index[:MAX_GROUPS] if stands_alone([label])]
+    pooled = [label for label in sizes.index if label not in alone]
+    while pooled and alone and (len(alone) == MAX_GROUPS or not stands_alone(pooled)):
+        pooled.insert(0, alone.pop())
+    groups: dict[str, tuple[str, ...]] = {label: (label,) for label in alone}
+    if pooled:
+        name = "+".join(pooled) if len(pooled) <= 3 else f"{pooled[0]}+{len(pooled) - 1} more"
+        groups[name + "+" * (name in groups)] = tuple(pooled)
+    return groups

@@ -1,0 +1,59 @@
+"""Several groups of calls as one stream.
+
+Where every group waits in one first-come, first-served line, a call's group matters only for its durations. Poisson
+streams add up to a Poisson stream, in which each call belongs to a group with probability in proportion to its rate
+at that time. The engine then has one queue and one buffer, and neither its compilation nor its loop grows with the
+number of groups.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.queueing.calllog.durations import Tabulated
+from suq_jax.queueing.contacts import ContactGroup
+from suq_jax.submodels import backend
+from suq_jax.submodels.arrivals import ArrivalProcess
+
+
+@dataclasses.dataclass(frozen=True)
+class _Drawn:
+    """Hands the engine its part of one joint draw."""
+
+    sample: Callable[..., jax.Array]
+
+
+def merge_groups(
+    key: jax.Array, edges: np.ndarray, rates: jax.Array, patience: Sequence[Tabulated], handle: Sequence[Tabulated]
+) -> ContactGroup:
+    """`rates` has a row for each group and a column for each period. `key` decides every draw."""
+    running = jnp.cumsum(rates, axis=0)
+    process, thresholds = ArrivalProcess(edges, running[-1]), running[:-1] / running[-1]
+    tables = [jnp.concatenate([law.values for law in laws]) for laws in (patience, handle)]
+    slices = len(handle[0].values)
+
+    def look_up(times: jax.Array, for_group: jax.Array, *for_durations: jax.Array) -> list[jax.Array]:
+        period = jnp.minimum((times - edges[0]) / (edges[1] - edges[0]), len(edges) - 2).astype(jnp.int32)
+        group = sum(for_group >= threshold[period] for threshold in thresholds)
+        places = [jnp.minimum((uniform * slices).astype(jnp.int32), slices - 1) for uniform in for_durations]
+        return [table[group * slices + place] for table, place in zip(tables, places, strict=True)]
+
+    @functools.cache
+    def draw(count: int) -> list[jax.Array]:
+        # XLA recomputes a long elementwise expression in each of its users, which triples the time to compile and
+        # to run. It cannot do so across the boundary of a loop, so the work is done in a loop over two halves.
+        gap_key, mark_key = jax.random.split(key)
+        halves = (2, (count + 1) // 2)
+        levels = backend.running_sum(backend.exponential(gap_key, (2 * halves[1],)))
+        times = jax.lax.map(process.inverse_cumulative, levels.reshape(halves))
+        durations = jax.lax.map(lambda half: look_up(*half), (times, *backend.uniform(mark_key, (3, *halves))))
+        return [column.ravel()[:count] for column in (times, *durations)]
+
+    return ContactGroup(
+        _Drawn(lambda key, shape, start: draw(*shape)[0]),
+        durations=_Drawn(lambda key, shape: jnp.stack(draw(*shape)[1:], axis=-1)),
+    )

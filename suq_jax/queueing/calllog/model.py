@@ -1,0 +1,102 @@
+"""The model of a working day: one first-come, first-served queue in front of one pool of agents."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.analysis.result import Result
+from suq_jax.io.options import ReadOptions
+from suq_jax.keys import KeyLike
+from suq_jax.queueing.calllog import parts
+from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
+from suq_jax.queueing.calllog.merging import merge_groups
+from suq_jax.queueing.calllog.reading import CallLog
+from suq_jax.queueing.calllog.staffing import StaffingLike
+from suq_jax.queueing.calllog.variation import DayToDay
+from suq_jax.queueing.center import Center
+from suq_jax.simulation.study import quantify
+from suq_jax.submodels import backend
+from suq_jax.submodels.base import Submodel
+
+KPIS = ("mean_wait", "abandonment", "service_level")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CallModel:
+    """A simulator and its submodels, as `quantify` takes them, with the KPIs that the log itself shows."""
+
+    simulator: Callable[..., dict[str, jax.Array]]
+    submodels: dict[str, Submodel] = dataclasses.field(repr=False)
+    observed: dict[str, float]
+
+    def quantify(self, *, key: KeyLike, **options: Any) -> Result:
+        """`quantify`, with the second design that `Result.attribution(within_groups=True)` needs.
+
+        By default there are 48 instances, and more stacks than submodels, which tight bounds on the shares need.
+        """
+        defaults = {"instances": 48, "stacks": len(self.submodels) + 7, "split_groups": True}
+        return quantify(self.simulator, self.submodels, key=key, **defaults | options)
+
+
+def fit_call_log(
+    log: CallLog,
+    *,
+    staffing: StaffingLike = None,
+    wrap_up: float | None = None,
+    answer_within: float = 20.0,
+    options: ReadOptions | None = None,
+) -> CallModel:
+    """Model the center behind `log`. The KPIs are averages over calls, in the long run of days like the log's.
+
+    Args:
+        staffing: A number of agents, or a table with the columns `start` and `agents`, and perhaps `date`. By
+            default it is inferred from the calls that each agent took.
+        wrap_up: Seconds of work after each call. By default estimated, where the log names agents.
+        answer_within: The service level's target, in seconds.
+        options: How to read dates in the `staffing` table.
+    """
+    return build_model(prepare_inputs(log, staffing, wrap_up, options), answer_within)
+
+
+def build_model(inputs: Inputs, answer_within: float) -> CallModel:
+    parts.check_target(answer_within)
+    log, names = inputs.log, list(inputs.groups)
+    counts = log.counts()
+    rosters = np.broadcast_to(inputs.staffing, counts.shape)
+    center = _center(counts, rosters)
+
+    def simulator(key: jax.Array, models: dict[str, Any]) -> dict[str, jax.Array]:
+        day_key, arrival_key, run_key = jax.random.split(key, 3)
+        uniforms = backend.uniform(day_key, (len(log.edges),))
+        variation, rates = models["variation"], jnp.stack([models[f"arrivals {name}"].rates for name in names])
+        # Days are drawn in proportion to their calls, and totals are divided by the day's expected calls. The mean
+        # is then exactly the average over calls; a mean of daily averages would give quiet days too much weight.
+        expected = (variation.demand * rates.sum(axis=0) * np.diff(log.edges)).sum(axis=1)
+        day = parts.pick_day(uniforms[0], variation.probabilities * expected)
+        demand, extra = jnp.asarray(variation.demand)[day], jnp.asarray(variation.staffing)[day]
+        calls = merge_groups(arrival_key, log.edges, rates * demand, *parts.duration_laws(models, names))
+        roster = parts.whole_agents(uniforms[1:], models["staffing"] + extra, jnp.asarray(log.edges))
+        run = center.run(run_key, [calls], start=log.edges[0], end=log.edges[-1], **roster)
+        totals = run.kpis(answer_within=answer_within).pooled()
+        return {
+            "mean_wait": totals.total_wait / expected[day],
+            "abandonment": totals.abandoned / expected[day],
+            "service_level": 1 - (totals.arrivals - totals.answered_in_time) / expected[day],
+        }
+
+    submodels = parts.common_submodels(inputs) | {"variation": parts.by_day(DayToDay(), (counts, rosters))}
+    observed = parts.engine_log(log.calls, inputs.group_of(log), inputs).kpis(answer_within=answer_within).pooled()
+    return CallModel(simulator, submodels, {kpi: float(getattr(observed, kpi)) for kpi in KPIS})
+
+
+def _center(counts: np.ndarray, rosters: np.ndarray) -> Center:
+    """With room for the busiest day under any likely pairing of one resample's averages with another's days."""
+    calls = max(
+        (DayToDay().fit(None, (counts, rosters), another).demand[another > 0] @ (one @ counts)).max()
+        for one, another in parts.sizing_resamples(len(counts))
+    )
+    return parts.single_pool([calls], (rosters.max(axis=0) + np.ptp(rosters, axis=0)).max())

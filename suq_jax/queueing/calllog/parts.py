@@ -1,0 +1,109 @@
+"""What the model of a whole day and the twin's model of one period have in common."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from suq_jax.errors import SuqError
+from suq_jax.queueing.calllog.durations import LONGEST_PATIENCE, SLICES, HandleTimes, LifeTable, Tabulated
+from suq_jax.queueing.calllog.inputs import Inputs
+from suq_jax.queueing.calllog.variation import MeanOfDays
+from suq_jax.queueing.center import Center
+from suq_jax.queueing.contacts import room_for
+from suq_jax.queueing.log import Log
+from suq_jax.submodels.arrivals import PoissonArrivals
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.bootstrap import Bootstrap
+from suq_jax.submodels.given import Fixed
+from suq_jax.submodels.schemes import Clusters
+
+DAYS = "days"
+"""The group of every submodel that is learned from the log."""
+_SIZING_RESAMPLES = 200
+
+
+def by_day(learner: Any, data: Any, day: np.ndarray | None = None) -> Bootstrap:
+    """A submodel that is resampled in whole days with the others. Without `day`, each row is a day."""
+    day = np.arange(len(jax.tree.leaves(data)[0])) if day is None else day
+    return Bootstrap(learner, data, scheme=Clusters(day), group=DAYS)
+
+
+def common_submodels(inputs: Inputs) -> dict[str, Submodel]:
+    """Each group's arrivals, patience and handle time; and the average day's staffing."""
+    log, membership = inputs.log, inputs.group_of(inputs.log)
+    submodels: dict[str, Submodel] = {}
+    for index, name in enumerate(inputs.groups):
+        own = log.calls[membership == index]
+        day, wait, handle, served = (own[column].to_numpy() for column in ("day", "wait", "handle", "served"))
+        submodels[f"arrivals {name}"] = by_day(PoissonArrivals(log.edges), log.counts(membership == index))
+        if not served.all():
+            submodels[f"patience {name}"] = by_day(*LifeTable.tabulate(day, wait, served, len(log.dates)))
+        submodels[f"handle {name}"] = by_day(HandleTimes(), handle[served] + inputs.wrap_up, day[served])
+    is_known = inputs.staffing.ndim == 1
+    submodels["staffing"] = Fixed(inputs.staffing) if is_known else by_day(MeanOfDays(), inputs.staffing)
+    return submodels
+
+
+def duration_laws(models: dict[str, Any], names: Sequence[str]) -> tuple[list[Tabulated], list[Tabulated]]:
+    """Each group's patience and handle time. A group in which nobody was seen to give up never does."""
+    endless = Tabulated(np.full(SLICES, LONGEST_PATIENCE))
+    return [models.get(f"patience {name}", endless) for name in names], [models[f"handle {name}"] for name in names]
+
+
+def pick_day(uniform: jax.Array, weights: jax.Array) -> jax.Array:
+    """A day drawn in proportion to `weights`. One without weight is never drawn, whatever the rounding."""
+    before = jnp.cumsum(weights) - weights
+    return jnp.where((weights > 0) & (before <= uniform * weights.sum()), jnp.arange(len(weights)), 0).max()
+
+
+def whole_agents(uniforms: jax.Array, levels: jax.Array, edges: jax.Array) -> dict[str, jax.Array]:
+    """The `staffing` and `shifts` that give each period its mean number of agents.
+
+    For 5.4, six work through 40% of the period and five through the rest, in the order that the period's
+    uniform picks. After the last period at least one stays until the queue is empty.
+    """
+    levels = jnp.round(jnp.maximum(levels, 0), 2)  # Rounding error must not call in one more.
+    low, high = jnp.floor(levels), jnp.ceil(levels)
+    high_first = uniforms < 0.5
+    first_part = jnp.where(low == high, 0.5, jnp.where(high_first, levels - low, high - levels))
+    staffing = jnp.stack([jnp.where(high_first, high, low), jnp.where(high_first, low, high)], axis=1)
+    shifts = jnp.stack([edges[:-1], edges[:-1] + first_part * jnp.diff(edges)], axis=1)
+    return {
+        "staffing": jnp.append(staffing.ravel(), jnp.maximum(high[-1], 1)),
+        "shifts": jnp.append(shifts.ravel(), edges[-1]),
+    }
+
+
+def engine_log(calls: pd.DataFrame, group: np.ndarray, inputs: Inputs) -> Log:
+    """Real calls as the engine's `Log`, so that real and simulated KPIs and states come from the same code."""
+    return Log.from_columns(
+        group=group,
+        arrival=calls["arrival"],
+        wait=calls["wait"],
+        handle=calls["handle"] + inputs.wrap_up,
+        served=calls["served"],
+        groups=len(inputs.groups),
+    )
+
+
+def sizing_resamples(days: int) -> np.ndarray:
+    """Pairs of resamples of the days, as shares, from which to size the engine's buffers. They affect no estimate."""
+    return np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), (_SIZING_RESAMPLES, 2)) / days
+
+
+def single_pool(calls: Sequence[float], agents: float) -> Center:
+    """With room for these expected calls in each group. Sizes are rounded up, so that like logs share a program."""
+    room = [room_for(1.05 * expected) for expected in calls]
+    steps = [2 ** (size.bit_length() - 3) for size in room]
+    room = [step * math.ceil(size / step) for size, step in zip(room, steps, strict=True)]
+    return Center(np.ones((len(room), 1)), max_arrivals=room, max_experts=4 * math.ceil((agents + 1) / 4))
+
+
+def check_target(answer_within: float) -> None:
+    if not 0 <= answer_within < math.inf:
+        raise SuqError(f"--answer-within must be a number of seconds, 0 or more, not {answer_within}.")

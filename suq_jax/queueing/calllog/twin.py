@@ -1,0 +1,171 @@
+"""A digital twin fitted to one log, and started from the real state at every period of a later one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.result import Result
+from suq_jax.errors import SuqError, warn
+from suq_jax.io.options import ReadOptions
+from suq_jax.keys import KeyLike
+from suq_jax.queueing.calllog import parts
+from suq_jax.queueing.calllog.forecasts import Forecasts
+from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
+from suq_jax.queueing.calllog.reading import CallLog
+from suq_jax.queueing.calllog.staffing import StaffingLike, agents_seen
+from suq_jax.queueing.calllog.variation import NextPeriod
+from suq_jax.queueing.center import Center
+from suq_jax.queueing.contacts import ContactGroup
+from suq_jax.queueing.kpis import Kpis
+from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.simulation.study import quantify
+from suq_jax.submodels import backend
+from suq_jax.submodels.arrivals import ArrivalProcess
+from suq_jax.submodels.base import Submodel
+
+CALLS_WINDOW, AGENTS_WINDOW = 7200.0, 900.0
+"""How many seconds back the twin looks to judge today's demand, and who is at work."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CallTwin:
+    """A simulator, its submodels and its states, as `quantify` takes them, with what really followed each state."""
+
+    simulator: Callable[..., dict[str, jax.Array]]
+    submodels: dict[str, Submodel] = dataclasses.field(repr=False)
+    states: dict[str, Any] = dataclasses.field(repr=False)
+    observed: pd.DataFrame
+    """A row for each state: its `epoch`, and the KPIs of the calls that arrived in the period from then."""
+
+    def forecast(
+        self, *, key: KeyLike, instances: int = 16, stacks: int = 4, replications: int = 8, **options: Any
+    ) -> Forecasts:
+        """Run every state. `options` go to `quantify`."""
+        sizes = {"instances": instances, "stacks": stacks, "replications": replications, "split_groups": True}
+        result: Result = quantify(self.simulator, self.submodels, key=key, states=self.states, **sizes | options)
+        return Forecasts(result, self.observed)
+
+
+def fit_call_twin(
+    log: CallLog,
+    later: CallLog,
+    *,
+    staffing: StaffingLike = None,
+    wrap_up: float | None = None,
+    answer_within: float = 20.0,
+    options: ReadOptions | None = None,
+) -> CallTwin:
+    """Fit to `log`, to forecast each period of `later`. The other arguments are those of `fit_call_log`.
+
+    A forecast uses only what was known when its period began: who was waiting or in service, the recent calls,
+    and the agents recently active. A roster that is given counts as known beforehand.
+    """
+    return build_twin(prepare_inputs(log, staffing, wrap_up, options), later, answer_within)
+
+
+def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin:
+    parts.check_target(answer_within)
+    _check_logs(inputs.log, later, needs_agents=inputs.staffing_is_inferred)
+    roster = None if inputs.roster_for is None else inputs.roster_for(later)
+    log, names = inputs.log, list(inputs.groups)
+    counts = log.counts()
+    history = (counts, np.broadcast_to(inputs.staffing, counts.shape), *_recent(log))
+    submodels = parts.common_submodels(inputs) | {"outlook": parts.by_day(NextPeriod(), history)}
+    if roster is not None:
+        del submodels["staffing"]
+    states, observed = _epochs(inputs, later, roster, answer_within)
+    center = _center(inputs, history, states, roster)
+    # A caller can wait into the next period. After the last there is none, and its staffing stays.
+    edges = np.append(log.edges, 2 * log.edges[-1] - log.edges[-2])
+
+    def simulator(key: jax.Array, models: dict[str, Any], state: dict[str, Any]) -> dict[str, jax.Array]:
+        day_key, run_key = jax.random.split(key)
+        uniforms = backend.uniform(day_key, (3,))
+        outlook, period = jax.tree.map(jnp.asarray, models["outlook"]), state["period"]
+        day = parts.pick_day(uniforms[0], outlook.rest.probabilities)
+        demand = jnp.maximum(1 + outlook.demand(state["calls"], period), 0) * outlook.rest.demand[day, period]
+        if roster is None:
+            both = jnp.minimum(period + jnp.arange(2), len(log.edges) - 2)
+            today = outlook.staffing(state["agents"], period)
+            levels = jnp.asarray(models["staffing"])[both] + today + outlook.rest.staffing[day, both]
+        else:
+            levels = state["roster"]
+        times = jnp.asarray(edges)[period + jnp.arange(3)]
+        rates = [jnp.asarray(models[f"arrivals {name}"].rates)[period, None] * demand for name in names]
+        # The groups stay apart here, because the snapshot knows to which each present call belongs.
+        groups = [
+            ContactGroup(ArrivalProcess(times[:2], rate), patience=patience, handle=handle)
+            for rate, patience, handle in zip(rates, *parts.duration_laws(models, names), strict=True)
+        ]
+        shifts = parts.whole_agents(uniforms[1:], levels, times)
+        run = center.run(run_key, groups, state=state["snapshot"], end=times[1], **shifts)
+        return _period_kpis(run.kpis(answer_within=answer_within))
+
+    return CallTwin(simulator, submodels, states, observed)
+
+
+def _period_kpis(by_group: Kpis) -> dict[str, Any]:
+    totals = by_group.pooled()
+    return {
+        "calls": totals.arrivals,
+        "mean_wait": totals.mean_wait,
+        "abandonment": totals.abandonment,
+        "service_level": totals.service_level,
+    }
+
+
+def _recent(log: CallLog) -> tuple[np.ndarray, np.ndarray]:
+    """The calls and the agents seen shortly before each period of each day."""
+    windows = np.stack([log.edges[:-1] - CALLS_WINDOW, log.edges[:-1]])
+    calls = [np.diff(np.searchsorted(day["arrival"], windows), axis=0)[0] for day in log.days()]
+    return np.array(calls, float), agents_seen(log, AGENTS_WINDOW)
+
+
+def _epochs(
+    inputs: Inputs, later: CallLog, roster: np.ndarray | None, answer_within: float
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The state at the start of every period, day by day, and the KPIs that followed."""
+    membership, starts, ends = inputs.group_of(later), later.edges[:-1], later.edges[1:]
+    days = [parts.engine_log(calls, membership[calls.index], inputs) for calls in later.days()]
+    calls, agents = _recent(later)
+    states = {
+        "snapshot": Snapshot.stack([day.snapshots(starts) for day in days]),
+        "period": np.tile(np.arange(len(starts)), len(days)),
+        "calls": calls.ravel(),
+        "agents": agents.ravel(),
+    }
+    if roster is not None:
+        levels = np.pad(np.broadcast_to(roster, calls.shape), ((0, 0), (0, 1)), mode="edge")
+        states["roster"] = np.column_stack([levels[:, :-1].ravel(), levels[:, 1:].ravel()])
+    frames = [pd.DataFrame(_period_kpis(day.kpis(starts, ends, answer_within=answer_within))) for day in days]
+    observed = pd.concat(frames, ignore_index=True)
+    observed.insert(0, "epoch", (later.dates[:, None] + starts.round().astype("m8[s]")).ravel())
+    return states, observed
+
+
+def _center(inputs: Inputs, history: tuple[np.ndarray, ...], states: dict[str, Any], roster: Any) -> Center:
+    """With room for the busiest period that any likely resample forecasts."""
+    membership, period = inputs.group_of(inputs.log), states["period"]
+    by_group = np.array([inputs.log.counts(membership == index) for index in range(len(inputs.groups))])
+    calls, agents = np.zeros(len(by_group)), 0.0
+    for one, another in parts.sizing_resamples(len(inputs.log.dates)):
+        outlook = NextPeriod().fit(None, history, another)
+        demand = (1 + outlook.demand(states["calls"], period)) * outlook.rest.demand[another > 0].max(axis=0)[period]
+        calls = np.maximum(calls, ((one @ by_group)[:, period] * demand).max(axis=1))
+        extra = outlook.staffing(states["agents"], period).max() + outlook.rest.staffing.max()
+        agents = max(agents, history[1].max() + extra)
+    return parts.single_pool(list(calls), agents if roster is None else roster.max())
+
+
+def _check_logs(log: CallLog, later: CallLog, *, needs_agents: bool) -> None:
+    if not np.array_equal(log.edges, later.edges):
+        raise SuqError(f"{log.name} and {later.name} need the same opening hours and period.")
+    if needs_agents and not (later.calls["agent"] != "").any():
+        raise SuqError(f"{later.name} names no agents, so the twin cannot see who is at work. Give --staffing.")
+    if shared := len(np.intersect1d(log.dates, later.dates)):
+        warn(f"{shared} days of {later.name} are also in the log that the twin is fitted to, which flatters it.")
