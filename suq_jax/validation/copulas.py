@@ -88,14 +88,15 @@ def values_each(setting: Setting, epochs: int, kpis: int) -> int:
 def _kernel_distance(setting: Setting, twin: jax.Array, ranks: jax.Array, key: jax.Array) -> jax.Array:
     """T3: the squared kernel distance from the observed pseudo-vectors to as many simulated ones."""
     kpis, epochs = ranks.shape
-    real = ranks.astype(jnp.float32) / (epochs + 1)
-    simulated = twin[:, jax.random.randint(key, (epochs,), 0, twin.shape[1], jnp.int32)]
     scale = 1 / (math.sqrt(2 * kpis) * setting.bandwidth)
+    real = (ranks.astype(jnp.float32) / (epochs + 1) - 0.5) * scale
+    simulated = (twin[:, jax.random.randint(key, (epochs,), 0, twin.shape[1], jnp.int32)] - 0.5) * scale
 
     def mean_kernel(first: jax.Array, second: jax.Array) -> jax.Array:
-        # Differences, unrolled over the KPIs: one fused loop, and no matrix product for TF32 to round.
-        distance = sum((first[kpi, :, None] - second[kpi]) ** 2 for kpi in range(kpis))
-        return jnp.exp(-distance * scale**2).mean()
+        # The distances are differences of these products, which TF32 would round away.
+        products = jnp.matmul(first.T, second, precision="highest")
+        distances = (first**2).sum(0)[:, None] + (second**2).sum(0) - 2 * products
+        return jnp.exp(-jnp.maximum(distances, 0)).mean()
 
     return mean_kernel(real, real) + mean_kernel(simulated, simulated) - 2 * mean_kernel(real, simulated)
 

@@ -83,8 +83,8 @@ class Monitoring(Presented):
         if self.alarm is None:
             return f"No alarm in {wording.counted(self.epochs, 'epoch')} (p = {self.p_value:.2g})."
         raised = self.table.query("rejected").sort_values("alarm", kind="stable")
-        findings = (f"{row.finding}, since about epoch {self.label(row.since)}" for row in raised.itertuples())
-        return f"Alarm at epoch {self.label(self.alarm)}: {wording.sentences(findings)}"
+        findings = (f"{row.finding}, since about epoch {self._name(row.since)}" for row in raised.itertuples())
+        return f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"
 
     def label(self, index: int) -> Any:
         """The label that the input gave to the epoch with this index, or else the index."""
@@ -94,8 +94,11 @@ class Monitoring(Presented):
     def __str__(self) -> str:
         table = self.table.drop(columns="rejected")
         for column in ("alarm", "since"):
-            table[column] = ["-" if pd.isna(index) else str(self.label(index)) for index in table[column]]
+            table[column] = [self._name(index) for index in table[column]]
         return self._text(table, self.missing)
+
+    def _name(self, index: Any) -> str:
+        return "-" if pd.isna(index) else wording.label(self.label(index))
 
     @property
     def _p_values(self) -> np.ndarray:

@@ -22,6 +22,8 @@ class Row:
     p_value: float
     rejected: bool
     finding: str
+    secondary: bool = False
+    """Whether another row's finding may be the cause of this one."""
 
 
 def omnibus_rows(test: Omnibus, kpis: Sequence[str], transformed: np.ndarray, alpha: float) -> list[Row]:
@@ -84,10 +86,8 @@ def _pair_row(
         )
     if causes := [kpi for kpi in (first, second) if kpi in faulty]:
         finding += f" (this may follow from the error in {' and '.join(causes)})"
-    rejected = p_value <= alpha
-    return Row(
-        f"{first} & {second}", aspect, statistic, p_value, rejected, finding if rejected else wording.NOTHING_FOUND
-    )
+    finding = finding if p_value <= alpha else wording.NOTHING_FOUND
+    return Row(f"{first} & {second}", aspect, statistic, p_value, p_value <= alpha, finding, bool(causes))
 
 
 def _pooled_row(
@@ -104,7 +104,7 @@ def _pooled_row(
         finding = f"the KPIs are off on average, which the error in {wording.listing(sorted(faulty))} may explain"
     else:
         finding = "; ".join(_pooled_words(test, each, statistics[each] > 0, np.array(kpis)) for each in found)
-    return Row(POOLED, aspect, statistics[aspect], p[aspect], bool(found), finding)
+    return Row(POOLED, aspect, statistics[aspect], p[aspect], bool(found), finding, bool(faulty))
 
 
 def _pooled_words(test: Omnibus, aspect: str, observed_is_more: bool, kpis: np.ndarray) -> str:

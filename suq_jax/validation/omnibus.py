@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.keys import numpy_generator, stream
 from suq_jax.pytree import pytree
 from suq_jax.validation.combination import Combination
 from suq_jax.validation.pool import Pool
@@ -39,9 +38,9 @@ _LEAST_DEVIATION = 1e-3
 class Calibration:
     """The null mean and standard deviation of the statistics for which they have no closed form."""
 
-    centre: dict[str, jax.Array]
-    scale: dict[str, jax.Array]
-    slope: jax.Array | None
+    centre: dict[str, np.ndarray]
+    scale: dict[str, np.ndarray]
+    slope: np.ndarray | None
     """Of the tail statistics on their pair's correlation, whose part is taken out of them."""
 
 
@@ -64,21 +63,21 @@ class Omnibus:
         return np.abs(self.statistics[family]).max(-1)
 
 
-def run_omnibus(pool: Pool, key: jax.Array, resamples: int) -> Omnibus:
+def run_omnibus(pool: Pool, key: jax.Array, generator: np.random.Generator, resamples: int) -> Omnibus:
     table, offsets = score_table(pool.sizes)
-    flipped = _orientation(pool, table, offsets, numpy_generator(stream(key, "orientation")))
+    flipped = _orientation(pool, table, offsets, generator)
     ranks = np.where(flipped[:, None], pool.sizes[:, None, None] - 1 - pool.ranks, pool.ranks)
     rows = np.where(pool.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
-    program = functools.partial(measure_resamples, jnp.asarray(table), jnp.asarray(rows), jnp.asarray(pool.sizes))
+    program = functools.partial(measure_resamples, table, jax.device_put(rows), pool.sizes, key)
 
     epochs, kpis = pool.observed.shape
     size = chunk_size(_PILOT, 16 * epochs * kpis + 8 * kpis * kpis)
-    pilot_key, key = stream(key, "pilot"), stream(key, "omnibus")
-    calibration = _calibrate(in_chunks(lambda numbers: program(pilot_key, numbers + 1), _PILOT, size))
+    # The pilot has the negative resample numbers, and so shares no draw with the test.
+    calibration = _calibrate(in_chunks(lambda numbers: program(~numbers), _PILOT, size))
     observed: dict[str, np.ndarray] = {}
 
     def chunk(numbers: np.ndarray) -> dict[str, jax.Array]:
-        first, reduced = reduce_families(calibration, program(key, numbers))
+        first, reduced = reduce_families(calibration, program(numbers))
         if numbers[0] == 0:
             observed.update(jax.device_get(first))
         return reduced
@@ -139,7 +138,7 @@ def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
         pilot["tails"] = pilot["tails"] - slope * pilot["correlation"]
     centre = {family: values.mean(0) for family, values in pilot.items()}
     scale = {family: np.maximum(values.std(0), _LEAST_DEVIATION) for family, values in pilot.items()}
-    return jax.device_put(Calibration(centre, scale, slope))
+    return Calibration(centre, scale, slope)
 
 
 def _orientation(pool: Pool, table: np.ndarray, offsets: np.ndarray, generator: np.random.Generator) -> np.ndarray:

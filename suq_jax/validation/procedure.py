@@ -83,7 +83,9 @@ def validate(
         kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
         _note_hopeless(tested, alpha, notes)
         if procedure is None:
-            rows += omnibus_rows(run_omnibus(tested, key, resamples), kpis, uniforms, alpha)
+            rows += omnibus_rows(
+                run_omnibus(tested, stream(key, "omnibus"), generator, resamples), kpis, uniforms, alpha
+            )
         else:
             rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples, notes)
     place = {kpi: index for index, kpi in enumerate(history.kpis)}

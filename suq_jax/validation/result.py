@@ -47,7 +47,7 @@ class Validation(Presented):
         `p_value` is family-wise adjusted. `aspect` and `statistic` belong to the row's strongest evidence, and
         `bias` is the twin's mean less the observation, averaged over epochs.
         """
-        table = pd.DataFrame(self._rows)
+        table = pd.DataFrame(map(vars, self._rows)).drop(columns="secondary")
         table.insert(3, "bias", table["kpi"].map(self._bias).astype(float))
         return table
 
@@ -56,7 +56,7 @@ class Validation(Presented):
         evidence = f"p = {self.p_value:.2g}, {wording.counted(self.epochs, 'epoch')}"
         if not self.rejected:
             return f"No evidence that the twin differs from the real system ({evidence})."
-        findings = wording.sentences(row.finding for row in self._rows if row.rejected)
+        findings = wording.sentences(row.finding for row in self._rows if row.rejected and not row.secondary)
         return f"The twin does not match the real system ({evidence}): {findings}"
 
     def __str__(self) -> str:

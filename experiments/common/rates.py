@@ -1,0 +1,15 @@
+"""Printing rejection rates with their Monte Carlo errors, as Markdown tables."""
+
+import numpy as np
+
+
+def rate(rejections) -> str:
+    """The share of independent macro-replications that rejected, with its standard error."""
+    share = np.mean(rejections)
+    return f"{share:.3f} ± {np.sqrt(share * (1 - share) / np.size(rejections)):.3f}"
+
+
+def print_table(title, header, rows) -> None:
+    print(f"\n{title}\n")
+    for cells in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)

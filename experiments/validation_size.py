@@ -1,0 +1,59 @@
+"""How often `validate` faults an aligned twin, or an aligned KPI beside a misaligned one."""
+
+import numpy as np
+from scipy import special
+
+import suq_jax as suq
+from experiments.common.rates import print_table, rate
+from suq_jax import validation
+
+EPOCHS, RESAMPLES = 20, 199
+KINDS = {
+    "continuous": lambda normal, level: level * np.exp(normal),
+    # Geometric, by inversion.
+    "count": lambda normal, level: np.floor(-level * special.log_ndtr(-normal)),
+    "zero-inflated": lambda normal, level: np.maximum(normal + level - 2, 0),
+}
+
+
+def main(quick: bool) -> None:
+    twins, sizes = (10, (10,)) if quick else (4000, (10, 100, 1000))
+    rows = [[kind, *(rate(aligned_verdicts(kind, r, twins)) for r in sizes)] for kind in KINDS]
+    title = f"Size of the omnibus test at alpha = 0.05: {twins} aligned twins, 2 KPIs, {EPOCHS} epochs."
+    print_table(title, ["KPIs", *(f"r = {r}" for r in sizes)], rows)
+
+    twins = 10 if quick else 2000
+    rows = [[f"{off} of {kpis}", *family_wise(kpis, off, twins)] for kpis, off in [(2, 1), (5, 3)][: 2 - quick]]
+    header = ["KPIs off", "omnibus", "step-down", "step-down on order statistics of all KPIs"]
+    print_table(f"Some aligned KPI is rejected, at alpha = 0.05: {twins} twins, r = 10.", header, rows)
+
+
+def aligned_verdicts(kind, replications, twins):
+    """Each epoch has its own level for each KPI, and its own correlation between them."""
+    generator, verdicts = np.random.default_rng([list(KINDS).index(kind), replications]), []
+    for twin in range(twins):
+        normal = generator.standard_normal((EPOCHS, replications + 1, 2))
+        correlation = generator.uniform(-0.9, 0.9, (EPOCHS, 1))
+        normal[..., 1] = correlation * normal[..., 0] + np.sqrt(1 - correlation**2) * normal[..., 1]
+        values = KINDS[kind](normal, generator.uniform(0.5, 3, (EPOCHS, 1, 2)))
+        verdicts.append(suq.validate(values[:, 0], values[:, 1:], key=twin, resamples=RESAMPLES).rejected)
+    return verdicts
+
+
+def family_wise(kpis, off, twins):
+    """The first `off` KPIs are shifted by two standard deviations. The step-down gets the whole of alpha."""
+    generator, verdicts = np.random.default_rng([kpis, off]), []
+    aligned = [f"kpi_{index}" for index in range(off, kpis)]
+    for twin in range(twins):
+        values = generator.standard_normal((EPOCHS, 11, kpis)) + 0.5 * generator.standard_normal((EPOCHS, 11, 1))
+        data = values[:, 0] + 2.24 * (np.arange(kpis) < off), values[:, 1:]
+        table = suq.validate(*data, key=twin, resamples=RESAMPLES).table
+        null = validation.null_distribution(*data, key=twin, statistic="ad", resamples=RESAMPLES)
+        steps = validation.romano_wolf(null.statistic, null.resampled)
+
+        order = np.argsort(-null.statistic)
+        exceeding = (np.sort(null.resampled)[:, ::-1] >= null.statistic[order]).sum(0)
+        as_printed = order[np.logical_and.accumulate((1 + exceeding) / (1 + RESAMPLES) <= 0.05)]
+        omnibus = table.rejected[table.kpi.isin(aligned)].any()
+        verdicts.append((omnibus, steps.rejected[off:].any(), (as_printed >= off).any()))
+    return map(rate, np.transpose(verdicts))

@@ -1,0 +1,53 @@
+"""The hot programs lower for CUDA, stay on the device, and keep their matrix products out of TF32."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from suq_jax.validation import bootstrap, copulas, distributions, omnibus, scores, stepdown
+
+EPOCHS, KPIS, MEMBERS = 20, 4, 11
+SIZES, NUMBERS = np.full(EPOCHS, MEMBERS, np.int32), np.arange(64, dtype=np.int32)
+UNIFORMS = np.zeros((EPOCHS, MEMBERS, KPIS), np.float32)
+
+
+def lower(program, *arguments, **static):
+    jitted = jax.jit(functools.partial(program, **static))
+    # Flat arguments, because an exported program must be able to name its pytrees.
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jitted(*structure.unflatten(leaves)))
+    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert "callback" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line)
+    return text
+
+
+@pytest.mark.parametrize("statistic", copulas.STATISTICS)
+def test_copula_statistics(statistic):
+    setting = copulas.make_setting(statistic, EPOCHS, KPIS, EPOCHS * MEMBERS, MEMBERS + 1, None)
+
+    def program(setting, levels, *rest):
+        return distributions.exchange_copula(setting, copulas.summarise_twin(setting, levels), *rest)
+
+    levels = np.zeros((KPIS, EPOCHS * MEMBERS), np.int32)
+    text = lower(program, setting, levels, UNIFORMS, SIZES, jax.random.key(0), NUMBERS)
+    assert ("dot_general" if statistic == "t3" else "popcnt") in text
+
+
+def test_step_down_and_its_resampling():
+    assert "sort" in lower(
+        distributions.exchange_marginals, UNIFORMS, SIZES, jax.random.key(0), NUMBERS, statistic="ad"
+    )
+    assert "top_k" in lower(stepdown.step_down, np.zeros(KPIS), np.zeros((999, KPIS)), allowed=50)
+
+
+def test_literal_bootstrap():
+    sample = bootstrap.Sample(UNIFORMS.swapaxes(1, 2), UNIFORMS.swapaxes(1, 2), SIZES - 1)
+    assert "sort" in lower(bootstrap.marginal_program, sample, jax.random.key(0), NUMBERS, statistic="ks")
+
+
+def test_omnibus():
+    table, rows = scores.score_table(SIZES)[0], UNIFORMS.astype(np.int32)
+    assert "dot_general" in lower(omnibus.measure_resamples, table, rows, SIZES, jax.random.key(0), NUMBERS)
