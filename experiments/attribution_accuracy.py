@@ -41,7 +41,7 @@ def true_variances(simulator: Any, x: np.ndarray | None) -> np.ndarray:
 
 
 def main(quick: bool) -> None:
-    trials = {"components": 2, "tree": 1, "bagged": 1} if quick else {"components": 300, "tree": 300, "bagged": 20}
+    trials = {"components": 2, "tree": 1, "bagged": 1} if quick else {"components": 300, "tree": 100, "bagged": 10}
     print(f"B = 64, S = 8, n = 10; d is inert. Macro-replications: {trials}.")
     print("| Model | Method | Mean shares: a, b, c, d, interaction, noise | Worst error | Bounds cover |")
     print("|---" * 5 + "|")

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -18,9 +18,12 @@ UNTRACEABLE = (
 )
 
 
-def fingerprint(program: Any) -> str:
-    """Equal for closed jaxprs that compute the same thing, constants included, in any process."""
-    return digest(_tokens(program))
+def fingerprint(program: Any, *, callbacks: Callable[[Any], Any] = id) -> str:
+    """Equal for closed jaxprs that compute the same thing, constants included, in any process.
+
+    `callbacks` identifies Python code that the program calls but does not show.
+    """
+    return digest(_tokens(program, callbacks))
 
 
 def digest(tokens: Iterable[Any]) -> str:
@@ -55,7 +58,7 @@ def all_equations(program: Any) -> Iterator[Any]:
                 yield from all_equations(item)
 
 
-def _tokens(program: Any) -> Iterator[Any]:
+def _tokens(program: Any, callbacks: Callable[[Any], Any]) -> Iterator[Any]:
     """Everything that decides what `program` computes, in a form that is the same in every process."""
     body = getattr(program, "jaxpr", program)
     numbers: dict[Any, int] = {}
@@ -74,11 +77,11 @@ def _tokens(program: Any) -> Iterator[Any]:
         for parameter, item in _parameters(equation):
             yield parameter
             if _is_program(item):
-                yield from _tokens(item)
+                yield from _tokens(item, callbacks)
             elif isinstance(item, np.ndarray | jax.Array):
                 yield array_bytes(item)
             elif parameter == "callback":
-                yield id(item)  # Python code that the trace does not show.
+                yield callbacks(item)
             elif not hasattr(item, "call_wrapped"):  # A rule for derivatives or batching changes no value.
                 yield re.sub(r"0x[0-9a-f]+", "", repr(item))
     yield from map(name, body.outvars)

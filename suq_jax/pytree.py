@@ -79,3 +79,20 @@ def as_arrays(tree: Any) -> Any:
             raise SuqError(f"A nested list needs rows of one length: {error}") from None
 
     return jax.tree.map(convert, tree, is_leaf=is_array_like)
+
+
+def as_stacked(tree: Any, what: str) -> Any:
+    """`as_arrays`, for a tree with a leading axis. A list of like trees is stacked, unless it could be one tree."""
+    tree = as_arrays(tree)
+    if not isinstance(tree, list) or not tree:
+        return tree
+    shapes = [jax.tree.map(np.shape, item) for item in tree]
+    if any(shape != shapes[0] for shape in shapes):
+        return tree
+    leading = {leaf.shape[:1] for leaf in jax.tree.leaves(tree[0])}
+    if len(leading) == 1 and () not in leading:
+        raise SuqError(
+            f"{what} is a list of arrays, whose leading axis could be the list's or the arrays'. For the list's, "
+            "stack them: jax.tree.map(lambda *leaves: np.stack(leaves), *items). For the arrays', pass a tuple."
+        )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *tree)

@@ -11,9 +11,10 @@ import scipy.special
 from suq_jax.analysis.components import Components, part_scales
 from suq_jax.analysis.runs import Cells, Source
 from suq_jax.analysis.trees import bagged_scores, tree_scores, variance_split
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.errors import SuqError
 
 ATTRIBUTION_METHODS = ("components", "tree", "bagged")
+AGGREGATES = ("mean", "tss", "output")
 BOUND_DRAWS = 1024
 
 
@@ -23,7 +24,7 @@ class Split:
 
     variances: np.ndarray
     plausible: np.ndarray | None
-    """Rows of other variances that the runs support, from which the bounds come."""
+    """Rows of other shares that the runs support, from which the bounds come."""
     scores: np.ndarray | None = None
 
 
@@ -34,13 +35,15 @@ def split_by_components(cells: Cells, components: Components, sources: tuple[Sou
     # A fixed Latin hypercube: this is numerical integration, and states that share instances share its rows.
     uniforms = np.tile((np.arange(BOUND_DRAWS) + 0.5) / BOUND_DRAWS, (len(half), 1))
     uniforms = np.random.default_rng(0).permuted(uniforms, axis=1).T
-    draws = components.variances - size + size * half / scipy.special.gammaincinv(half, uniforms)
-    draws = np.vstack([components.variances, draws])
+    draws = components.unconstrained - size + size * half / scipy.special.gammaincinv(half, uniforms)
     draws[:, -1] = draws[:, -1] - components.noise if len(sources) > 1 else 0.0
-    scales = np.array([source.variance_scale for source in sources])
-    draws = np.maximum(draws, 0) * part_scales(shares_of(components.variances), scales)
-    draws = np.column_stack([draws, np.full(len(draws), cells.noise.mean())])
-    return Split(draws[0], draws[1:])
+    scales = part_scales(shares_of(components.variances), np.array([source.variance_scale for source in sources]))
+    noise = cells.noise.mean()
+    variances = np.append(np.append(components.variances[:-1], components.interaction) * scales, noise)
+    # Negative draws stay in the total, where they offset the chance excess of other small components.
+    totals = np.maximum(draws @ scales, 0) + noise
+    draws = np.column_stack([draws * scales, np.full(len(draws), noise)])
+    return Split(variances, np.clip(draws / np.where(totals > 0, totals, np.inf)[:, None], 0, 1))
 
 
 def split_by_trees(
@@ -52,7 +55,7 @@ def split_by_trees(
     informative = scores[scores.any(axis=1)]
     weights = shares_of(informative if len(informative) else scores) * [s.variance_scale for s in sources]
     variances = np.column_stack([signal * weights, np.tile([0.0, noise], (len(weights), 1))])
-    plausible = None if trees is None else variances
+    plausible = None if trees is None else shares_of(variances)
     return Split(variances.mean(axis=0), plausible, np.append(scores.mean(axis=0), [0.0, mean_square]))
 
 
@@ -73,7 +76,7 @@ def attribution_table(
     draws = [split.plausible for split in splits if split.plausible is not None]
     if draws:
         common = min(map(len, draws))
-        shares = np.tensordot(share_weights, [shares_of(rows[:common]) for rows in draws], axes=1)
+        shares = np.tensordot(share_weights, [rows[:common] for rows in draws], axes=1)
         low, high = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns |= {"low": np.minimum(low, columns["share"]), "high": np.maximum(high, columns["share"])}
     else:
@@ -87,9 +90,7 @@ def attribution_table(
 def state_weights(aggregate: Any, outputs: np.ndarray) -> np.ndarray:
     """A weight for each state (row of `outputs`)."""
     if isinstance(aggregate, str):
-        if check_choice("aggregate", aggregate, ("mean", "tss")) == "mean":
-            return np.ones(len(outputs))
-        return np.array([row.var(dtype=np.float64) for row in outputs])
+        return np.array([row.var(dtype=np.float64) if aggregate == "tss" else 1.0 for row in outputs])
     weights = np.asarray(aggregate, float)
     if weights.shape != (len(outputs),):
         raise SuqError(f"`aggregate` needs a weight for each of the {len(outputs)} states, not shape {weights.shape}.")

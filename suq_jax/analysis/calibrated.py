@@ -41,7 +41,7 @@ class Spread:
     noise: float
     """In one configuration's mean."""
     noise_error: float
-    """The sampling variance of `noise`."""
+    """The squared relative error of `noise`."""
     skewness: float
     centre_variance: float
     """The simulation noise in `estimate`."""
@@ -59,6 +59,10 @@ def measure_spread(
     units = np.array([source.units or np.inf for source in sources], float)
     scales = np.array([source.variance_scale for source in sources])
     shares = _signal_shares(components, scales)
+    data_freedom = np.maximum(units - 1, 1)
+    if components is None:
+        # Any source may be the dominant one. With equal shares, these add up to the smallest data's freedom.
+        units, data_freedom = np.full_like(units, units.min()), np.full_like(units, data_freedom.min() / len(units))
     # Instances that recur make the configurations vary less than fresh draws would.
     recurrence = np.array([((np.bincount(column) / n) ** 2).sum() - 1 / n for column in merged.design.T])
     shortfall = min(0.9, shares[:-1] @ recurrence * n / max(1, n - 1))
@@ -70,11 +74,11 @@ def measure_spread(
         signal=float(signal),
         shares=shares,
         scales=scales / (1 - 1 / np.maximum(units, 2)),  # A bootstrap's variance has the divisor n, not n - 1.
-        data_freedom=np.maximum(units - 1, 1),
+        data_freedom=data_freedom,
         instances=instances,
         configurations=n,
         noise=noise,
-        noise_error=float(merged.noise.var(ddof=1)) / n if n > 1 else 0.0,
+        noise_error=float((merged.noise / noise).var(ddof=1)) / n if n > 1 and noise else 0.0,
         skewness=_skewness(merged, y, signal, shares, instances),
         centre_variance=centre_variance,
         centre_freedom=centre_freedom,
@@ -152,7 +156,7 @@ def _signal_quantiles(spread: Spread) -> np.ndarray:
     effects = spread.shares[:-1] * signal / total
     freedom = np.append(np.maximum(spread.instances - 1, 1), n - 1)
     variances = 2 * np.append(effects**2, max(0.0, 1 - effects @ effects)) / freedom
-    variance = variances.sum() + spread.noise_error / total**2
+    variance = variances.sum() + spread.noise_error * (spread.noise / total) ** 2
     third = (np.sqrt(8 / freedom) * variances**1.5).sum()
     matched_freedom = 8 * variance**3 / third**2
     size = total * np.sqrt(variance * matched_freedom / 2)

@@ -30,6 +30,8 @@ MIN_RESIDUAL = 1e-4
 class Components:
     variances: np.ndarray
     """Each source's, then the residual's. None is negative."""
+    unconstrained: np.ndarray
+    """The same without that limit, which would push every small component upwards."""
     errors: np.ndarray
     """Their standard errors, as estimates for the distributions that the instances were drawn from."""
     freedom: np.ndarray
@@ -49,11 +51,11 @@ def fit_components(cells: Cells) -> Components | None:
     levels = [np.unique(column, return_inverse=True)[1] for column in cells.design.T]
     sizes = np.array([level.max() + 1 for level in levels], int)
     total = float(y @ y) / max(1, len(y) - 1)
-    freedom = np.append(sizes - 1.0, max(1.0, len(y) - 1.0 - (sizes - 1).sum()))
+    freedom = np.append(sizes - 1.0, len(y) - 1.0)
     if len(levels) < 2:
         variances = np.array([max(0.0, total - noise)] * len(levels) + [noise])
         errors = np.array([total * np.sqrt(2 / max(1, len(y) - 1))] * len(levels) + [0.0])
-        return Components(variances, errors, np.maximum(freedom, 1), noise)
+        return Components(variances, variances, errors, np.maximum(freedom, 1), noise)
 
     indicators = indicator_matrix(np.stack(levels, axis=1), sizes)
     gram = indicators.T @ indicators
@@ -76,12 +78,15 @@ def fit_components(cells: Cells) -> Components | None:
             previous, theta = theta, _solve(system, observed)
             if np.abs(theta - previous).max() < TOLERANCE:
                 break
-        scale = np.sqrt(np.diag(system))
-        errors = residual * np.sqrt(2 * np.diag(np.linalg.pinv(system / np.outer(scale, scale)))) / scale
+        errors = residual * np.sqrt(2 * np.diag(_inverse(system)))
+        freedom[-1] = max(1.0, system[-1, -1])  # What the fitted effects leave to the residual.
 
     # Heavy-tailed effects make a variance less certain than the normal model says.
     widening = np.append([1 + _excess_kurtosis(level, y) / 2 for level in levels], 1.0)
-    return Components(theta * total, errors * np.sqrt(widening) * total, freedom / widening, noise)
+    errors *= np.sqrt(widening)
+    # An interaction is seen only through the instances drawn of its two sources.
+    errors[-1] = np.hypot(errors[-1], max(0.0, theta[-1] - noise / (total or 1.0)) * np.sqrt(4 / freedom[:-1].mean()))
+    return Components(theta * total, _inverse(system) @ observed * total, errors * total, freedom / widening, noise)
 
 
 def part_scales(shares: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -145,6 +150,11 @@ def _is_regular(system: np.ndarray) -> bool:
     if scale.min() < 0.1:  # A source with one instance.
         return False
     return bool(np.linalg.eigvalsh(system / np.outer(scale, scale))[0] > 1e-9)
+
+
+def _inverse(system: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.outer(np.diag(system), np.diag(system)))
+    return np.linalg.pinv(system / scale) / scale
 
 
 def _solve(system: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -46,13 +46,15 @@ class Estimates:
 
     @functools.cached_property
     def spreads(self) -> list[Spread]:
-        states = zip(self.cells, self.components, self.centres, strict=True)
-        return [measure_spread(cells, self.runs.sources, fit, centre) for cells, fit, centre in states]
+        return [
+            measure_spread(self.cells[state], self.runs.sources_at(state), fit, self.centres[state])
+            for state, fit in enumerate(self.components)
+        ]
 
     @functools.cached_property
     def splits(self) -> list[Split]:
-        states = zip(self.cells, self._separable_components(), strict=True)
-        return [split_by_components(cells, fit, self.runs.sources) for cells, fit in states]
+        fits = enumerate(self._separable_components())
+        return [split_by_components(self.cells[state], fit, self.runs.sources_at(state)) for state, fit in fits]
 
     @property
     def separable(self) -> bool:
@@ -60,9 +62,10 @@ class Estimates:
 
     def tree_splits(self, rng: np.random.Generator, trees: int | None) -> list[Split]:
         list(self._separable_components())
-        states = zip(self.cells, self.runs.outputs[self.kpi], strict=True)
-        return [split_by_trees(cells, values, self.runs.sources, rng, trees) for cells, values in states]
+        rows = enumerate(self.runs.outputs[self.kpi])
+        return [split_by_trees(self.cells[state], row, self.runs.sources_at(state), rng, trees) for state, row in rows]
 
+    @functools.cached_property
     def state_average(self) -> "Estimates":
         """The same for the output averaged over states, replication by replication."""
 
@@ -70,12 +73,7 @@ class Estimates:
             mean = runs.outputs[self.kpi].mean(axis=0, dtype=np.float64, keepdims=True)
             return dataclasses.replace(runs, design=runs.design[:1], outputs={self.kpi: mean})
 
-        runs = average(self.runs)
-        if (self.runs.design != self.runs.design[0]).any():
-            # States with their own designs share no instances, so each configuration is a fresh draw.
-            fresh = np.arange(len(runs.counts))[None, :, None].repeat(len(runs.sources), axis=2)
-            runs = dataclasses.replace(runs, design=fresh)
-        return Estimates(runs, self.centre and average(self.centre), self.kpi)
+        return Estimates(average(self.runs), self.centre and average(self.centre), self.kpi)
 
     def subset(self, configurations: np.ndarray) -> "Estimates":
         runs, kept = self.runs, np.isin(np.arange(len(self.runs.counts)), configurations)

@@ -15,6 +15,6 @@ def format_alike(*values: float, spread: float) -> list[str]:
     return [f"{value:.{max(0, decimals)}f}" for value in values]
 
 
-def format_interval(estimate: float, low: float, high: float, level: float) -> str:
+def format_interval(level: float, estimate: float, low: float, high: float) -> str:
     texts = format_alike(estimate, low, high, spread=high - low)
     return f"{texts[0]}, {100 * level:g}% interval {texts[1]} to {texts[2]}"

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 
 from suq_jax.analysis.runs import Runs, Source
 from suq_jax.errors import RESERVED_NAMES, SuqError, warn
 
 ESTIMATE = "estimate"
 """The instance label of a run at the point estimates."""
+SEED_COLUMNS = ("seed", "replication", "rep", "iteration")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,10 +76,36 @@ def from_table(table: Any, kpi: str | Sequence[str], submodels: Sequence[str]) -
         raise SuqError(f"Every row is labelled {ESTIMATE!r}, so no submodel varies.")
     sources, design = _sources(names, [code[~at_centre] for code in codes], labels)
     runs = _ordered(sources, design, {name: column[~at_centre] for name, column in values.items()})
+    for column in SEED_COLUMNS:
+        if column in table and table.find(column) not in columns:
+            seeds = pd.factorize(table.labels(column, blanks=True))[0][~at_centre]
+            _warn_of_common_numbers(column, seeds, design, {name: v[~at_centre] for name, v in values.items()})
     if not at_centre.any():
         return runs, None
     no_design = np.zeros((at_centre.sum(), 0), np.int32)
     return runs, _ordered((), no_design, {name: column[at_centre] for name, column in values.items()})
+
+
+def _warn_of_common_numbers(column: str, seeds: np.ndarray, design: np.ndarray, values: dict[str, np.ndarray]) -> None:
+    """An F test for an effect of the seed that is common to the configurations."""
+    cell = pd.DataFrame(design).groupby(list(range(design.shape[1]))).ngroup().to_numpy()
+    seeds = np.unique(seeds, return_inverse=True)[1]
+    between = seeds.max()
+    within = len(seeds) - cell.max() - 1 - between
+    if min(between, within) < 1:
+        return
+    for name, outputs in values.items():
+        outputs = outputs - outputs[0]
+        residuals = outputs - (np.bincount(cell, outputs) / np.bincount(cell))[cell]
+        shared, total = (np.bincount(seeds, residuals) ** 2 / np.bincount(seeds)).sum(), residuals @ residuals
+        if (
+            total > 1e-20 * (outputs @ outputs)
+            and scipy.special.betainc(within / 2, between / 2, max(0, 1 - shared / total)) < 1e-4
+        ):
+            warn(
+                f"Runs with the same {column!r} share their noise in {name!r}: the tool reused its random streams in "
+                "every configuration. The intervals are then too narrow. Give every run its own seed, as `design` does."
+            )
 
 
 def _sources(

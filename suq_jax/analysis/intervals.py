@@ -28,7 +28,7 @@ class Interval:
 
     def __str__(self) -> str:
         rows = zip(*map(np.atleast_1d, (self.estimate, self.low, self.high)), strict=True)
-        return "\n".join(format_interval(*row, self.level) for row in rows)
+        return "\n".join(format_interval(self.level, *row) for row in rows)
 
 
 def calibrated_interval(spread: Spread, level: float) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis import frames, storage
-from suq_jax.analysis.attribution import ATTRIBUTION_METHODS, attribution_table, state_weights
+from suq_jax.analysis.attribution import AGGREGATES, ATTRIBUTION_METHODS, attribution_table, state_weights
 from suq_jax.analysis.bias import BIAS_METHODS, calibrated_bias
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.intervals import (
@@ -21,7 +21,7 @@ from suq_jax.analysis.intervals import (
 from suq_jax.analysis.planning import Plan, make_plan
 from suq_jax.analysis.runs import Runs
 from suq_jax.analysis.summary import describe
-from suq_jax.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.errors import SuqError, check_choice, check_count, check_probability, warn
 from suq_jax.keys import KeyLike, as_key, numpy_generator
 
 
@@ -62,6 +62,7 @@ class Result:
         """
         level, estimates = check_probability("level", level), self._main[self._kpi(kpi)]
         if check_choice("method", method, INTERVAL_METHODS) == "quantile":
+            self._warn_if_subsampled()
             rows = [quantile_interval(cells.means, level) for cells in estimates.cells]
         else:
             bounds = calibrated_interval if method == "calibrated" else conventional_interval
@@ -88,7 +89,8 @@ class Result:
             method: "components" fits crossed random effects. "tree" and "bagged" are the published methods, and
                 add their raw `score`. A single tree has no bounds.
             aggregate: How to weigh states: "mean", "tss" (by total sum of squares) or a weight for each. None
-                gives every state's own table, indexed by (state, source).
+                gives every state's own table, indexed by (state, source). "output" attributes the output averaged
+                over states, which is what `bias` is about and stays sharp when each state alone is mostly noise.
             within_groups: Rank the members of groups, from `quantify(..., split_groups=True)`. These shares
                 ignore the members' dependence.
             trees: How many "bagged" grows.
@@ -96,7 +98,11 @@ class Result:
         """
         level, kpi = check_probability("level", level), self._kpi(kpi)
         estimates = (self._split if within_groups else self._main)[kpi]
-        sources = estimates.runs.sources
+        ignores_dependence, sources = estimates is not self._main[kpi], estimates.runs.sources
+        if isinstance(aggregate, str) and check_choice("aggregate", aggregate, AGGREGATES) == "output":
+            if not estimates.runs.states_share_instances:
+                raise SuqError('aggregate="output" needs every state to run the same design and submodels.')
+            estimates = estimates.state_average
         if within_groups and any(len(source.members) > 1 for source in sources):
             raise SuqError("To see inside a group, run `quantify` with `split_groups=True`.")
         if check_choice("method", method, ATTRIBUTION_METHODS) == "components":
@@ -109,7 +115,7 @@ class Result:
             table = pd.concat(dict(enumerate(tables)), names=["state"])
         else:
             table = attribution_table(splits, state_weights(aggregate, estimates.runs.outputs[kpi]), sources, level)
-        table.attrs["ignores_dependence"] = estimates is not self._main[kpi]
+        table.attrs["ignores_dependence"] = ignores_dependence
         return table
 
     def bias(
@@ -122,11 +128,11 @@ class Result:
         """
         level, kpi = check_probability("level", level), self._kpi(kpi)
         estimates, observed = self._main[kpi], _observations(observed, kpi, self._runs.states)
-        average = estimates.state_average()
         if check_choice("method", method, BIAS_METHODS) == "quantile":
-            bounds = quantile_interval(average.cells[0].means - observed.mean(), level)
+            self._warn_if_subsampled()
+            bounds = quantile_interval(estimates.state_average.cells[0].means - observed.mean(), level)
         else:
-            bounds = calibrated_bias(average.spreads[0], estimates.centres, estimates.cells, observed, level)
+            bounds = calibrated_bias(estimates, observed, level)
         return Interval(float(bounds[0]), float(bounds[1]), float(bounds[2]), level, method)
 
     def plan(
@@ -187,6 +193,10 @@ class Result:
 
     def __repr__(self) -> str:
         return describe(self)
+
+    def _warn_if_subsampled(self) -> None:
+        if names := [source.name for source in self._runs.sources if source.variance_scale < 1]:
+            warn(f"Quantiles are not rescaled for the subsampling of {', '.join(names)}, so they lie too far apart.")
 
     def _kpi(self, kpi: str | None) -> str:
         if kpi is None and len(self.kpis) > 1:

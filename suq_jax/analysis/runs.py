@@ -17,6 +17,12 @@ class Source:
     """The independent units that were resampled, if the instances come from a bootstrap."""
     observations: int | None = None
     variance_scale: float = 1.0
+    by_state: tuple[tuple[int | None, float], ...] = ()
+    """Each state's units and variance scale, where the states have submodels of their own."""
+
+    def at(self, state: int) -> "Source":
+        units, scale = self.by_state[state] if self.by_state else (self.units, self.variance_scale)
+        return dataclasses.replace(self, units=units, variance_scale=scale, by_state=())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +55,13 @@ class Runs:
     @property
     def states(self) -> int:
         return len(next(iter(self.outputs.values())))
+
+    @property
+    def states_share_instances(self) -> bool:
+        return bool((self.design == self.design[0]).all()) and not any(source.by_state for source in self.sources)
+
+    def sources_at(self, state: int) -> tuple[Source, ...]:
+        return tuple(source.at(state) for source in self.sources)
 
     def design_at(self, state: int) -> np.ndarray:
         return self.design[state % len(self.design)]

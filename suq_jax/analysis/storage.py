@@ -85,11 +85,15 @@ def _as_text(frame: pd.DataFrame, name: str) -> pd.Categorical:
     return pd.Categorical(frame[name]).rename_categories(str)
 
 
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def _study(frame: pd.DataFrame, metadata: dict[str, Any]) -> Study:
     columns, states = Columns(**metadata["columns"]), metadata["states"] or 1
     parts = {}
     for part, described in metadata["sources"].items():
-        sources = tuple(Source(**s | {"members": tuple(s["members"]), "labels": tuple(s["labels"])}) for s in described)
+        sources = tuple(Source(**{name: _as_tuples(value) for name, value in s.items()}) for s in described)
         rows = frame[frame[columns.positions["run"]] == part]
         firsts = rows[rows[columns.positions["replication"]] == 0]
         counts = np.bincount(rows[columns.positions["configuration"]]) // states

@@ -40,7 +40,7 @@ def _describe_kpi(result: Any, kpi: str) -> list[str]:
     else:
         rows = np.column_stack([interval.estimate, interval.low, interval.high])[:STATES_SHOWN]
         lines = [f"{kpi}, at {result.states} states:"]
-        lines += [f"  state {state}: {format_interval(*row, level=interval.level)}" for state, row in enumerate(rows)]
+        lines += [f"  state {state}: {format_interval(interval.level, *row)}" for state, row in enumerate(rows)]
         lines += [f"  and {result.states - STATES_SHOWN} more"] * (result.states > STATES_SHOWN)
     try:
         table = result.attribution(kpi=kpi)

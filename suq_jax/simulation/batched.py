@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from suq_jax.errors import SuqError
+from suq_jax.errors import SuqError, warn
 from suq_jax.pytree import partition, take
 from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes, x64_is_on
 from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
@@ -106,9 +107,9 @@ def batch_program(replication: Replication, names: tuple[str, ...], width: int, 
             instances = {name: take(pool[index], tile[4 + index]) for index, name in enumerate(names)}
             leaves = jax.tree.leaves((known, instances, take(cases, tile[0])))
             row_key = jax.random.fold_in(jax.random.fold_in(key, tile[1]), tile[2])
-            return jax.vmap(lambda index: replication.function(jax.random.fold_in(row_key, index), *leaves))(
-                tile[3] + jnp.arange(width, dtype=jnp.int32)
-            )
+            return jax.vmap(
+                lambda index: jaxpr_as_fun(replication.program)(jax.random.fold_in(row_key, index), *leaves)
+            )(tile[3] + jnp.arange(width, dtype=jnp.int32))
 
         return jax.vmap(run_tile)(table)
 
@@ -139,6 +140,10 @@ def _as_arrays(tree: Any, what: str) -> Any:
         narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         if array.dtype.kind in "iu" and (narrowed != array).any():
             raise SuqError(f"{what} holds integers beyond 32 bits. Rescale them, or turn on JAX's x64 mode.")
+        if narrowed.dtype == np.float32 != array.dtype and array.ndim and len(array):
+            spread, size = np.ptp(array.clip(-1e38, 1e38), axis=0), np.abs(array).max(axis=0)
+            if np.all(spread < 1e-6 * size) and np.any(spread > 1e-12 * size):
+                warn(f"{what} has values too close together for float32. Subtract their offset, or turn on x64.")
         return narrowed
 
     return jax.tree.map(convert, tree)

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from suq_jax import programs
 from suq_jax.errors import SuqError, warn
 from suq_jax.io.writing import atomic_write
 from suq_jax.simulation.batched import BatchedEvaluator
@@ -78,7 +79,7 @@ def _identity(evaluator: BatchedEvaluator | HostEvaluator) -> dict[str, Any]:
     work = evaluator.work
     if isinstance(evaluator, BatchedEvaluator):
         replication = evaluator.replication
-        simulator = fingerprint((replication.fingerprint, replication.kpis))
+        simulator = fingerprint((programs.fingerprint(replication.program, callbacks=fingerprint), replication.kpis))
         models = jax.tree.leaves(evaluator.inputs[1:])
     else:
         simulator = fingerprint(work.simulator.function)

@@ -30,13 +30,14 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Any) ->
         if isinstance(executor, ThreadPoolExecutor):
             if isinstance(evaluator, BatchedEvaluator):
                 evaluator.compile()
-            yield functools.partial(executor.submit, evaluator.evaluate)
+            yield lambda start, stop: executor.submit(evaluator.evaluate, start, stop)
             return
         parcel: Any = _pack(evaluator)
         if hasattr(executor, "get_executor"):
             # A Dask task, unlike scattered data, is sent once and survives the death of the worker that holds it.
             parcel, executor = executor.submit(bytes, parcel, pure=False), executor.get_executor(pure=False)
-        yield functools.partial(_processes(executor).submit, _evaluate_parcel, parcel, x64_is_on())
+        processes = _processes(executor)
+        yield lambda start, stop: processes.submit(_evaluate_parcel, parcel, x64_is_on(), start, stop)
 
 
 def check_executor(executor: Any) -> None:

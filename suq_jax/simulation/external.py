@@ -56,6 +56,8 @@ def design(
 
     parameters, weights = {}, {}
     for source in setup.parts["design"][0]:
+        if source.variance_scale != 1:
+            raise SuqError(f"{source.name!r} is subsampled, which a table of runs cannot record. Use another scheme.")
         labels = np.array([*map(str, source.labels), ESTIMATE], object)
         for name in source.members:
             runs[name] = labels[setup.design[0, configuration, list(setup.pool).index(name)]]

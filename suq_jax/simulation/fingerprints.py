@@ -1,9 +1,12 @@
 """A digest of Python values and functions that is the same in every process, to recognise a study by."""
 
+import dis
+import importlib.util
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,20 +22,21 @@ def fingerprint(value: Any) -> str:
     return digest(_tokens(value, {}))
 
 
-def _tokens(value: Any, open_values: dict[int, int]) -> Iterator[Any]:
+def _tokens(value: Any, visited: dict[int, tuple[int, Any]]) -> Iterator[Any]:
+    """`visited` keeps its objects alive, so that an id is never reused."""
     if value is None or isinstance(value, str | bytes | int | float | complex):
         yield repr(value)
     elif isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype != object:
         yield array_bytes(value)
-    elif id(value) in open_values:
-        yield f"cycle {open_values[id(value)]}"
+    elif id(value) in visited:
+        yield f"again {visited[id(value)][0]}"
     else:
-        open_values[id(value)] = len(open_values)
+        if not isinstance(value, tuple | frozenset):  # Whether equal ones are shared is the interpreter's choice.
+            visited[id(value)] = len(visited), value
         yield type(value).__qualname__
         for part in _parts(value):
-            yield from _tokens(part, open_values)
+            yield from _tokens(part, visited)
         yield "end"
-        del open_values[id(value)]
 
 
 def _parts(value: Any) -> list[Any]:
@@ -46,12 +50,14 @@ def _parts(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.ModuleType):
         return [value.__name__]
-    if isinstance(value, types.FunctionType | type) and not _is_users(value.__module__):
-        return [value.__module__, value.__qualname__, getattr(value, "__wrapped__", None)]
     if isinstance(value, types.FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, _globals_read(value)]
+        bound = [value.__defaults__, value.__kwdefaults__, [cell.cell_contents for cell in value.__closure__ or ()]]
+        if _is_users(value.__module__):
+            return [value.__code__, bound, _globals_read(value), _imported_sources(value)]
+        return [value.__module__, value.__qualname__, bound]
     if isinstance(value, type):
+        if not _is_users(value.__module__):
+            return [value.__module__, value.__qualname__]
         own = {name: item for name, item in vars(value).items() if callable(item) or not name.startswith("__")}
         return [own, value.__bases__]
     if isinstance(value, property):
@@ -67,22 +73,44 @@ def _parts(value: Any) -> list[Any]:
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]
 
 
-def _globals_read(function: types.FunctionType) -> dict[str, Any]:
-    def names(code: types.CodeType) -> set[str]:
-        inner = (names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-        return set(code.co_names).union(*inner)
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
 
-    used = sorted(names(function.__code__))
-    read = {name: function.__globals__[name] for name in used if name in function.__globals__}
-    for module in [item for item in read.values() if isinstance(item, types.ModuleType)]:
-        if _is_users(module.__name__):
-            read |= {f"{module.__name__}.{name}": vars(module)[name] for name in used if name in vars(module)}
+
+def _globals_read(function: types.FunctionType) -> dict[str, Any]:
+    """The globals that it names, and what it may reach through those that are the user's modules."""
+    used = sorted({step.argval for step in _instructions(function.__code__) if step.opcode in dis.hasname})
+    read, namespaces = {}, [function.__globals__]
+    for namespace in namespaces:
+        for name in (name for name in used if name in namespace):
+            item = read[f"{len(read)} {name}"] = namespace[name]
+            if isinstance(item, types.ModuleType) and _is_users(item.__name__):
+                namespaces += [vars(item)] * all(vars(item) is not seen for seen in namespaces)
     return read
 
 
+def _imported_sources(function: types.FunctionType) -> list[bytes]:
+    """The files of the user's packages that it imports in its body, which may not have been loaded yet."""
+    imports = (step.argval for step in _instructions(function.__code__) if step.opname == "IMPORT_NAME")
+    files = []
+    for package in sorted({name.partition(".")[0] for name in imports} - {"", "__main__"}):
+        if (path := _users_file(package)) is not None:
+            files += sorted(path.parent.rglob("*.py")) if path.name == "__init__.py" else [path]
+    return [path.read_bytes() for path in files]
+
+
 def _is_users(module: str | None) -> bool:
-    if module is None or module == "__main__":
-        return True
+    return module is None or module == "__main__" or _users_file(module) is not None
+
+
+def _users_file(module: str) -> Path | None:
     if module.partition(".")[0] in {"suq_jax", *sys.stdlib_module_names}:
-        return False
-    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(INSTALLED)
+        return None
+    if module in sys.modules:
+        origin = getattr(sys.modules[module], "__file__", None)
+    else:
+        origin = getattr(importlib.util.find_spec(module.partition(".")[0]), "origin", None)
+    return None if origin is None or origin.startswith(INSTALLED) else Path(origin)

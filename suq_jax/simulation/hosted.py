@@ -39,8 +39,7 @@ class HostEvaluator:
         self.work, self.shape, self.batch_size = work, work.shape, batch_size
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
         self.known, self.pool, self.cases = (
-            {name: jax.tree.map(_read_only, tree) for name, tree in trees.items()}
-            for trees in (work.known, work.pool, work.cases)
+            _rebuilt(dict(trees), _read_only) for trees in (work.known, work.pool, work.cases)
         )
 
     def edges(self, chunks: int) -> np.ndarray:
@@ -58,7 +57,8 @@ class HostEvaluator:
             place = (0 if self.work.common_numbers else case, configuration, replication)
             rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))
             try:
-                returned = self.work.simulator.function(rng, self.known | instances, **take(self.cases, case))
+                models = _rebuilt(self.known | instances, lambda model: model)
+                returned = self.work.simulator.function(rng, models, **take(self.cases, case))
                 rows.append(named_outputs(returned))
             except Exception as error:
                 raise SuqError(
@@ -74,10 +74,21 @@ class HostEvaluator:
         return outputs
 
 
-def _read_only(leaf: Any) -> Any:
-    """Replications share these arrays, so one that wrote to them would change the others' results."""
-    if not isinstance(leaf, jax.Array | np.ndarray):
-        return leaf
-    view = np.asarray(leaf).view()
-    view.flags.writeable = False
-    return view
+def _rebuilt(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """New lists and dicts, in their own order, so that a replication that edits them affects no other."""
+    if type(tree) is dict:
+        return {name: _rebuilt(item, change) for name, item in tree.items()}
+    return [_rebuilt(item, change) for item in tree] if type(tree) is list else change(tree)
+
+
+def _read_only(tree: Any) -> Any:
+    """NumPy arrays that cannot be written to, since replications share them."""
+
+    def locked(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray):
+            return leaf
+        view = np.asarray(leaf).view()
+        view.flags.writeable = False
+        return view
+
+    return jax.tree.map(locked, tree)

@@ -1,12 +1,14 @@
 """Stacked Latin hypercube designs: which instance of each source every configuration uses."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-# Random designs are repaired by swaps, which die out quickly while at most this share of the grid is taken.
-SPARSE_SHARE = 0.25
+FULL_SHARE = 0.9
+"""Once this much of the grid is taken, a swap rarely finds two free places."""
+MAX_SWAPS = 500
 
 
 def stacked_hypercubes(rng: np.random.Generator, counts: Sequence[int], configurations: int) -> np.ndarray:
@@ -17,26 +19,31 @@ def stacked_hypercubes(rng: np.random.Generator, counts: Sequence[int], configur
     """
     if not counts:
         return np.zeros((configurations, 0), np.int32)
-    crowded = configurations > SPARSE_SHARE * math.prod(counts)
-    return (_shifted_diagonals if crowded else _repaired_permutations)(rng, counts, configurations)
+    has_room = configurations <= FULL_SHARE * math.prod(counts)
+    design = _repaired_permutations(rng, counts, configurations) if has_room else None
+    return _shifted_diagonals(rng, counts, configurations) if design is None else design
 
 
-def _repaired_permutations(rng: np.random.Generator, counts: Sequence[int], configurations: int) -> np.ndarray:
-    columns = [
-        rng.permuted(np.tile(np.arange(count, dtype=np.int32), (-(-configurations // count), 1)), axis=1).ravel()
-        for count in counts
-    ]
-    while True:
-        design = np.stack([column[:configurations] for column in columns], axis=1)
-        order = np.lexsort(design.T)
-        repeats = order[1:][(design[order[1:]] == design[order[:-1]]).all(axis=1)]
-        if not repeats.size:
-            return design
-        for row in repeats:
-            source = rng.integers(len(counts))
-            column, count = columns[source], counts[source]
-            partner = row - row % count + rng.integers(count)
-            column[[row, partner]] = column[[partner, row]]
+def _repaired_permutations(rng: np.random.Generator, counts: Sequence[int], configurations: int) -> np.ndarray | None:
+    """Random permutations, with repeats removed by swaps within one of them. None if a repeat will not go."""
+    columns = [rng.permuted(np.tile(np.arange(count), (-(-configurations // count), 1)), axis=1) for count in counts]
+    design = np.stack([column.ravel()[:configurations] for column in columns], axis=1).astype(np.int32)
+    uses = Counter(row.tobytes() for row in design)
+    for row in range(configurations):
+        swaps = 0
+        while uses[design[row].tobytes()] > 1:
+            if (swaps := swaps + 1) > MAX_SWAPS:
+                return None
+            source = int(rng.integers(len(counts)))
+            first = row - row % counts[source]
+            pair = [row, int(rng.integers(first, min(first + counts[source], configurations)))]
+            swapped = design[pair]
+            swapped[:, source] = swapped[::-1, source]
+            if not any(uses[new.tobytes()] for new in swapped):
+                uses.subtract(old.tobytes() for old in design[pair])
+                uses.update(new.tobytes() for new in swapped)
+                design[pair] = swapped
+    return design
 
 
 def _shifted_diagonals(rng: np.random.Generator, counts: Sequence[int], configurations: int) -> np.ndarray:

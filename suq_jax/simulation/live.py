@@ -50,13 +50,17 @@ class LiveTwin:
         result.states = None  # There is one, so intervals are plain numbers.
         return result
 
-    def update(self, rows: Mapping[str, Any]) -> "LiveTwin":
-        """The twin at the next epoch, with `rows` appended to the data of the submodels that they name."""
+    def update(self, rows: Mapping[str, Any], *, clusters: Mapping[str, Any] | None = None) -> "LiveTwin":
+        """The twin at the next epoch, with `rows` appended to the data of the submodels that they name.
+
+        `clusters` gives the new rows' labels, or one for them all, for each submodel that is resampled by cluster.
+        """
         submodels = dict(self.submodels)
         for name, new_rows in rows.items():
             submodel = submodels[check_choice("rows", name, submodels)]
             with naming(name):
                 if not hasattr(submodel, "extended"):
                     raise SuqError(f"{type(submodel).__name__} has no data to add rows to.")
-                submodels[name] = submodel.extended(new_rows)
+                labels = {"clusters": clusters[name]} if clusters and name in clusters else {}
+                submodels[name] = submodel.extended(new_rows, **labels)
         return dataclasses.replace(self, submodels=submodels, epoch=self.epoch + 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 from suq_jax.errors import SuqError, check_count
 from suq_jax.keys import KeyLike, as_key
-from suq_jax.pytree import as_arrays, leading_size
+from suq_jax.pytree import as_stacked, leading_size
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.work import UNNAMED, Work
 from suq_jax.submodels.base import Submodel
@@ -54,6 +54,6 @@ def state_cases(states: Any) -> dict[str, Any]:
     """The runner's cases for a user's `states`."""
     if states is None:
         return {}
-    states = as_arrays(states)
+    states = as_stacked(states, "`states`")
     leading_size(states, "`states`")
     return {"state": states}

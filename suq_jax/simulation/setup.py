@@ -132,7 +132,6 @@ def instances_key(key: jax.Array) -> jax.Array:
 
 
 def _draw_epochs(submodels: Any, key: jax.Array, count: int) -> list[DrawnSubmodels]:
-    """Every epoch draws from one key, so an error that persists from one to the next is seen to persist."""
     listed = submodels if isinstance(submodels, Sequence) and submodels else [submodels]
     layouts = [{source: list(members) for source, members in group_submodels(one).items()} for one in listed]
     for index, layout in enumerate(layouts):
@@ -163,16 +162,20 @@ def _varying_groups(drawn: DrawnSubmodels, vary: Collection[str] | None) -> dict
 
 
 def _source(name: str, members: tuple[str, ...], epochs: list[DrawnSubmodels]) -> Source:
-    draws = [epoch.draws[member] for epoch in epochs for member in members]
-    units = min((d.units for d in draws if d.units is not None), default=None)
-    sizes = {epochs[-1].draws[member].observations for member in members}
+    by_state = []
+    for epoch in epochs:
+        draws = [epoch.draws[member] for member in members]
+        units = min((d.units for d in draws if d.units is not None), default=None)
+        by_state.append((units, max(d.variance_scale for d in draws)))
+    sizes = {d.observations for d in draws}
     return Source(
         name=name,
         members=members,
         labels=tuple(range(len(jax.tree.leaves(draws[0].instances)[0]))),
         units=units,
         observations=sizes.pop() if len(sizes) == 1 else units,  # Members with different rows share only units.
-        variance_scale=max(d.variance_scale for d in draws),
+        variance_scale=by_state[-1][1],
+        by_state=tuple(by_state) if len(epochs) > 1 else (),
     )
 
 

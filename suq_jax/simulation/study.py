@@ -55,7 +55,7 @@ def quantify(
         split_groups: Also run a design that permutes the members of each group separately, for
             `Result.attribution(within_groups=True)`.
         design_per_state: Draw a design for each state, as the paper does. That averages away errors which the
-            states really share, so `Result.bias` becomes too narrow.
+            states really share, so the quantile interval of `Result.bias` becomes too narrow.
         batch_size: Replications run at once on each device. Lower it to save memory.
         executor: A Dask client or a `concurrent.futures` executor.
         checkpoint: A folder for finished chunks, from which the same call resumes.

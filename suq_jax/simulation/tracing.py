@@ -7,14 +7,13 @@ as `jax.jit` does, would silently ignore a changed global in a notebook and reco
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
-from suq_jax.errors import SuqError
+from suq_jax.errors import SuqError, warn
 from suq_jax.failures import collect_requirements
 from suq_jax.programs import UNTRACEABLE, all_equations, fingerprint
 from suq_jax.pytree import Untraced, combine
@@ -30,8 +29,8 @@ class Replication:
     requirements: tuple[str, ...]
     """The messages of the conditions that follow the KPIs among the outputs."""
     nested_requirements: tuple[str, ...] = dataclasses.field(compare=False)
-    function: Callable[..., list[jax.Array]] = dataclasses.field(compare=False)
-    """Takes the key, then the leaves of (known, instances, case)."""
+    program: Any = dataclasses.field(compare=False)
+    """A closed jaxpr. It takes the key, then the leaves of (known, instances, case)."""
     has_loop: bool = dataclasses.field(compare=False)
     bytes: int = dataclasses.field(compare=False)
     """All the arrays that it makes, added up: a generous bound on its memory."""
@@ -40,6 +39,10 @@ class Replication:
 def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, Any], rest: Untraced) -> Replication:
     """Trace `simulator` on the shapes of `inputs`: the known leaves, one configuration's instances, one case."""
     seen: dict[str, Any] = {}
+    if isinstance(simulator, jax.stages.Wrapped):
+        simulator = inspect.unwrap(
+            simulator, stop=lambda f: not isinstance(f, jax.stages.Wrapped)
+        )  # A jit hides `require`.
 
     def replicate(key: jax.Array, known: list[Any], instances: Any, case: Any) -> list[jax.Array]:
         with collect_requirements() as requirements:
@@ -59,6 +62,12 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
             "`lax.while_loop` for loops of random length; or wrap a plain Python simulator in `suq.host`."
         ) from error
 
+    nested = seen["requirements"].nested
+    if nested and not all(jnp.issubdtype(jnp.result_type(value), jnp.floating) for value in seen["kpis"].values()):
+        warn(
+            "A check inside an inner jit, vmap or loop can fail only by giving NaN, which an integer or boolean KPI "
+            f"does not show. Move it to the simulator's top level, or also return a float that it guards: {nested[0]}"
+        )
     equations = list(all_equations(program))
     arrays = [*program.jaxpr.invars, *(variable for equation in equations for variable in equation.outvars)]
     return Replication(
@@ -66,7 +75,7 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
         kpis=tuple(seen["kpis"]),
         requirements=tuple(seen["requirements"].holds),
         nested_requirements=tuple(seen["requirements"].nested),
-        function=jaxpr_as_fun(program),
+        program=program,
         has_loop=any(equation.primitive.name in ("scan", "while") for equation in equations),
         bytes=sum(4 * math.prod(getattr(variable.aval, "shape", ())) for variable in arrays),
     )

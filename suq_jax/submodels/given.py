@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from suq_jax.errors import SuqError
-from suq_jax.pytree import as_arrays, leading_size
+from suq_jax.pytree import as_arrays, as_stacked, leading_size
 from suq_jax.submodels.base import Draws, Submodel
 
 
@@ -38,12 +38,12 @@ class Instances(Submodel):
     group: str | None = None
 
     def draw(self, key: jax.Array, count: int) -> Draws:
-        instances = _checked(self.stacked, "instances")
+        instances = _checked(as_stacked(self.stacked, "`Instances`"), "instances")
         if leading_size(instances, "`Instances`") < 2:
             raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
         if self.estimate is None:
             return Draws(instances)
-        estimate = _checked(self.estimate, "estimate")
+        estimate = _checked(as_arrays(self.estimate), "estimate")
         wanted = jax.tree.map(lambda leaf: leaf.shape[1:], instances)
         found = jax.tree.map(np.shape, estimate)
         if found != wanted:
@@ -52,7 +52,6 @@ class Instances(Submodel):
 
 
 def _checked(tree: Any, what: str) -> Any:
-    tree = as_arrays(tree)
     for path, leaf in jax.tree.leaves_with_path(tree):
         if jax.dtypes.issubdtype(leaf.dtype, np.floating) and np.isnan(leaf).any():
             raise SuqError(f"`{what}{jax.tree_util.keystr(path)}` holds {np.isnan(leaf).sum()} NaN values.")

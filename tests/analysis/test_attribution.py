@@ -111,3 +111,16 @@ def test_states_are_attributed_apart_and_then_weighted(make_result):
         np.testing.assert_allclose(shares[each.columns], np.average(each, axis=0, weights=weights), atol=1e-9)
     with pytest.raises(suq.SuqError, match="each of the 2 states"):
         result.attribution(aggregate=[1, 2, 3])
+
+
+def test_the_state_average_output_drops_errors_that_cancel(make_result):
+    result, _ = make_result(np.random.default_rng(10), lambda a, b: [b + 3 * a, b - 3 * a], sources=2, noise=0.1)
+    assert result.attribution()["share"]["a"] > 0.8
+    assert result.attribution(aggregate="output")["share"]["b"] > 0.98
+
+
+def test_bounds_stay_informative_with_more_sources_than_stacks(make_result):
+    result, _ = make_result(np.random.default_rng(11), lambda a, b, *rest: a + b, sources=8, stacks=4)
+    table = result.attribution()
+    assert table["high"]["interaction"] < 0.1
+    assert table["low"]["a"] > 0.25

@@ -36,13 +36,11 @@ def test_equals_the_maximum_of_the_restricted_likelihood(unbalanced, monkeypatch
 
 def test_the_one_pass_estimate_solves_the_moment_equations(unbalanced, monkeypatch):
     design, y, kernels = unbalanced
-    y = y + np.random.default_rng(1).normal(scale=2, size=len(y))  # Keeps the residual's solution positive.
     centring = np.eye(len(y)) - 1 / len(y)
     forms = [centring @ kernel @ centring for kernel in kernels]
     expected = np.linalg.solve([[np.trace(f @ k) for k in kernels] for f in forms], [y @ f @ y for f in forms])
-    assert expected.min() > 0
     monkeypatch.setattr(components, "MAX_REML_INSTANCES", 0)
-    np.testing.assert_allclose(components.fit_components(cells_of(design, y)).variances, expected, rtol=1e-8)
+    np.testing.assert_allclose(components.fit_components(cells_of(design, y)).unconstrained, expected, rtol=1e-8)
 
 
 def test_a_full_factorial_gives_the_two_way_anova_estimates():

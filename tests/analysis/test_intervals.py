@@ -93,3 +93,25 @@ def test_a_constant_output_has_zero_width(make_result, method, centre):
 def test_bad_arguments(make_result, options, message):
     with pytest.raises(suq.SuqError, match=message):
         make_result(np.random.default_rng(7), np.add, sources=2, instances=4)[0].interval(**options)
+
+
+@pytest.mark.parametrize("unit", [1e-90, 1e80])
+def test_widths_scale_with_the_units(make_result, unit):
+    def width(unit):
+        return (
+            make_result(np.random.default_rng(8), lambda a, b: unit * (a + b), sources=2, noise=unit)[0]
+            .interval()
+            .width
+        )
+
+    assert width(unit) / unit == pytest.approx(width(1.0))
+
+
+def test_one_stack_takes_the_freedom_of_the_smallest_data():
+    few, many = np.array([1.0, 2.0, 4.0, 6.0, 7.0]), np.linspace(0, 1e-3, 1000)
+    submodels = {"few": suq.Bootstrap(lambda x: x.mean(), few), "many": suq.Bootstrap(lambda x: x.mean(), many)}
+    result = suq.quantify(
+        lambda key, m: m["few"] + m["many"], submodels, key=0, instances=2000, stacks=1, replications=2
+    )
+    expected = 2 * scipy.stats.t.ppf(0.95, 4) * scipy.stats.sem(few)
+    assert result.interval().width == pytest.approx(expected, rel=4 / np.sqrt(2 * 2000))

@@ -129,3 +129,10 @@ def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
     with pytest.raises(suq.SuqError, match="No space"):
         result.save(tmp_path / "result.parquet")
     assert [str(suq.load(path)) for path in tmp_path.iterdir()] == [str(result)]
+
+
+def test_streams_reused_in_every_configuration_get_a_warning(result):
+    frame = result.to_frame()
+    frame["y"] += np.random.default_rng(1).normal(size=10)[frame["replication"]]
+    with pytest.warns(suq.SuqWarning, match="same 'replication' share their noise"):
+        suq.analyze(frame, kpi="y", submodels=["a", "b"])

@@ -144,3 +144,44 @@ def test_a_python_simulator_is_recognised_by_its_code_and_the_values_it_reads():
     assert defined(source) == defined("\n\n" + source)
     for old, new in [("RATE = 2", "RATE = 3"), ("RATE + n", "RATE - n"), ("n=3", "n=4")]:
         assert defined(source) != defined(source.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "source", ["import plant.line\nf = lambda: plant.line.run()", "def f():\n from plant.line import run"]
+)
+def test_an_edit_in_the_users_package_changes_the_simulator(tmp_path, monkeypatch, source):
+    (tmp_path / "plant").mkdir()
+    (tmp_path / "plant" / "__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def written(value):
+        (tmp_path / "plant" / "line.py").write_text(f"def run(): return {value}")
+        namespace = {"__name__": "__main__"}
+        exec(source, namespace)
+        digest = fingerprint(namespace["f"])
+        sys.modules.pop("plant", None), sys.modules.pop("plant.line", None)
+        return digest
+
+    assert written(1.0) == written(1.0) != written(222.0)
+
+
+def test_fingerprints_see_into_library_closures_and_survive_linked_objects():
+    assert fingerprint(jax.nn.initializers.constant(1.0)) != fingerprint(jax.nn.initializers.constant(5.0))
+    stations = [{"rate": 1} for _ in range(30)]
+    for station in stations:
+        station["neighbours"] = stations
+    before = fingerprint(stations)
+    stations[-1]["rate"] = 2
+    assert fingerprint(stations) != before
+
+
+def test_a_simulator_with_a_callback_resumes(tmp_path, evaluated):
+    def calling(key, models):
+        return jax.pure_callback(
+            np.square, jax.ShapeDtypeStruct((), np.float32), models["a"], vmap_method="expand_dims"
+        )
+
+    expected = study(calling, checkpoint=tmp_path)
+    evaluated.clear()
+    assert study(calling, checkpoint=tmp_path).equals(expected)
+    assert not evaluated

@@ -124,3 +124,10 @@ def test_a_simulator_that_cannot_be_sent_says_how_to_stay_here():
     lock = threading.Lock()
     with pytest.raises(suq.SuqError, match="ThreadPoolExecutor"):
         suq.simulate(suq.host(lambda rng, m: lock.locked()), {}, key=0, replications=2)
+
+
+def test_a_replication_that_edits_its_models_affects_no_other(here):
+    simulator = suq.host(lambda rng, m: m["queue"].append(1) or len(m["queue"]))
+    assert (
+        suq.simulate(simulator, {"queue": []}, key=0, replications=4, executor=here, batch_size=4).tolist() == [1] * 4
+    )

@@ -26,3 +26,8 @@ def test_each_source_has_its_own_permutation_in_each_stack():
     design = stacked_hypercubes(np.random.default_rng(0), [64] * 4, 512)
     permutations = design.reshape(8, 64, 4).transpose(0, 2, 1).reshape(32, 64)
     assert len(np.unique(permutations, axis=0)) == 32
+
+
+def test_small_sources_are_not_locked_together_in_a_crowded_grid():
+    design = stacked_hypercubes(np.random.default_rng(0), [3, 3, 64], 192)
+    assert len(np.unique(design[:, :2], axis=0)) == 9

@@ -132,14 +132,19 @@ def test_a_failed_requirement_is_reported_even_if_no_kpi_shows_it():
         x = jax.random.normal(key)
         return suq.require(x < 1, "Raise `room`.", x) > 0
 
-    with pytest.raises(suq.SuqError, match=r"Raise `room`. \(First at replication"):
-        suq.simulate(simulator, {}, key=0, replications=50)
+    for form in (simulator, jax.jit(simulator)):
+        with pytest.raises(suq.SuqError, match=r"Raise `room`. \(First at replication"):
+            suq.simulate(form, {}, key=0, replications=50)
 
 
 def test_a_requirement_under_an_inner_jit_is_named_as_the_cause():
-    simulator = jax.jit(lambda key, models: suq.require(jax.random.normal(key) < 1, "Raise `room`.", 1.0))
+    def guarded(key):
+        return suq.require(jax.random.normal(key) < 1, "Raise `room`.", 1.0)
+
     with pytest.raises(suq.SuqError, match=r"nan.*Raise `room`"):
-        suq.simulate(simulator, {}, key=0, replications=50)
+        suq.simulate(lambda key, m: jax.jit(lambda key: guarded(key))(key), {}, key=0, replications=50)
+    with pytest.warns(suq.SuqWarning, match="boolean KPI"):
+        suq.simulate(lambda key, m: jax.jit(lambda key: guarded(key))(key) > 0, {}, key=0, replications=50)
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,7 @@ def test_an_output_that_float32_cannot_resolve_gets_a_warning():
         ({"x": X}, {}, "'x' is a bare ndarray"),
         ({"noise": suq.Fixed(1)}, {}, "'noise' names a row"),
         ({"x": suq.Instances([1.0, np.nan])}, {}, "'x'.*NaN"),
+        ({"x": suq.Instances([X, Y])}, {}, "'x'.*list of arrays"),
         ({"x": suq.Instances([1.0])}, {}, "'x'.*at least two"),
         ({"x": suq.Instances({"a": X, "b": Y[:5]})}, {}, "'x'.*same length"),
         ({"x": suq.Instances(X, estimate=X)}, {}, "'x'.*shaped like one instance"),
@@ -161,3 +162,36 @@ def test_an_output_that_float32_cannot_resolve_gets_a_warning():
 def test_bad_studies(given, options, message):
     with pytest.raises(suq.SuqError, match=message):
         suq.quantify(total, given, key=0, **options)
+
+
+def test_a_list_of_instances_is_stacked():
+    laws = suq.Instances([sm.NormalDistribution(mean, 1.0) for mean in (1.0, 2.0, 3.0)])
+    assert set(suq.quantify(lambda key, m: m["x"].mean, {"x": laws}, key=0, **SMALL).means()) == {1, 2, 3}
+
+
+def test_growing_data_keep_their_shared_error_in_the_bias_and_their_own_widths():
+    def study(*sizes):
+        epochs = [{"x": suq.Bootstrap(sm.Normal(), X[:size], capacity=100)} for size in sizes]
+        return suq.quantify(
+            lambda key, m, state: m["x"].mean, epochs, key=0, states=np.zeros(len(sizes)), replications=2
+        )
+
+    growing = study(80, 85, 90, 95, 100)
+    interval = growing.interval()
+    assert growing.bias(interval.estimate).width == pytest.approx(interval.width.mean(), rel=0.05)
+    assert study(4, 100).interval().width[1] == pytest.approx(interval.width[-1])
+
+
+def test_subsampling_is_rescaled_or_said_not_to_be():
+    subsampled = {"x": suq.Bootstrap(sm.Normal(), X, scheme=sm.Subsample(10))}
+    result = suq.quantify(lambda key, m: m["x"].mean, subsampled, key=0, replications=2)
+    assert result.interval().width == pytest.approx(2 * 1.68 * X.std() / 10, rel=4 / np.sqrt(2 * 63))
+    with pytest.warns(suq.SuqWarning, match="not rescaled"):
+        result.interval(method="quantile")
+    with pytest.raises(suq.SuqError, match="subsampled"):
+        suq.design(subsampled, key=0)
+
+
+def test_instances_that_float32_would_merge_get_a_warning():
+    with pytest.warns(suq.SuqWarning, match="'x' has values too close together"):
+        suq.quantify(lambda key, m: m["x"], {"x": suq.Instances(1.7e9 + X[:8])}, key=0, **SMALL)
