@@ -67,19 +67,19 @@ def split(key: Randomness, count: int = 2) -> Sequence[Any]:
 def uniform(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.random(None if shape == () else shape)
-    return jax.random.uniform(_as_philox(key), as_shape(shape))
+    return jax.random.uniform(as_philox(key), as_shape(shape))
 
 
 def normal(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_normal(None if shape == () else shape)
-    return jax.random.normal(_as_philox(key), as_shape(shape))
+    return jax.random.normal(as_philox(key), as_shape(shape))
 
 
 def exponential(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_exponential(None if shape == () else shape)
-    return jax.random.exponential(_as_philox(key), as_shape(shape))
+    return jax.random.exponential(as_philox(key), as_shape(shape))
 
 
 def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
@@ -113,7 +113,7 @@ def running_sum(values: Array) -> Array:
     return jnp.moveaxis(sums, 0, -1)
 
 
-def _as_philox(key: Any) -> jax.Array:
+def as_philox(key: Any) -> jax.Array:
     """The same 64 bits as a Philox key. On a CPU it draws and compiles much faster than JAX's default."""
     words = jax.random.key_data(_checked(key))
     return jax.random.wrap_key_data(words, impl="philox4x32") if words.shape == (2,) else key

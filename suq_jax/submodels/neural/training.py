@@ -83,7 +83,7 @@ class NeuralLearner:
         weights: Array,
     ) -> Module:
         """Build a module and train it. `losses(module, rows, key)` is minus the log likelihood of those rows."""
-        keys = jax.random.split(backend._as_philox(key), (1 + self.steps, 2))
+        keys = jax.random.split(backend.as_philox(key), (1 + self.steps, 2))
         sampler = RowSampler.of(weights)
         decay = (self.penalty / sampler.total).astype(jnp.float32)
         optimiser = optax.adam(optax.cosine_decay_schedule(float(self.learning_rate), self.steps))
