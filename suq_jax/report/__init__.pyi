@@ -1,0 +1,11 @@
+from .pages import write_report as write_report
+from .study_plots import plot_attribution as plot_attribution
+from .study_plots import plot_epoch_attribution as plot_epoch_attribution
+from .study_plots import plot_forecasts as plot_forecasts
+from .study_plots import plot_intervals as plot_intervals
+from .study_plots import plot_more_data as plot_more_data
+from .validation_plots import plot_dependence as plot_dependence
+from .validation_plots import plot_ecdf_difference as plot_ecdf_difference
+from .validation_plots import plot_evidence as plot_evidence
+from .validation_plots import plot_pair as plot_pair
+from .validation_plots import plot_rank_histogram as plot_rank_histogram

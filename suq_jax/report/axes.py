@@ -1,0 +1,77 @@
+"""What the plots share: colours, labels that stay text, and axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from suq_jax.errors import SuqError
+from suq_jax.report.wording import epoch_names
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
+MARKERS = ("o", "s", "^", "D", "v", "P")
+DARK, GREY, PALE = "#444444", "#999999", "#DDDDDD"
+
+_LETTER_INCHES = 0.075
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(name: Any, longest: int = 24) -> str:
+    """`name` so that matplotlib draws it as typed. A long one loses its middle, since names differ at their ends."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(text) > longest:
+        text = f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
+    # Dollars would start a formula, and a legend skips labels that start with an underscore.
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def legend_above(ax: Axes) -> None:
+    """Clear of the data, in as many columns as fit."""
+    handles, labels = ax.get_legend_handles_labels()
+    columns = max(1, int(_width(ax) / (0.45 + 0.85 * _LETTER_INCHES * max(map(len, labels)))))
+    spacing = {"borderaxespad": 0.2, "borderpad": 0.1, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
+    ax.legend(handles, labels, ncols=columns, frameon=False, fontsize="small", **spacing, **place)
+
+
+def label_epochs(ax: Axes, count: int, epochs: Sequence[Any] | None) -> None:
+    """Name the positions 0 to `count` - 1. They stay evenly spaced, so nights and weekends leave no gaps."""
+    names = epoch_names(count, epochs)
+    if isinstance(pd.Index([] if epochs is None else epochs), pd.DatetimeIndex):
+        names = [name.replace(" ", "\n") for name in names]
+    else:
+        names = [plain(name, 16) for name in names]
+    letters = max(len(line) for name in names for line in name.split("\n"))
+    ticks = int(np.clip(_width(ax) / (_LETTER_INCHES * (letters + 6)), 2, 9))
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: names[round(x)] if 0 <= round(x) < count else ""))
+    ax.set(xlabel="Epoch", xlim=(-0.5, count - 0.5))
+
+
+def label_rows(ax: Axes, labels: Sequence[str]) -> None:
+    """Name the rows 0, 1, ... from the top down."""
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def check_kind(value: Any, kind: Any, origin: str) -> None:
+    if not isinstance(value, kind):
+        raise SuqError(f"This plot draws what {origin} returns, not a {type(value).__name__}.")
+
+
+def _width(ax: Axes) -> float:
+    return ax.bbox.width / ax.figure.dpi

@@ -1,0 +1,37 @@
+"""Plots as images inside a page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from xml.etree.ElementTree import Element
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from suq_jax.report.markup import element
+
+_NARROW, _WIDE = 4.3, 10.5
+_STYLE = {
+    "font.size": 10.5,
+    "svg.fonttype": "none",  # The browser sets the text, so names in any script are legible.
+    "svg.hashsalt": "suq_jax",  # The same result gives the same file.
+}
+
+
+def figure(draw: Callable[..., object], caption: str, *, wide: bool = False, height: float = 3.4) -> Element:
+    """`draw(ax=...)` above its caption. A wide figure is drawn again for phones, where its text would be tiny."""
+    image = element("img", src=_image(draw, _NARROW, height), alt=caption)
+    if wide:
+        source = element("source", media="(min-width: 640px)", srcset=_image(draw, _WIDE, height))
+        image = element("picture", source, image)
+    return element("figure", image, element("figcaption", caption), class_="wide" if wide else "narrow")
+
+
+def _image(draw: Callable[..., object], width: float, height: float) -> str:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        canvas, svg = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+        draw(ax=canvas.add_subplot())
+        canvas.savefig(svg, format="svg", dpi=150, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

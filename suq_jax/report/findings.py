@@ -1,0 +1,190 @@
+"""What a `Result` says about one KPI, in sentences and tables."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.formatting import format_alike
+from suq_jax.analysis.intervals import Interval
+from suq_jax.analysis.planning import Plan
+from suq_jax.analysis.result import Result
+from suq_jax.analysis.summary import ranked
+from suq_jax.errors import SuqError
+from suq_jax.report.markup import Content, element, folded, table
+from suq_jax.report.wording import confidence, epoch_names, leading, percent
+from suq_jax.validation.wording import counted
+
+MOST_STATES = 48
+"""Beyond this many, a page is about the output averaged over states. An attribution for each would take minutes."""
+_MOST_ROWS = 8
+_PARTS = {"interaction": "the submodels' interaction", "noise": "simulation noise"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Findings:
+    result: Result
+    kpi: str
+    level: float = 0.9
+    observed: np.ndarray | None = None
+    observed_as: str = "observed"
+
+    @functools.cached_property
+    def interval(self) -> Interval:
+        return self.result.interval(self.level, kpi=self.kpi)
+
+    @functools.cached_property
+    def aggregate(self) -> str:
+        if (self.result.states or 0) > MOST_STATES and not isinstance(self._shares(aggregate="output"), str):
+            return "output"
+        return "mean"
+
+    @functools.cached_property
+    def shares(self) -> pd.DataFrame | str:
+        """The ranked attribution, or the reason why there is none worth showing."""
+        shares = self._shares(aggregate=self.aggregate)
+        if isinstance(shares, str):
+            return shares
+        if not shares["variance"].any():
+            return "The output is the same in every run" + " of an epoch" * bool(self.result.states) + "."
+        if len(shares) == 2:
+            return "No submodel is treated as uncertain, so the interval shows simulation noise alone."
+        return shares
+
+    @functools.cached_property
+    def member_shares(self) -> pd.DataFrame | str | None:
+        """The same within groups, or the reason why there is none; None if there are no groups."""
+        if isinstance(self.shares, str):
+            return None
+        shares = self._shares(aggregate=self.aggregate, within_groups=True)
+        return shares if isinstance(shares, str) or shares.attrs["ignores_dependence"] else None
+
+    @functools.cached_property
+    def plan(self) -> Plan | None:
+        if isinstance(self.shares, str) or (self.result.states or 0) > MOST_STATES:
+            return None
+        return self.result.plan(kpi=self.kpi, level=self.level)
+
+    @property
+    def varies(self) -> bool:
+        return bool(np.any(self.interval.width > 0))
+
+    def answer(self) -> Element:
+        name = element("strong", self.kpi)
+        return element("p", self._over_epochs(name) if self.result.states else self._single(name), class_="answer")
+
+    def drivers(self) -> list[Element]:
+        if isinstance(self.shares, str):
+            return [element("p", self.shares)]
+        scope = {"mean": "Averaged over epochs, the", "output": "For the average of all epochs, the"}[self.aggregate]
+        lead = f"{scope if self.result.states else 'The'} largest source of uncertainty is"
+        parts = [element("p", _largest(lead, self.shares)), *self._share_table(self.shares)]
+        if isinstance(members := self.member_shares, pd.DataFrame):
+            sentence = _largest("With groups split into their members, it is", members)
+            parts += [element("p", sentence, " These shares ignore the members' dependence.")]
+            parts += self._share_table(members)
+        return parts
+
+    def advice(self) -> list[str]:
+        if self.plan is not None:
+            return self.plan.advice + [self.member_shares] * isinstance(self.member_shares, str)  # type: ignore[list-item]
+        if not isinstance(self.shares, str):
+            return [f"With over {MOST_STATES} epochs no plan is made here. Call `Result.plan`."]
+        if isinstance(self._shares(aggregate=self.aggregate), str):
+            return ["Run the study again with at least two stacks, to see which submodel needs more data."]
+        if self.varies:
+            return ["Treat the parts that were fitted to data as uncertain. Until then the interval is too narrow."]
+        return ["Check that the simulation uses its submodels and its random numbers in this output."]
+
+    def epoch_table(self, epochs: Sequence[Any] | None = None, most: int | None = None) -> Element:
+        interval = self.interval
+        columns = [interval.estimate, interval.low, interval.high] + [self.observed] * (self.observed is not None)
+        rows = list(zip(epoch_names(len(interval.low), epochs), *columns, strict=True))
+        cells = [[name, *self._numbers(*values)] for name, *values in rows[:most]]
+        cells += [[f"and {len(rows) - len(cells):,} more"]] * (len(cells) < len(rows))
+        header = ["Epoch", "Forecast", "Low", "High", self.observed_as.capitalize()][: 1 + len(columns)]
+        return table(header, cells, numeric=range(1, 5))
+
+    def _single(self, name: Element) -> list[Content]:
+        estimate, low, high = self._numbers(self.interval.estimate, self.interval.low, self.interval.high)
+        parts: list[Content] = ["The mean of ", name, " is estimated at ", element("strong", estimate)]
+        parts.append(f", and lies between {low} and {high} with {confidence(self.level)} confidence.")
+        if not self.varies:
+            parts = [name, " is ", element("strong", estimate), " in every run."]
+        if self.observed is not None and np.isfinite(value := self.observed[0]):
+            place = "below" if value < self.interval.low else "above" if value > self.interval.high else "inside"
+            relation = f", {place} the interval" * self.varies
+            parts.append(f" The {self.observed_as} value is {self._numbers(value)[0]}{relation}.")
+        return parts
+
+    def _over_epochs(self, name: Element) -> list[Content]:
+        estimates, widths = self.interval.estimate, self.interval.width
+        lowest, highest, narrowest, widest = self._numbers(estimates.min(), estimates.max(), widths.min(), widths.max())
+        span = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
+        width = narrowest if narrowest == widest else f"{narrowest} to {widest}"
+        parts: list[Content] = [f"Over {counted(len(widths), 'epoch')}, the forecast of ", name, f" {span}"]
+        parts.append(f", and its {confidence(self.level)} interval is {width} wide." if self.varies else ".")
+        if self.observed is not None and np.isfinite(self.observed).all():
+            bias = self.result.bias(self.observed, self.level, kpi=self.kpi)
+            estimate, low, high = format_alike(bias.estimate, bias.low, bias.high, spread=bias.width)
+            verdict = "runs too high" if bias.low > 0 else "runs too low" if bias.high < 0 else "shows no clear bias"
+            parts += [" The twin ", element("strong", verdict), f": forecast minus {self.observed_as} averages "]
+            parts.append(f"{estimate} ({confidence(self.level)} interval {low} to {high}).")
+        return parts
+
+    def _numbers(self, *values: float) -> list[str]:
+        """To the precision that the interval warrants."""
+        spread = float(np.mean(self.interval.width))
+        return [format_alike(value, spread=spread)[0] if np.isfinite(value) else "" for value in values]
+
+    def _shares(self, **options: Any) -> pd.DataFrame | str:
+        try:
+            shares = self.result.attribution(self.level, kpi=self.kpi, **options)
+        except SuqError as error:
+            return str(error)
+        in_order = ranked(shares)
+        in_order.attrs = shares.attrs
+        return in_order
+
+    def _share_table(self, shares: pd.DataFrame) -> list[Element]:
+        def listed(shown: pd.DataFrame, singles: int) -> Element:
+            rows = [
+                [name, _bar(share, index < singles), percent(share), _bounds(low, high)]
+                for index, (name, share, low, high) in enumerate(shown[["share", "low", "high"]].itertuples())
+            ]
+            return table(["Source", "", "Share", f"{confidence(self.level)} bounds"], rows, numeric=(2, 3))
+
+        short, sources = listed(*leading(shares, _MOST_ROWS)), len(shares) - 2
+        return [short, folded(f"All {sources} sources", listed(shares, sources))] if sources > _MOST_ROWS else [short]
+
+
+def _largest(lead: str, shares: pd.DataFrame) -> list[Content]:
+    """Names the runner-up too, if the bounds do not separate it."""
+    order = shares.sort_values("share", ascending=False, kind="stable")
+    (first, top), (second, rival) = order.head(2).iterrows()
+    parts: list[Content] = [f"{lead} ", element("strong", _PARTS.get(first, first))]
+    parts.append(f", with {percent(top['share'])} of the variance.")
+    if rival["high"] > top["low"]:
+        parts.append(f" Its lead over {_PARTS.get(second, second)} ({percent(rival['share'])}) is not certain.")
+    return parts
+
+
+def _bounds(low: float, high: float) -> Element:
+    return element("span", "" if np.isnan(low) else f"{low:.0%} to {high:.0%}", style="white-space:nowrap")
+
+
+def _bar(share: float, is_submodel: bool) -> Element:
+    fill = f"width:{100 * share:.1f}%;height:0.75em;background:{'#56B4E9' if is_submodel else '#BBBBBB'}"
+    return element("div", element("div", style=fill), style="width:min(9em,16vw)")
+
+
+def fits_table(result: Result) -> Element:
+    rows = [
+        [name, ", ".join(f"{label} {value:.3g}" for label, value in figures.items())]
+        for name, figures in result.diagnostics.items()
+    ]
+    return table(["Submodel", "Diagnostics"], rows)

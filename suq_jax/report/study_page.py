@@ -1,0 +1,113 @@
+"""The report of a `Result`."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.analysis.result import Result
+from suq_jax.errors import SuqError, check_choice
+from suq_jax.report import study_plots as plots
+from suq_jax.report.figures import figure
+from suq_jax.report.findings import MOST_STATES, Findings, fits_table
+from suq_jax.report.layout import MOST_KPIS, Page
+from suq_jax.report.markup import bullets, element, folded, section
+from suq_jax.report.observations import observed_values
+from suq_jax.report.wording import confidence
+
+_LIMITS = (
+    "An interval is for the mean over many runs. A single day or period varies more than that.",
+    "It counts the error from fitting the submodels to limited data, and from a limited number of runs. It does not "
+    "count errors in the model's form, which only a comparison with the real system can show.",
+)
+
+
+def study_page(
+    result: Result,
+    *,
+    level: float = 0.9,
+    kpis: Sequence[str] | None = None,
+    observed: Any = None,
+    observed_as: str = "observed",
+    epochs: Sequence[Any] | None = None,
+) -> Page:
+    names = [kpis] if isinstance(kpis, str) else result.kpis if kpis is None else kpis
+    if not (names := [check_choice("kpis", name, result.kpis) for name in names]):
+        raise SuqError("`kpis` must name at least one KPI.")
+    if len(names) > 1 and observed is not None and not hasattr(observed, "keys"):
+        raise SuqError("There are several KPIs, so `observed` must be a dict or DataFrame by KPI.")
+    if epochs is not None and result.states is None:
+        raise SuqError("`epochs` labels states, and this result has none.")
+    found = [Findings(result, kpi, level, observed_values(result, observed, kpi), observed_as) for kpi in names]
+
+    warnings = list(getattr(result, "warnings", ()))
+    warnings += [
+        f"Some {observed_as} values of {findings.kpi} are missing, so no comparison with them is stated."
+        for findings in found
+        if findings.observed is not None and not np.isfinite(findings.observed).all()
+    ]
+    if len(found) == 1:
+        body = _details(found[0], epochs, heading=2)
+    else:
+        body = [section(findings.kpi, _details(findings, epochs, heading=3)) for findings in found[:MOST_KPIS]]
+    if len(found) > MOST_KPIS:
+        warnings.append(f"Only the first {MOST_KPIS} of {len(found)} KPIs are shown in detail. Choose with `kpis=`.")
+    return Page(
+        title="Forecasts and their uncertainty" if result.states else "The estimate and its uncertainty",
+        answer=[findings.answer() for findings in found],
+        body=body,
+        warnings=warnings,
+        limits=_LIMITS,
+        settings=_settings(result, level),
+        appendix=section("How well the submodels fit", fits_table(result)) if result.diagnostics else None,
+    )
+
+
+def _details(findings: Findings, epochs: Sequence[Any] | None, heading: int) -> list[Element]:
+    drivers = section("What drives the uncertainty", findings.drivers(), level=heading)
+    advice = section("What to do next", bullets(findings.advice()), level=heading)
+    parts = [element("div", drivers, advice, class_="columns")]
+    if figures := list(_figures(findings, epochs)):
+        listing = folded("Every epoch's forecast", findings.epoch_table(epochs)) if findings.result.states else None
+        parts.append(section("Plots", element("div", figures, class_="plots"), listing, level=heading))
+    return parts
+
+
+def _figures(findings: Findings, epochs: Sequence[Any] | None) -> Iterator[Element]:
+    result, level, kpi = findings.result, findings.level, findings.kpi
+    marks = {"kpi": kpi, "observed": findings.observed, "observed_as": findings.observed_as}
+    if result.states:
+        caption = "The forecast for each epoch. Its interval is for the mean, so single observations scatter beyond it."
+        yield figure(partial(plots.plot_forecasts, result, level, epochs=epochs, **marks), caption, wide=True)
+    elif findings.varies:
+        caption = (
+            "The top bar is the answer. The bottom one takes the fitted submodels for true. The histogram shows the "
+            "mean under each plausible set of submodels, noise included."
+        )
+        yield figure(partial(plots.plot_intervals, result, level, **marks), caption)
+    if isinstance(findings.shares, str):
+        return
+    split = isinstance(findings.member_shares, pd.DataFrame)
+    options: dict[str, Any] = {"kpi": kpi, "within_groups": split}
+    if 1 < (result.states or 0) <= MOST_STATES:
+        draw = partial(plots.plot_epoch_attribution, result, epochs=epochs, **options)
+        yield figure(draw, "Where the uncertainty comes from in each epoch.", wide=True)
+    caption = (
+        f"Where the uncertainty comes from{', with groups split' * split}. Interaction is what submodels do only in "
+        "combination. Noise is chance in the simulation, which more runs remove."
+    )
+    yield figure(partial(plots.plot_attribution, result, level, aggregate=findings.aggregate, **options), caption)
+    if findings.plan is not None:
+        caption = "How far more data for one submodel would narrow the interval. The lowest line gains most."
+        yield figure(partial(plots.plot_more_data, findings.plan), caption)
+
+
+def _settings(result: Result, level: float) -> dict[str, Any]:
+    settings: dict[str, Any] = {"Interval": f"{confidence(level)}, calibrated", "Attribution": "variance components"}
+    if result.states:
+        settings["Epochs"] = f"{result.states:,}"
+    settings["Configurations"] = f"{result.means(kpi=result.kpis[0]).shape[-1]:,}"
+    return settings | {name.replace("_", " ").capitalize(): value for name, value in result.settings.items()}

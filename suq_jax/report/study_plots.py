@@ -1,0 +1,217 @@
+"""Plots of a `Result`. Each draws on `ax`, or else on a new figure, and returns the Axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
+
+from suq_jax.analysis.formatting import format_alike
+from suq_jax.analysis.planning import Plan
+from suq_jax.analysis.result import Result
+from suq_jax.errors import SuqError, check_count
+from suq_jax.report import axes
+from suq_jax.report.observations import observed_values
+from suq_jax.report.wording import confidence, leading, percent
+
+_METHODS = {
+    "calibrated": ("All uncertainty (calibrated)", axes.BLUE),
+    "quantile": ("Spread of the means (quantile)", axes.SKY),
+    "conventional": ("Noise alone (conventional)", axes.ORANGE),
+}
+_MOST_BINS = 40
+_MOST_BARS = 12
+_MOST_SEPARATE_EPOCHS = 48
+_ORIGIN = "`quantify`, `analyze` or `load`"
+
+
+def plot_intervals(
+    result: Result,
+    level: float = 0.9,
+    *,
+    kpi: str | None = None,
+    state: int | None = None,
+    observed: Any = None,
+    observed_as: str = "observed",
+    ax: Axes | None = None,
+) -> Axes:
+    """The calibrated, quantile and conventional intervals, above a histogram of the configurations' means.
+
+    Args:
+        state: The index of the state to show, if there are several.
+        observed: A value to mark, or a dict of them by KPI; with states, one for each state.
+        observed_as: What to call that value, such as "true" or "target".
+    """
+    axes.check_kind(result, Result, _ORIGIN)
+    means, at = np.atleast_2d(result.means(kpi=kpi)), _state(result, state)
+    intervals = {method: result.interval(level, method=method, kpi=kpi) for method in _METHODS}
+    marks = observed_values(result, observed, kpi)
+    ax = axes.axes_or_new(ax)
+
+    # Measured from the smallest, means that differ only in their last digits still fall into bins.
+    origin, bins = means[at].min(), min(_MOST_BINS, round(1.4 * means.shape[1] ** 0.5))
+    counts, edges = np.histogram(means[at] - origin, bins)
+    ax.stairs(counts, origin + edges, fill=True, color=axes.PALE, label="configuration means")
+    tallest, width = counts.max(), np.ravel(intervals["calibrated"].width)[at]
+    for height, (method, interval) in zip(tallest * np.array([1.85, 1.5, 1.15]), intervals.items(), strict=True):
+        name, colour = _METHODS[method]
+        estimate, low, high = (np.ravel(end)[at] for end in (interval.estimate, interval.low, interval.high))
+        ax.plot([low, high], [height] * 2, color=colour, linewidth=4, solid_capstyle="butt", label=method)
+        ax.plot(estimate, height, "|", color=axes.DARK, markersize=9, markeredgewidth=1.2)
+        text = "{}: {} to {}".format(name, *format_alike(low, high, spread=width))
+        _note(ax, text, (0.02, height + 0.07 * tallest), ax.get_yaxis_transform())
+    if marks is not None:
+        ax.axvline(marks[at], color=axes.VERMILION, linestyle="--", linewidth=1.2, zorder=1.5, label="observed")
+        ax.text(
+            marks[at],
+            1.01,
+            axes.plain(observed_as),
+            color=axes.VERMILION,
+            fontsize="small",
+            ha="center",
+            transform=ax.get_xaxis_transform(),
+        )
+    ticks = MaxNLocator(3, integer=True).tick_values(0, tallest)
+    ax.set_yticks(ticks[(ticks >= 0) & (ticks <= tallest)])
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_ylabel("Configurations", y=0.25)
+    ax.set(ylim=(0, 2.15 * tallest), xlabel=f"{_kpi_label(result, kpi)}: mean, with {confidence(level)} intervals")
+    return ax
+
+
+def plot_attribution(result: Result, level: float = 0.9, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Each source's share of the variance, largest first, with its bounds. Beyond 12, the smallest are added up.
+
+    Args:
+        options: Those of `Result.attribution`, such as `kpi`, `method` and `within_groups`.
+    """
+    axes.check_kind(result, Result, _ORIGIN)
+    if options.get("aggregate", "mean") is None:
+        raise SuqError("To draw each state's own shares, use `plot_epoch_attribution`.")
+    table, singles = leading(result.attribution(level, **options), _MOST_BARS)
+    ax = axes.axes_or_new(ax)
+    rows, bounded = np.arange(len(table)), table["low"].notna().to_numpy()
+    ax.barh(rows, table["share"], height=0.62, color=[axes.SKY] * singles + [axes.PALE] * (len(table) - singles))
+    ax.hlines(rows[bounded], table["low"][bounded], table["high"][bounded], color=axes.DARK, linewidth=1.2)
+    ends = table[["share", "high"]].max(axis=1)
+    for row, share, end in zip(rows, table["share"], ends, strict=True):
+        ax.annotate(percent(share), (end, row), (4, 0), textcoords="offset points", va="center", fontsize="small")
+    axes.label_rows(ax, [axes.plain(name, 22) for name in table.index])
+    right = 1.18 * (ends.max() or 1)
+    ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, min(right, 1))
+    ax.set_xticks(ticks)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(xlim=(0, right), xlabel="Share of variance" + f", {confidence(level)} bounds" * bool(bounded.any()))
+    return ax
+
+
+def plot_forecasts(
+    result: Result,
+    level: float = 0.9,
+    *,
+    kpi: str | None = None,
+    observed: Any = None,
+    observed_as: str = "observed",
+    epochs: Sequence[Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A twin's forecast at each state, with the calibrated interval for its mean.
+
+    Args:
+        observed: A value for each state, or a dict or DataFrame of them by KPI. NaN is not drawn.
+        observed_as: What to call those values.
+        epochs: A label for each state, such as its timestamp.
+    """
+    count = _count_states(result)
+    interval, marks = result.interval(level, kpi=kpi), observed_values(result, observed, kpi)
+    ax = axes.axes_or_new(ax, (8.0, 3.6))
+    axes.label_epochs(ax, count, epochs)
+    positions, band = np.arange(count), f"{confidence(level)} interval of the mean"
+    if few := count <= _MOST_SEPARATE_EPOCHS:
+        ax.plot(positions, interval.estimate, "o", color=axes.BLUE, markersize=4, label="forecast")
+        ax.vlines(positions, interval.low, interval.high, color=axes.SKY, linewidth=3, zorder=1, label=band)
+    else:
+        ax.plot(positions, interval.estimate, color=axes.BLUE, linewidth=0.7, label="forecast")
+        ax.fill_between(positions, interval.low, interval.high, color=axes.SKY, alpha=0.6, linewidth=0, label=band)
+    if marks is not None:
+        look: dict[str, Any] = {"marker": "x", "markersize": 5} if few else {"marker": ".", "markersize": 2.5}
+        ax.plot(positions, marks, linestyle="", color=axes.VERMILION, label=axes.plain(observed_as), **look)
+    ax.set_ylabel(_kpi_label(result, kpi))
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_epoch_attribution(
+    result: Result, *, epochs: Sequence[Any] | None = None, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Each state's own shares of the variance, stacked. Beyond six sources, the smallest are added up.
+
+    Args:
+        epochs: A label for each state.
+        options: Those of `Result.attribution`, such as `kpi`, `method` and `within_groups`.
+    """
+    count = _count_states(result)
+    if "aggregate" in options:
+        raise SuqError("This plot shows each state alone. For `aggregate`, use `plot_attribution`.")
+    by_state = result.attribution(aggregate=None, **options)
+    overall, singles = leading(by_state.groupby("source", sort=False).mean(), len(axes.COLOURS))
+    shares = by_state["share"].unstack("source")
+    named = [*overall.index[:singles], *overall.index[-2:]]
+    layers = [shares[name] for name in named]
+    if len(overall) > len(named):
+        layers.insert(singles, shares.drop(columns=named).sum(axis=1))
+    ax = axes.axes_or_new(ax, (8.0, 3.6))
+    axes.label_epochs(ax, count, epochs)
+    colours, bottom = [*axes.COLOURS[: len(layers) - 2], axes.GREY, axes.PALE], np.zeros(count)
+    for name, layer, colour in zip(overall.index, layers, colours, strict=True):
+        top = bottom + layer.to_numpy()
+        ax.stairs(top, np.arange(count + 1) - 0.5, baseline=bottom, fill=True, color=colour, label=axes.plain(name))
+        bottom = top
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(ylim=(0, 1), ylabel="Share of variance")
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_more_data(plan: Plan, *, ax: Axes | None = None) -> Axes:
+    """The interval's expected width against more data for one submodel at a time: the six that gain most."""
+    axes.check_kind(plan, Plan, "`Result.plan`")
+    widths = plan.more_data.sort_index(axis=1)
+    widths = widths.sort_values(widths.columns[-1], kind="stable").head(len(axes.COLOURS))
+    factors = [1, *widths.columns]
+    ax = axes.axes_or_new(ax)
+    for (name, row), colour, marker in zip(widths.iterrows(), axes.COLOURS, axes.MARKERS, strict=False):
+        ax.plot(factors, [plan.width, *row], color=colour, marker=marker, markersize=4, label=axes.plain(name))
+    ax.set_xscale("log")
+    ax.set_xticks(factors, [f"{factor:g}\N{MULTIPLICATION SIGN}" if factor > 1 else "now" for factor in factors])
+    ax.xaxis.set_minor_locator(NullLocator())
+    hidden = f" ({len(widths)} of {len(plan.more_data)} shown)" * (len(widths) < len(plan.more_data))
+    ax.set(ylim=(0, 1.08 * plan.width or 1), xlabel=f"Data for one submodel{hidden}", ylabel="Width of the interval")
+    axes.legend_above(ax)
+    return ax
+
+
+def _note(ax: Axes, text: str, place: tuple[float, float], transform: Any) -> None:
+    backing: Mapping[str, Any] = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1}
+    ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing)
+
+
+def _kpi_label(result: Result, kpi: str | None) -> str:
+    return axes.plain(result.kpis[0] if kpi is None else kpi)
+
+
+def _count_states(result: Result) -> int:
+    axes.check_kind(result, Result, _ORIGIN)
+    if result.states is None:
+        raise SuqError("This result has no states to draw. Use `plot_intervals` and `plot_attribution`.")
+    return result.states
+
+
+def _state(result: Result, state: int | None) -> int:
+    count = result.states or 1
+    if state is None and count > 1:
+        raise SuqError(f"There are {count} states. Choose one with `state=`, or draw them all with `plot_forecasts`.")
+    if state is not None and check_count("state", state, 0) >= count:
+        raise SuqError(f"`state` must be under {count}, the number of states, not {state}.")
+    return state or 0

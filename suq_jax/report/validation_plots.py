@@ -1,0 +1,137 @@
+"""Plots of what `validate` and `monitor` return. Each draws on `ax`, or else on a new figure, and returns the Axes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
+
+from suq_jax.errors import SuqError, check_choice
+from suq_jax.report import axes
+from suq_jax.report.wording import confidence
+from suq_jax.validation.evidence import Monitoring
+from suq_jax.validation.result import Validation
+
+_MOST_PAIRS = 12
+
+
+def plot_rank_histogram(
+    validation: Validation,
+    level: float = 0.95,
+    *,
+    kpi: str | None = None,
+    bins: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the observations fell among the twin's replications, with a simultaneous band.
+
+    An aligned twin gives a flat histogram. A slope is a bias; a U or a hump is too narrow or too wide a spread.
+    """
+    axes.check_kind(validation, Validation, "`validate`")
+    table = validation.rank_histogram(level, kpi=kpi, bins=bins)
+    ax = axes.axes_or_new(ax)
+    edges, width = [*table["left"], 1], table["right"] - table["left"]
+    ax.stairs(table["high"], edges, baseline=table["low"], fill=True, color=axes.PALE, label=_band(level))
+    inside = table["count"].between(table["low"], table["high"])
+    colours = np.where(inside, axes.BLUE, axes.VERMILION)
+    ax.bar(table["left"] + width / 2, table["count"], width=0.7 * width, color=colours, alpha=0.8)
+    ax.plot([0, 1], table["expected"].iloc[[0, -1]], "--", color=axes.DARK, linewidth=1, label="expected")
+    ax.locator_params(axis="y", integer=True)
+    ax.set(xlim=(0, 1), ylim=(0, None), xlabel=_rank_of(validation, kpi), ylabel="Epochs")
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_ecdf_difference(
+    validation: Validation, level: float = 0.95, *, kpi: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The ranks' ECDF less the uniform one, with a simultaneous band. Below the band the twin runs too low."""
+    axes.check_kind(validation, Validation, "`validate`")
+    table = validation.ecdf_difference(level, kpi=kpi)
+    ax = axes.axes_or_new(ax)
+    ax.fill_between(table["u"], table["low"], table["high"], color=axes.PALE, linewidth=0, label=_band(level))
+    ax.plot(table["u"], table["difference"], color=axes.BLUE, label="observed")
+    ax.axhline(0, color=axes.DARK, linestyle="--", linewidth=1)
+    ax.set(xlim=(0, 1), xlabel=_rank_of(validation, kpi), ylabel="ECDF less uniform")
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_dependence(validation: Validation, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """The correlation of each pair of KPIs, observed against simulated: the 12 pairs that differ most."""
+    pairs = differing_pairs(validation, level)
+    if pairs.empty:
+        raise SuqError("Dependence needs two KPIs that were observed together in at least three epochs.")
+    table = pairs.head(_MOST_PAIRS)
+    ax = axes.axes_or_new(ax)
+    rows = np.arange(len(table))
+    ax.hlines(rows, table["low"], table["high"], color=axes.PALE, linewidth=9, label=f"{confidence(level)} range")
+    ax.plot(table["simulated"], rows, "|", color=axes.BLUE, markersize=11, markeredgewidth=2, label="twin")
+    ax.plot(table["observed"], rows, "o", color=axes.VERMILION, markersize=5, label="observed")
+    joint = ",\n" if len(table) <= _MOST_PAIRS // 2 else ", "
+    longest = 18 if "\n" in joint else 11
+    names = zip(table["first"], table["second"], strict=True)
+    axes.label_rows(ax, [joint.join(axes.plain(name, longest) for name in pair) for pair in names])
+    hidden = f" ({len(table)} of {len(pairs)} pairs)" * (len(table) < len(pairs))
+    ax.set(xlim=(-1.05, 1.05), xticks=[-1, -0.5, 0, 0.5, 1], xlabel=f"Correlation{hidden}")
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_pair(validation: Validation, first: str, second: str, *, ax: Axes | None = None) -> Axes:
+    """Two KPIs' observed ranks over the twin's own. It shows what a correlation cannot, such as joint extremes."""
+    axes.check_kind(validation, Validation, "`validate`")
+    first, second = check_choice("first", first, validation.kpis), check_choice("second", second, validation.kpis)
+    twin, real = validation.simulated_transformed, validation.transformed
+    ax = axes.axes_or_new(ax, (4.6, 4.6))
+    ax.plot(twin[first], twin[second], ".", color=axes.SKY, markersize=3, alpha=0.6, label="twin", rasterized=True)
+    size = float(np.clip(40 / len(real) ** 0.5, 1, 4))
+    ax.plot(real[first], real[second], "o", color=axes.VERMILION, markersize=size, label="observed", rasterized=True)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ax.set(xlabel=f"Rank of {axes.plain(first)}", ylabel=f"Rank of {axes.plain(second)}")
+    axes.legend_above(ax)
+    return ax
+
+
+def plot_evidence(monitoring: Monitoring, *, ax: Axes | None = None) -> Axes:
+    """Each KPI's evidence against the twin, epoch by epoch, with the threshold and the first alarm.
+
+    The six KPIs with the most evidence are named, and the others grey.
+    """
+    axes.check_kind(monitoring, Monitoring, "`monitor` or `monitor_step`")
+    evidence, threshold = monitoring.log_evidence, monitoring.log_threshold
+    ax = axes.axes_or_new(ax, (8.0, 3.6))
+    axes.label_epochs(ax, len(evidence), evidence.index)
+    order = evidence.max().sort_values(ascending=False, kind="stable").index
+    spacing = max(1, len(evidence) // 12)
+    for kpi, colour, marker in zip(order, axes.COLOURS, axes.MARKERS, strict=False):
+        path = evidence[kpi].to_numpy()
+        ax.plot(path, color=colour, marker=marker, markersize=4, markevery=spacing, label=axes.plain(kpi))
+    for kpi in order[len(axes.COLOURS) :]:
+        ax.plot(evidence[kpi].to_numpy(), color=axes.PALE, linewidth=0.8, zorder=1)
+    ax.axhline(threshold, color=axes.DARK, linestyle="--", linewidth=1, label="threshold")
+    start = monitoring.epochs - len(evidence)
+    if monitoring.alarm is not None and monitoring.alarm >= start:
+        ax.axvline(monitoring.alarm - start, color=axes.DARK, linestyle=":", linewidth=1.2, label="first alarm")
+    # Evidence soars after an alarm, and would flatten everything that led up to it.
+    if evidence.max(axis=None) > 10 * threshold:
+        ax.set_yscale("symlog", linthresh=10, linscale=1.5)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.set_ylabel("Log evidence against the twin")
+    axes.legend_above(ax)
+    return ax
+
+
+def differing_pairs(validation: Validation, level: float) -> pd.DataFrame:
+    """The pairs whose correlation is known, starting with the one furthest beyond the twin's range."""
+    axes.check_kind(validation, Validation, "`validate`")
+    table = validation.dependence(level).dropna()
+    beyond = np.maximum(table["low"] - table["observed"], table["observed"] - table["high"])
+    return table.iloc[np.argsort(-beyond.to_numpy(), kind="stable")]
+
+
+def _band(level: float) -> str:
+    return f"{confidence(level)} band"
+
+
+def _rank_of(validation: Validation, kpi: str | None) -> str:
+    return f"Rank of observed {axes.plain(validation.kpis[0] if kpi is None else kpi)}"

@@ -1,0 +1,47 @@
+"""Names and numbers as the plots and pages show them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from suq_jax.analysis.summary import ranked
+from suq_jax.errors import SuqError
+
+
+def percent(share: float) -> str:
+    """Never rounded to none or all."""
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-12 else f"{share:.0%}"
+
+
+def confidence(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def epoch_names(count: int, epochs: Sequence[Any] | None) -> list[str]:
+    """Timestamps are written to the day, the minute or in full, whichever they all need."""
+    labels = pd.Index(range(count) if epochs is None else epochs)
+    if len(labels) != count:
+        raise SuqError(f"`epochs` needs one label for each of the {count} states, but has {len(labels)}.")
+    if isinstance(labels, pd.DatetimeIndex) and not labels.hasnans:
+        wall_clock = labels.tz_localize(None)
+        for unit, pattern in (("D", "%Y-%m-%d"), ("min", "%Y-%m-%d %H:%M")):
+            if (wall_clock == wall_clock.floor(unit)).all():
+                return list(labels.strftime(pattern))
+    if isinstance(labels, pd.TimedeltaIndex):
+        return [str(label).removeprefix("0 days ") for label in labels]
+    return [str(label) for label in labels]
+
+
+def leading(table: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
+    """A ranked attribution with at most `most` rows of submodels, and how many of those are single submodels.
+
+    The smallest are added up in one row, which has no bounds.
+    """
+    table = ranked(table)
+    sources = table.iloc[:-2]
+    if len(sources) <= most:
+        return table, len(sources)
+    rest = sources.iloc[most - 1 :]
+    others = rest[["variance", "share"]].sum().to_frame(f"{len(rest)} others").T
+    return pd.concat([sources.iloc[: most - 1], others, table.iloc[-2:]]), most - 1
