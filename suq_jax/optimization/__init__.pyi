@@ -1,0 +1,3 @@
+from .indifference import kn as kn
+from .problems import DrawAndCost as DrawAndCost
+from .selection import Selection as Selection

@@ -1,0 +1,126 @@
+"""A decision problem's parts: its simulator, the KPI to minimise, its candidates and its known models."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.errors import SuqError, check_choice
+from suq_jax.failures import collect_requirements, require
+from suq_jax.pytree import as_stacked, leading_size
+from suq_jax.simulation.hosted import HostSimulator
+from suq_jax.simulation.tracing import check_signature
+from suq_jax.simulation.work import UNNAMED, named_outputs
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.given import Fixed
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawAndCost:
+    """A simulator in two parts, for the methods that need its random inputs and their density.
+
+    `draw(key, models)` returns a dict that holds, under each uncertain submodel's name, every value drawn from it.
+    Other entries are free to hold other randomness. `cost(inputs, decision)` is the KPI. The submodels named in
+    `dependent` are conditional on the decision: `draw` then takes `decision` too, and their density is
+    `log_prob(value, given=decision)`. The pair is itself a simulator, and works wherever one does.
+    """
+
+    draw: Callable[..., Mapping[str, Any]]
+    cost: Callable[[Mapping[str, Any], Any], Any]
+    dependent: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        names = [self.dependent] if isinstance(self.dependent, str) else self.dependent
+        object.__setattr__(self, "dependent", tuple(names))
+        check_signature(self.draw, ["decision"] if self.dependent else [], "key")
+
+    def __call__(self, key: jax.Array, models: Mapping[str, Any], decision: Any = None) -> Any:
+        return self.cost(self._inputs(key, models, decision), decision)
+
+    def _inputs(self, key: jax.Array, models: Mapping[str, Any], decision: Any) -> Mapping[str, Any]:
+        return self.draw(key, models, decision=decision) if self.dependent else self.draw(key, models)
+
+
+def draw_inputs(problem: DrawAndCost, key: jax.Array, models: Any, decision: Any, names: Collection[str]) -> Any:
+    """One replication's inputs, which must include those of the submodels in `names`."""
+    inputs = problem._inputs(key, models, decision)
+    if missing := [name for name in names if not isinstance(inputs, Mapping) or name not in inputs]:
+        raise SuqError(f"`draw` must return a dict that holds the values drawn from {missing}, under those names.")
+    return inputs
+
+
+def log_density(problem: DrawAndCost, models: Mapping[str, Any], inputs: Any, decision: Any) -> jax.Array:
+    """The log density, under `models`, of those `inputs` that they name."""
+    total = jnp.zeros(())
+    for name, model in models.items():
+        if not hasattr(model, "log_prob"):
+            raise SuqError(f"This method needs densities, but the instances of {name!r} have no `log_prob`.")
+        given = {"given": decision} if name in problem.dependent else {}
+        total += jnp.sum(model.log_prob(inputs[name], **given))
+    return total
+
+
+def check_split(problem: Any, method: str) -> None:
+    if not isinstance(problem, DrawAndCost):
+        raise SuqError(f"{method} needs the sampled inputs: give the simulator as `DrawAndCost(draw, cost)`.")
+
+
+def check_traceable(simulator: Any, method: str) -> None:
+    if isinstance(simulator, HostSimulator):
+        raise SuqError(
+            f"{method} runs inside JAX, so it cannot call a `host` simulator. `compare` can, and so can `minimize` "
+            'with `candidates` or method="gp".'
+        )
+    check_signature(simulator, ["decision"], "key")
+
+
+def pick(outputs: Mapping[str, Any], kpi: str | None) -> Any:
+    """The output that `kpi` names, or the only one."""
+    named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
+    if kpi is None and len(named) > 1:
+        raise SuqError(f"There are several KPIs. Choose one with `kpi=`: {', '.join(map(repr, named))}.")
+    return next(iter(named.values())) if kpi is None else named[check_choice("kpi", kpi, named)]
+
+
+def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> dict[str, jax.Array]:
+    """One replication's KPIs as floats, so that a `require` that fails in it shows as NaN whatever their type."""
+    with collect_requirements() as requirements:
+        outputs = named_outputs(function(*arguments, **keywords))
+    outputs = {name: jnp.asarray(value, float) for name, value in outputs.items()}
+    for message, holds in requirements.holds.items():
+        outputs = require(holds, message, outputs)
+    return outputs
+
+
+def stacked_candidates(candidates: Any, minimum: int = 2) -> tuple[Any, int]:
+    """The candidates as a pytree with a leading axis, and how many there are."""
+    if isinstance(candidates, range):
+        candidates = list(candidates)
+    elif isinstance(candidates, list | tuple) and all(isinstance(c, tuple) or np.isscalar(c) for c in candidates):
+        candidates = [list(item) if isinstance(item, tuple) else item for item in candidates]
+    stacked = as_stacked(candidates, "`candidates`")
+    count = leading_size(stacked, "`candidates`")
+    if count < minimum:
+        raise SuqError(f"A choice needs at least {minimum} `candidates`, not {count}.")
+    return stacked, count
+
+
+def known_models(models: Any) -> dict[str, Any]:
+    """One instance of each model, taken out of `Fixed` where it is in one."""
+    if not isinstance(models, Mapping):
+        raise SuqError(f"`models` must be a dict from names to instances, not {type(models).__name__}.")
+    if drawn := [name for name, m in models.items() if isinstance(m, Submodel) and not isinstance(m, Fixed)]:
+        raise SuqError(f"This takes one instance of {drawn}. Pass `point_estimates(submodels, key=...)`.")
+    return {name: model.value if isinstance(model, Fixed) else model for name, model in models.items()}
+
+
+def check_positive(name: str, value: Any, *, zero: bool = False) -> float:
+    """`value` as a float, if it is finite and positive, or zero where that is allowed."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (value == 0 and not zero):
+        raise SuqError(f"`{name}` must be a finite number {'of at least' if zero else 'above'} 0, not {value!r}.")
+    return float(value)
