@@ -29,11 +29,14 @@ def present_model(
 
 def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> tuple[str, dict[str, Any]]:
     """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
-    average, scores, table = forecasts.result.averaged(), forecasts.scores(level), forecasts.table(level)
+    result, scores, table = forecasts.result, forecasts.scores(level), forecasts.table(level)
     blocks, kpis = [], {}
     for kpi in forecasts.kpis:
-        interval, bias = average.interval(level, kpi=kpi), forecasts.result.bias(forecasts.observed, level, kpi=kpi)
-        score, (lines, rows) = scores.loc[kpi], attribution(average, level, kpi, within_groups=True)
+        interval, bias = forecasts.average(level, kpi=kpi), result.bias(forecasts.observed, level, kpi=kpi)
+        score, (lines, rows) = (
+            scores.loc[kpi],
+            attribution(result, level, kpi=kpi, aggregate="output", within_groups=True),
+        )
         heading = [
             f"{kpi}, averaged over epochs: {interval}; observed {score['observed']:.4g}",
             f"Bias, simulated minus observed: {bias}",

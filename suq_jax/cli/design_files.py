@@ -93,7 +93,9 @@ def _resampled(table: Table, weights: pd.DataFrame) -> pd.DataFrame:
     def values(name: str) -> np.ndarray:
         """Numbers get one spelling, with a decimal point. Whole ones may be codes, and stay as they were written."""
         labels = table.labels(name, blanks=True)
-        is_plain = name not in numeric or pd.Series(labels).str.fullmatch(r"-?\d*").all()
+        is_plain = (
+            name not in numeric or table.holds_clock_times(name) or pd.Series(labels).str.fullmatch(r"-?\d*").all()
+        )
         return labels if is_plain else table.numbers(name, blanks=True)
 
     columns = {name: values(name)[rows] for name in table.columns}

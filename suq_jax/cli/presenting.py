@@ -32,7 +32,7 @@ def present(
             place = "below" if value < interval.low else "above" if value > interval.high else "inside"
             headline += f"; {label} {format_alike(value, spread=interval.high - interval.low)[0]}, {place} it"
             entry |= {label: value}
-        lines, rows = attribution(result, level, kpi, within_groups)
+        lines, rows = attribution(result, level, kpi=kpi, within_groups=within_groups)
         blocks.append("\n".join([headline, *lines]))
         data[kpi] = entry | {"attribution": rows}
     return "\n\n".join(blocks), data
@@ -42,10 +42,10 @@ def interval_data(interval: Any) -> Any:
     return {"estimate": interval.estimate, "low": interval.low, "high": interval.high, "level": interval.level}
 
 
-def attribution(result: Result, level: float, kpi: str, within_groups: bool) -> tuple[list[str], Any]:
+def attribution(result: Result, level: float, **options: Any) -> tuple[list[str], Any]:
     """The ranking as lines, in which many small sources become one; and all of its rows."""
     try:
-        table = ranked(result.attribution(level, kpi=kpi, within_groups=within_groups))
+        table = ranked(result.attribution(level, **options))
     except SuqError as error:  # The interval stands without it.
         warn(str(error))
         return [], []

@@ -16,7 +16,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)]
+_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257"]
+_CODE_PAGES = _LATIN_PAGES + [f"cp{page}" for page in (1251, 1253, 1255, 1256, 1258, 874, 932, 936, 949, 950)]
 _SAMPLE_BYTES = 2**16
 
 
@@ -75,16 +76,15 @@ def _guess_code_page(data: bytes, expect: Collection[str]) -> str | None:
     names = [fold(name) for name in expect if not name.isascii()]
     named = [page for page in pages if any(name in fold(sample.decode(page, "replace")) for name in names)]
     pages = named or pages
-    if len(pages) < 2:
-        return next(iter(pages), None)
-    matches = from_bytes(sample, cp_isolation=pages, threshold=1.0)
-    best = matches.best()
-    if best is None:
-        return pages[0]
-    # A few accented letters fit many pages equally well, and the Western one is by far the most common.
-    tied = {page for match in matches if match.chaos <= best.chaos for page in match.could_be_from_charset}
-    is_latin = len(re.findall(rb"[A-Za-z]", sample)) > len(sample) / 2
-    return "cp1252" if is_latin and "cp1252" in tied else best.encoding
+    # Japanese pages also have many ASCII letters, each after a byte from 0x80 to 0x9f.
+    letters, leads = (len(re.findall(kind, sample)) for kind in (rb"[A-Za-z]", rb"[\x80-\x9f]"))
+    latin = [page for page in _LATIN_PAGES if page in pages]
+    if latin and letters > max(len(sample) / 3, 2 * leads):
+        # Frequencies say little about a few accents. Take the commonest page that puts no signs inside words.
+        inside = b"".join(re.findall(rb"(?<=[A-Za-z])[\x80-\xff]+(?=[A-Za-z])", sample))
+        return min(latin, key=lambda page: sum(not character.isalpha() for character in inside.decode(page, "replace")))
+    best = from_bytes(sample, cp_isolation=pages, threshold=1.0).best() if len(pages) > 1 else None
+    return best.encoding if best else next(iter(pages), None)
 
 
 def _is_valid(data: bytes, encoding: str) -> bool:

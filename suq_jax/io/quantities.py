@@ -42,6 +42,10 @@ def looks_numeric(text: pa.Array) -> np.ndarray:
     return matches(text, _NUMBER_LIKE) & ~matches(text, r"^\d{1,4}\.\d{1,2}\.\d{1,4}$")
 
 
+def looks_like_duration(text: pa.Array) -> np.ndarray:
+    return matches(text, r"^-?(\d+ days?,? )?\d+:\d\d:\d\d([.,]\d+)?$")
+
+
 def looks_like_clock(text: pa.Array) -> np.ndarray:
     return matches(text, _CLOCK)
 

@@ -86,19 +86,24 @@ class Table:
         return SuqError(f"{self.name}, row {row}, column {self.find(name)!r}: {problem.rstrip('.')}.")
 
     def numeric_columns(self) -> list[str]:
-        """The named columns that hold mostly numbers, so that a typo is reported and hides no column."""
-        return [
-            name
-            for name, cells in zip(self._content.names, self._content.cells, strict=True)
-            if name and (_is_number(cells) or (_is_text(cells) and _mostly(quantities.looks_numeric, cells)))
-        ]
+        """The named columns that hold mostly numbers or durations, so that a typo is reported and hides no column."""
+
+        def is_numeric(cells: pa.Array) -> bool:
+            if _is_text(cells):
+                return _mostly(
+                    lambda text: quantities.looks_numeric(text) | quantities.looks_like_duration(text), cells
+                )
+            return _is_number(cells) or pa.types.is_duration(cells.type)
+
+        named = zip(self._content.names, self._content.cells, strict=True)
+        return [name for name, cells in named if name and is_numeric(cells)]
 
     def holds_dates(self, name: str) -> bool:
         cells = self._cells(name)
         return pa.types.is_timestamp(cells.type) or (_is_text(cells) and _mostly(dates.looks_like_date, cells))
 
     def holds_clock_times(self, name: str) -> bool:
-        return _mostly(quantities.looks_like_clock, self.select(np.arange(min(len(self), _SAMPLE_ROWS)))._text(name))
+        return _mostly(quantities.looks_like_clock, _as_text(self._cells(name)[:_SAMPLE_ROWS]))
 
     def labels(self, name: str, *, blanks: bool = False) -> np.ndarray:
         """Strings. A whole number is the same label however it was stored."""
@@ -177,13 +182,7 @@ class Table:
         return self._content.cells[self._position(name)]
 
     def _text(self, name: str) -> pa.Array:
-        cells = self._cells(name)
-        if _is_text(cells):
-            return cells
-        if pa.types.is_integer(cells.type):
-            return cells.cast(pa.large_string()).fill_null("")
-        encoded = cells.dictionary_encode(null_encoding="encode")
-        return pa.array(map(spell, encoded.dictionary.to_pylist()), pa.large_string()).take(encoded.indices)
+        return _as_text(self._cells(name))
 
     def _label(self, text: str) -> str:
         if self._content.separator is not None:
@@ -279,6 +278,13 @@ class Table:
         except quantities.BadCell as bad:
             cell = self._text(name)[bad.position].as_py()
             raise self.error(bad.position, name, f"{cell!r} {bad.problem}") from None
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    if _is_text(cells) or pa.types.is_integer(cells.type):
+        return cells.cast(pa.large_string()).fill_null("")
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return pa.array(map(spell, encoded.dictionary.to_pylist()), pa.large_string()).take(encoded.indices)
 
 
 def _is_text(cells: pa.Array) -> bool:

@@ -71,6 +71,8 @@ def test_saved_forms_give_the_clean_result(read, form, expect):
     ("page", "labels"),
     [
         ("cp1252", NAMES),
+        ("cp1252", ["Neë Sérü-Moçvätô"]),
+        ("cp1250", ["Obsługa klienta w Łodzi", "Dział sprzedaży i zamówień"]),
         ("cp1251", ["Поддержка клиентов", "Отдел продаж"]),
         ("cp932", ["お問い合わせ窓口", "カスタマーサポート"]),
     ],
@@ -167,6 +169,7 @@ def test_thousands_or_decimals_is_never_guessed(read):
 def test_durations_and_times_of_day(read):
     assert read(column(["90", "0:01:30", "26:00:00,5"])).durations("x").tolist() == [90, 90, 93600.5]
     assert read(column(["1,5", "0:01:30"])).durations("x", unit="min").tolist() == [90, 90]
+    assert read(column(["0:01:30"])).numeric_columns() == ["id", "x"]
     with pytest.raises(SuqError, match="--unit"):
         read(column(["1:30"])).durations("x")
     assert read(column(["7:30", "1:00:05 PM", "60"])).clock("x").tolist() == [27000, 46805, 60]

@@ -6,6 +6,7 @@ import functools
 import numpy as np
 import pandas as pd
 
+from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
 
 MAX_REPLICATIONS = 200
@@ -29,6 +30,11 @@ class Forecasts:
     def empty_epochs(self) -> tuple[int, float]:
         """How many epochs had no arrivals, and how many the twin expected."""
         return int((self.observed["calls"] == 0).sum()), float((self._runs["calls"] == 0).mean(axis=1).sum())
+
+    def average(self, level: float = 0.9, *, kpi: str) -> Interval:
+        """The forecast averaged over epochs, with a range for the average that the real epochs could show."""
+        bias, observed = self.result.bias(self.observed, level, kpi=kpi), float(self.observed[kpi].mean())
+        return dataclasses.replace(bias, **{end: getattr(bias, end) + observed for end in ("estimate", "low", "high")})
 
     def table(self, level: float = 0.9) -> pd.DataFrame:
         """A row for each epoch and KPI.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.result import Result
 from suq_jax.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions
 from suq_jax.keys import KeyLike
@@ -42,12 +41,13 @@ class CallTwin:
     observed: pd.DataFrame
     """A row for each state: its `epoch`, and the KPIs of the calls that arrived in the period from then."""
 
-    def forecast(
-        self, *, key: KeyLike, instances: int = 16, stacks: int = 4, replications: int = 8, **options: Any
-    ) -> Forecasts:
-        """Run every state. `options` go to `quantify`."""
-        sizes = {"instances": instances, "stacks": stacks, "replications": replications, "split_groups": True}
-        result: Result = quantify(self.simulator, self.submodels, key=key, states=self.states, **sizes | options)
+    def forecast(self, *, key: KeyLike, **options: Any) -> Forecasts:
+        """Run every state. `options` go to `quantify`.
+
+        By default each configuration has few replications, since noise also averages out over the states.
+        """
+        defaults = {"instances": 16, "stacks": len(self.submodels) + 7, "replications": 2, "split_groups": True}
+        result = quantify(self.simulator, self.submodels, key=key, states=self.states, **defaults | options)
         return Forecasts(result, self.observed)
 
 

@@ -1,0 +1,116 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import suq_jax
+from experiments.common.call_logs import BANK, BANK_DATES, READING, TrueCenter, as_flags, kpis
+
+FLAGS = as_flags(READING)
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return TrueCenter().log(np.random.default_rng(0), 20)
+
+
+@pytest.fixture
+def log(frame, tmp_path):
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    return tmp_path / "log.csv"
+
+
+def test_the_main_job(suq, frame, log, tmp_path):
+    command = ["contact-center", log, *FLAGS, "--instances", 8, "--replications", 8, "--checkpoint", tmp_path / "work"]
+    found = json.loads(suq(*command, "--json", "--save", tmp_path / "runs.parquet").stdout)
+    assert found["log"]["calls"] == len(frame)
+    assert found["attribution_ignores_dependence"]
+    sources = [f"{kind} {group}" for kind in ("arrivals", "patience", "handle") for group in "AB"]
+    for kpi, observed in kpis(frame).items():
+        entry = found["kpis"][kpi]
+        assert entry["observed"] == pytest.approx(observed)
+        assert entry["interval"]["low"] < observed < entry["interval"]["high"]
+        assert {row["source"] for row in entry["attribution"]} == {
+            *sources,
+            "staffing",
+            "variation",
+            "interaction",
+            "noise",
+        }
+    interval = suq_jax.load(tmp_path / "runs.parquet").interval(kpi="mean_wait")
+    assert interval.low == found["kpis"]["mean_wait"]["interval"]["low"]
+
+    text = suq(*command).stdout
+    assert f"mean_wait: {interval}; observed" in text
+    assert "ignore their dependence" in text
+    assert "another study" in suq(*command, "--seed", 1, exit_code=2).stderr
+
+
+def test_the_twin_writes_what_validate_reads(suq, log, tmp_path):
+    TrueCenter().log(np.random.default_rng(1), 5, first="2024-03-01").to_csv(tmp_path / "later.csv", index=False)
+    observed, simulated = tmp_path / "observed.csv", tmp_path / "simulated.parquet"
+    sizes = ["--instances", 4, "--stacks", 10, "--replications", 2]
+    files = ["--twin", tmp_path / "later.csv", "--write-observed", observed, "--write-simulated", simulated]
+    found = json.loads(suq("contact-center", log, *FLAGS, *sizes, *files, "--json").stdout)
+    wait = found["kpis"]["mean_wait"]
+    assert found["epochs"] == len(wait["forecasts"]) == 40
+    assert wait["bias"]["estimate"] == pytest.approx(
+        np.mean([row["forecast"] - row["observed"] for row in wait["forecasts"]]), abs=1e-3
+    )
+    verdict = json.loads(suq("validate", observed, simulated, "--epoch", "epoch", "--json").stdout)
+    assert verdict["epochs"] == 40
+    assert verdict["p_value"] > 0.001
+
+
+def test_check_imports_no_jax(log):
+    command = [sys.executable, "-X", "importtime", "-m", "suq_jax.cli", "contact-center", log, *FLAGS, "--check"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Wrap-up added to each handle time: 15 s" in done.stdout
+    assert "jax" not in {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_log_saved_another_way_reads_the_same(suq, frame, log, tmp_path):
+    other = frame.sample(frac=1, random_state=0).rename(columns=str.upper)
+    other.to_csv(tmp_path / "other.csv", sep=";", decimal=",", encoding="utf-16", date_format="%d.%m.%Y %H:%M:%S.%f")
+    clean, saved = (suq("contact-center", path, *FLAGS, "--check", "--json") for path in (log, tmp_path / "other.csv"))
+    assert clean.stdout == saved.stdout
+
+
+def test_warnings_go_to_standard_error(suq, log):
+    done = suq("contact-center", log, *FLAGS, "--check", "--json", "--constant-staffing", 1)
+    assert done.stderr.startswith("Warning: ")
+    assert json.loads(done.stdout)["log"]["staffing"]["mean"] == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--report", "LOG"], "would be overwritten"),
+        (["--save", "LOG"], "would be overwritten"),
+        (["--twin", "LOG", "--write-observed", "LOG"], "would be overwritten"),
+        (["--twin", "LOG", "--write-observed", "out.doc"], "which format"),
+        (["--write-observed", "out.csv"], "need --twin"),
+        (["--staffing", "LOG", "--constant-staffing", "3"], "not both"),
+        (["--wait", "wiat"], "Did you mean 'wait'"),
+        (["--wrap-up", "nan"], "--wrap-up"),
+        (["--encoding", "latin-99"], "--encoding"),
+    ],
+)
+def test_bad_input_exits_2_and_leaves_the_log_alone(suq, log, flags, message):
+    before = log.read_bytes()
+    done = suq("contact-center", log, *FLAGS, *(log if flag == "LOG" else flag for flag in flags), exit_code=2)
+    assert message in done.stderr
+    assert not done.stdout
+    assert log.read_bytes() == before
+
+
+def test_the_bank_log(suq, shared_data):
+    flags = [*as_flags(BANK), "--date-format", BANK_DATES, "--instances", 4, "--replications", 2, "--json"]
+    found = json.loads(suq("contact-center", shared_data / "bank_calls_january.tsv", *flags).stdout)
+    assert (found["log"]["calls"], found["log"]["days"]) == (27_047, 19)
+    assert sum(found["log"]["set_aside"].values()) == 31_599 - 27_047
+    assert found["kpis"]["mean_wait"]["observed"] == pytest.approx(40.11, abs=0.005)
+    assert found["kpis"]["abandonment"]["observed"] == pytest.approx(0.1084, abs=0.00005)
+    assert len(found["kpis"]["mean_wait"]["attribution"]) == 19
