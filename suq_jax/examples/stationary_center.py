@@ -1,6 +1,5 @@
 """The stationary contact center of Ghasemloo, Eckman and Li (2025). Times are in minutes."""
 
-import functools
 import math
 from typing import Any
 
@@ -49,8 +48,8 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
         truth[f"handle_{group}"] = sm.ExponentialDistribution(1 / mean)
 
     # A resampled rate is off by the error of the fit and by that of the resample.
-    highest = [rate * DAY + 3 * math.sqrt(2 * rate * DAY / check_count("days", days)) for rate in ARRIVAL_RATES]
-    room = [queueing.room_for(count) for count in highest]
+    expected = max(ARRIVAL_RATES) * DAY
+    room = queueing.room_for(expected + 3 * math.sqrt(2 * expected / check_count("days", days)))
     center = queueing.Center(np.ones((2, 3)), max_arrivals=room, max_experts=MAX_EXPERTS)
 
     def run(key: jax.Array, models: dict[str, Any], staffing: Any, record: bool = False) -> queueing.Log:
@@ -68,18 +67,23 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
     def fit(key: KeyLike) -> dict[str, Any]:
         log = observe(as_key(key))
         uncertain: Any = suq.Posterior if surrogate == "bnn" else suq.Bootstrap
-        # Padding to a fixed size lets the days of another key be fitted without a new compilation.
-        submodel = functools.partial(uncertain, capacity=days * max(room))
         submodels = {}
+        # Padding to a fixed capacity lets the days of another key be fitted without a new compilation.
         for group in (0, 1):
-            submodels[f"arrivals_{group + 1}"] = submodel(sm.Exponential(), log.gaps(group))
-            submodels[f"handle_{group + 1}"] = submodel(sm.Exponential(), log.contacts(group).handle)
+            for name, data in (("arrivals", log.gaps(group)), ("handle", log.contacts(group).handle)):
+                submodels[f"{name}_{group + 1}"] = uncertain(sm.Exponential(), data, capacity=days * room)
         for trigger, options in (("contact", 3), ("expert", 2)):
-            learner = getattr(sm, _CLASSIFIERS[surrogate])(classes=options)
-            submodels[f"{trigger}_routing"] = uncertain(learner, log.decisions(trigger))
+            data = log.decisions(trigger)
+            capacity = 2 ** math.ceil(math.log2(len(data[1]) + 1))
+            submodels[f"{trigger}_routing"] = uncertain(_classifier(surrogate, options), data, capacity=capacity)
         return submodels
 
     return Example(simulator, truth, fit)
 
 
-_CLASSIFIERS = {"tree": "TreeClassifier", "logistic": "Logistic", "bnn": "MLPClassifier"}
+def _classifier(surrogate: str, classes: int) -> Any:
+    if surrogate == "tree":
+        from sklearn.tree import DecisionTreeClassifier
+
+        return sm.Trees(DecisionTreeClassifier(max_depth=6), classes=classes)
+    return sm.Logistic(classes=classes) if surrogate == "logistic" else sm.MLPClassifier(classes=classes)

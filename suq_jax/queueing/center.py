@@ -14,7 +14,7 @@ from suq_jax.failures import require
 from suq_jax.keys import KeyLike, as_key
 from suq_jax.queueing.contacts import ContactGroup
 from suq_jax.queueing.events import Layout, Outcome, run_events
-from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_group, join_groups, split_groups
+from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_groups, join_groups, split_groups
 from suq_jax.queueing.lanes import over_lanes, trace_router
 from suq_jax.queueing.log import Log
 from suq_jax.queueing.routing import Router, as_router
@@ -40,7 +40,8 @@ class Center:
     """A row for each contact group and a column for each expert group: 1 where those experts can serve it."""
     _: dataclasses.KW_ONLY
     max_arrivals: Any
-    """The most arrivals in a run, for each contact group or for all alike. See `room_for`."""
+    """The most arrivals in a run, for each contact group or for all alike. See `room_for`. Groups with the
+    same room and the same kinds of submodel are compiled once."""
     max_experts: int | None = None
     """The most experts in any one group. Needed only if staffing is traced."""
 
@@ -105,10 +106,7 @@ class Center:
         reads = routers[0].reads | routers[1].reads
 
         keys = jax.random.split(as_key(key), (len(groups) + 1, KEYS_PER_GROUP))
-        drawn = [
-            draw_group(keys[index], index, group, self.max_arrivals[index], start, close, state)
-            for index, group in enumerate(groups)
-        ]
+        drawn = draw_groups(keys, groups, self.max_arrivals, start, close, state)
         inputs = join_groups(drawn, state, roster, end, abandons=any(group.abandons for group in groups))
         if "uniform" in reads:
             inputs = inputs._replace(uniform=jax.random.uniform(keys[-1, 0], inputs.arrival.shape))

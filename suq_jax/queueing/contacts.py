@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from suq_jax.errors import SuqError
 from suq_jax.failures import require
 
-REJECTION_ROUNDS = 10_000
+REJECTION_BATCH, REJECTION_ROUNDS = 64, 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,21 +105,28 @@ def _remaining(name: str, key: jax.Array, model: Any, elapsed: jax.Array) -> jax
     if hasattr(model, "sample_remaining"):
         return _shaped(name, model.sample_remaining(key, elapsed), elapsed.shape)
 
-    def retry(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        rounds, left = carry
-        drawn = _shaped(name, model.sample(jax.random.fold_in(key, rounds), elapsed.shape[:1]), elapsed.shape)
-        outlasts = ((drawn > elapsed) | (elapsed == 0)).all(range(1, elapsed.ndim), keepdims=True)
-        return rounds + 1, jnp.where(jnp.isnan(left) & outlasts, drawn - elapsed, left)
+    def draw(attempt: Any, count: int) -> jax.Array:
+        return _shaped(name, model.sample(jax.random.fold_in(key, attempt), (count,)), (count, *elapsed.shape[1:]))
 
-    def pending(carry: tuple[Any, Any]) -> jax.Array:
-        return (carry[0] < REJECTION_ROUNDS) & jnp.isnan(carry[1]).any()
+    def outlasts(drawn: jax.Array, passed: jax.Array) -> jax.Array:
+        return ((drawn > passed) | (passed == 0)).reshape(len(drawn), -1).all(1)
 
-    _, left = jax.lax.while_loop(pending, retry, (0, jnp.full(elapsed.shape, jnp.nan, float)))
+    def retry(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        """Many tries for one row, since a few rows far in the tail need nearly all the draws."""
+        attempt, values, found = carry
+        row, tries = found.argmin(), draw(attempt, REJECTION_BATCH)
+        fits = outlasts(tries, elapsed[row])
+        return attempt + 1, values.at[row].set(tries[fits.argmax()]), found.at[row].set(fits.any())
+
+    values = draw(0, len(elapsed))
+    _, values, found = jax.lax.while_loop(
+        lambda carry: (carry[0] < REJECTION_ROUNDS) & ~carry[2].all(), retry, (1, values, outlasts(values, elapsed))
+    )
     message = (
-        f"In {REJECTION_ROUNDS} draws, `{name}` never exceeded a time that has already elapsed in the snapshot. "
+        f"In a million draws, `{name}` never exceeded a time that has already elapsed in the snapshot. "
         "Use a model with a longer tail, or give it a method `sample_remaining(key, elapsed)`."
     )
-    return require(~jnp.isnan(left), message, left)
+    return require(found, message, values - elapsed)
 
 
 def _sample(name: str, key: jax.Array, model: Any, shape: tuple[int, ...]) -> jax.Array:

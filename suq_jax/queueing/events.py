@@ -137,7 +137,7 @@ def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state:
     running = abandons | shifts | starts
     lengths = jnp.zeros_like(queues.head)
     if layout.counts_queues:
-        tail, counted = _count_arrivals(inputs, queues, time, starts)
+        tail, counted = _count_arrivals(inputs, queues, time)
         queues, starts = queues._replace(tail=tail), starts & counted
         lengths = _queue_lengths(inputs, queues, time, starts)
 
@@ -194,11 +194,11 @@ def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> t
     return np.array(layout.fixed_staffing, np.int32)[:, None], free, jnp.inf
 
 
-def _count_arrivals(inputs: Inputs, queues: _Queues, time: Any, active: Any) -> tuple[Any, Any]:
+def _count_arrivals(inputs: Inputs, queues: _Queues, time: Any) -> tuple[Any, Any]:
     """Each queue's tail moved towards `time`, and whether all of them got there."""
     tail = jnp.maximum(queues.tail, queues.head)
     for _ in range(LOOKAHEAD):
-        tail += active & (read(inputs.arrival, tail) < time)
+        tail += read(inputs.arrival, tail) < time
     return tail, ~(read(inputs.arrival, tail).min(0) < time)
 
 

@@ -1,11 +1,15 @@
 """From contact groups to the flat arrays that the event loop reads, and from its outcome back to groups."""
 
+import collections
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from suq_jax.pytree import combine, partition, take
 from suq_jax.queueing.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
 from suq_jax.queueing.events import BLOCK, Inputs, Outcome
 from suq_jax.queueing.log import Contacts
@@ -30,18 +34,58 @@ class Drawn(NamedTuple):
     """For each row of the snapshot that holds a contact of this group in service; 0 for the other rows."""
 
 
-def draw_group(
-    keys: jax.Array, index: int, group: ContactGroup, room: int, start: Any, close: Any, state: Snapshot | None
-) -> Drawn:
-    """Draw every random input of one contact group."""
-    arrival_keys, duration_keys, state_keys = keys.reshape(3, 2)
-    since = None if state is None else jnp.asarray(state.since_arrival, float)[index]
+def draw_groups(
+    keys: jax.Array, groups: Sequence[ContactGroup], rooms: Sequence[int], start: Any, close: Any, state: Any
+) -> list[Drawn]:
+    """Draw every random input of a run, from `KEYS_PER_GROUP` keys for each group."""
+
+    def new(group: ContactGroup, index: Any, room: int) -> Drawn:
+        since = None if state is None else jnp.asarray(state.since_arrival, float)[index]
+        return _draw_new(keys[index], group, room, start, close, since)
+
+    def present(group: ContactGroup, index: Any, _: None) -> tuple[jax.Array, jax.Array]:
+        waited = jnp.asarray(state.waited, float)[index, ::-1]
+        wait, elapsed = _in_service(state, index)[1:]
+        return draw_remaining(keys[index, 4:], group, jnp.append(waited, wait), jnp.append(0 * waited, elapsed))
+
+    drawn = _for_each(new, groups, rooms)
+    if state is None:
+        return drawn
+    left = _for_each(present, groups, [None] * len(groups))
+    return [_with_present(drawn[index], index, *left[index], start, state) for index in range(len(groups))]
+
+
+def _for_each(draw: Callable[..., Any], groups: Sequence[ContactGroup], options: Sequence[Any]) -> list[Any]:
+    """`draw(group, index, option)` for every group.
+
+    Samplers take most of the time to compile, so groups that differ only in their numbers share one by `vmap`.
+    """
+    parts = [partition(vars(group)) for group in groups]
+    alike = collections.defaultdict(list)
+    for index, (numbers, rest) in enumerate(parts):
+        alike[options[index], rest.structure, *map(id, rest.leaves), *map(np.shape, numbers)].append(index)
+
+    def draw_one(like: int, numbers: list[Any], index: Any) -> Any:
+        return draw(ContactGroup(**combine(numbers, parts[like][1])), index, options[like])
+
+    results = {}
+    for members in alike.values():
+        if len(members) == 1:
+            results[members[0]] = draw(groups[members[0]], members[0], options[members[0]])
+            continue
+        numbers = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(parts[index][0] for index in members))
+        stacked = jax.vmap(functools.partial(draw_one, members[0]))(numbers, np.array(members))
+        results |= {index: take(stacked, row) for row, index in enumerate(members)}
+    return [results[index] for index in range(len(groups))]
+
+
+def _draw_new(keys: jax.Array, group: ContactGroup, room: int, start: Any, close: Any, since: Any) -> Drawn:
     # One arrival more than there is room for shows whether the room sufficed. Its row then ends the group.
-    times = draw_arrivals(arrival_keys, group, room + 1, start, since)
-    patience, handle = draw_durations(duration_keys, group, room + 1)
+    times = draw_arrivals(keys[:2], group, room + 1, start, since)
+    patience, handle = draw_durations(keys[2:4], group, room + 1)
     # A parallel cumulative sum can step back by a rounding error, which does no harm.
     goes_back = times[:-1] - times[1:] > 1e-5 * abs(times[1:])
-    new = Drawn(
+    return Drawn(
         arrival=jnp.where((times < close) & (np.arange(room + 1) < room), times, jnp.inf),
         patience=patience,
         handle=handle,
@@ -50,28 +94,27 @@ def draw_group(
         arrivals_valid=~(goes_back | jnp.isnan(times[1:])).any() & (start - times[0] <= 1e-5 * abs(start)),
         durations_valid=_valid(patience, handle),
     )
-    return new if state is None else _with_present(state_keys, index, group, new, start, state)
 
 
-def _with_present(keys: jax.Array, index: int, group: ContactGroup, new: Drawn, start: Any, state: Snapshot) -> Drawn:
-    """Add the contacts that are there at the start, with durations drawn given what has elapsed."""
+def _with_present(new: Drawn, index: int, patience_left: Any, handle_left: Any, start: Any, state: Snapshot) -> Drawn:
+    """Add the contacts that are there at the start. What is left to those waiting is listed first."""
     waited = jnp.asarray(state.waited, float)[index, ::-1]
-    serving, rows = state.serving_group == index, len(waited)
+    rows = len(waited)
     first = rows - state.queue_lengths[index]
-    patience_left, handle_left = draw_remaining(
-        keys,
-        group,
-        jnp.concatenate([waited, jnp.where(serving, state.serving_wait, 0)], dtype=float),
-        jnp.concatenate([jnp.zeros(rows), jnp.where(serving, state.serving_elapsed, 0)], dtype=float),
-    )
     return new._replace(
         arrival=jnp.concatenate([jnp.where(np.arange(rows) < first, jnp.inf, start - waited), new.arrival]),
         patience=jnp.concatenate([waited + patience_left[:rows], new.patience]),
         handle=jnp.concatenate([handle_left[:rows], new.handle]),
         first=first,
         durations_valid=new.durations_valid & _valid(patience_left, handle_left),
-        handle_left=jnp.where(serving, handle_left[rows:], 0),
+        handle_left=jnp.where(state.serving_group == index, handle_left[rows:], 0),
     )
+
+
+def _in_service(state: Snapshot, index: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Which contacts in service belong to group `index`, and their waits and times in service; else zeros."""
+    serving = jnp.asarray(state.serving_group) == index
+    return serving, jnp.where(serving, state.serving_wait, 0.0), jnp.where(serving, state.serving_elapsed, 0.0)
 
 
 def _valid(patience: jax.Array, handle: jax.Array) -> jax.Array:
@@ -121,8 +164,7 @@ def split_groups(drawn: list[Drawn], outcome: Outcome, state: Snapshot | None, e
 
 
 def _after_those_in_service(table: Contacts, index: int, drawn: Drawn, state: Snapshot) -> Contacts:
-    serving = jnp.asarray(state.serving_group) == index
-    elapsed, wait = jnp.where(serving, state.serving_elapsed, 0), jnp.where(serving, state.serving_wait, 0)
+    serving, wait, elapsed = _in_service(state, index)
     earlier = Contacts(
         arrival=jnp.where(serving, state.time - elapsed - wait, jnp.inf),
         wait=wait,

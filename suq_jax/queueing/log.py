@@ -129,6 +129,8 @@ class Log:
 
     def contacts(self, group: int) -> Contacts:
         """The contacts of `group` that arrived during the run or runs, without unused rows, as NumPy arrays."""
+        if check_count("group", group, 0) >= len(self.groups):
+            raise SuqError(f"This log has contact groups 0 to {len(self.groups) - 1}, not {group}.")
         log = self._on_host()
         arrival = log.groups[group].arrival
         return take(log.groups[group], (arrival >= log.start[..., None]) & np.isfinite(arrival))
