@@ -75,6 +75,12 @@ class Posterior(Submodel):
     def draw(self, key: KeyLike, count: int) -> Draws:
         return self._draw(as_key(key), count, None)
 
+    def estimate(self, key: KeyLike = 0) -> Any:
+        """The point estimate: the instance at the posterior's mean."""
+        if (estimate := self.draw(key, 2).estimate) is None:
+            raise SuqError("No one instance can stand for this posterior. Use `draw` to get several.")
+        return estimate
+
     def extended(self, rows: Any) -> Self:
         """This submodel with `rows` appended to its data."""
         return dataclasses.replace(self, data=append_rows(self.data, rows))
@@ -103,9 +109,10 @@ class Posterior(Submodel):
         return _Part(self, None, self.group, members)
 
     def _is_same(self, other: "Posterior") -> bool:
-        """Whether the two were made from the very same data, with equal models and settings."""
-        settings = [field.name for field in dataclasses.fields(self) if field.compare and field.name != "data"]
-        return self.data is other.data and all(getattr(self, name) == getattr(other, name) for name in settings)
+        """Whether the two were made from the very same data and priors, with equal models and settings."""
+        names = {field.name for field in dataclasses.fields(self) if field.compare} - {"data", "prior"}
+        is_alike = all(getattr(self, name) == getattr(other, name) for name in names)
+        return is_alike and self.data is other.data and self.prior is other.prior
 
     def _counterpart(self) -> BayesianModel | None:
         """The Bayesian form of a learner; None for a NumPyro function."""

@@ -29,17 +29,17 @@ class Counterpart(BayesianModel, abc.ABC):
     float64: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
-        """Declare the parameters, and build the instance from them."""
+    def sample_prior(self, rows: Any, weights: jax.Array, context: Any, /) -> Any:
+        """Declare the parameters, and build the instance from them. `context` is the user's priors, by default."""
 
     @abc.abstractmethod
     def log_likelihood(self, instance: Any, rows: Any) -> jax.Array:
         """One value per row."""
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Priors:
+    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
         return prior
 
-    def model(self, rows: Any, weights: jax.Array, context: Priors) -> None:
+    def model(self, rows: Any, weights: jax.Array, context: Any) -> None:
         instance = numpyro.deterministic("instance", self.sample_prior(rows, weights, context))
         numpyro.factor("rows", jnp.where(weights > 0, self.log_likelihood(instance, rows), 0).sum())
 
@@ -60,14 +60,17 @@ def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = c
     if not is_distribution(prior):
         return jnp.broadcast_to(prior, near.shape)
 
-    transform = biject_to(_narrower(prior.support, support))
-    centre = transform.inv(near)
-    inside = jnp.isfinite(jax.lax.stop_gradient(centre))
-    centre = transform.inv(jnp.where(inside, near, transform(jnp.zeros_like(near))))
-    step = spread / jnp.exp(transform.log_abs_det_jacobian(centre, near))
-    if _elementwise(transform.codomain) is not constraints.real:
-        # In a logarithm or a logit, a step of 1 is already large.
-        step = step / jnp.hypot(1, step)
+    support = _narrower(prior.support, support)
+    transform = biject_to(support)
+    if support is constraints.real:
+        centre, step = near, spread
+    else:
+        low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        margin = jnp.minimum(spread / 100, (high - low) / 4)
+        near = jnp.clip(near, low + margin, high - margin)
+        centre = transform.inv(near)
+        step = spread / jnp.exp(transform.log_abs_det_jacobian(centre, near))
+        step = step / jnp.hypot(1, step)  # In a logarithm or a logit, a step of 1 is already large.
     step = jnp.broadcast_to(step / 2, near.shape)  # Chains start within two coordinates of zero.
 
     coordinate = numpyro.sample(name, dist.ImproperUniform(constraints.real, (), near.shape))
@@ -158,10 +161,8 @@ def _narrower(first: Any, second: Any) -> Any:
     supports = [_elementwise(first), second]
     lows = [support.lower_bound for support in supports if hasattr(support, "lower_bound")]
     highs = [support.upper_bound for support in supports if hasattr(support, "upper_bound")]
-    low, high = (
-        (jnp.maximum(lows[0], lows[-1]) if lows else None),
-        (jnp.minimum(highs[0], highs[-1]) if highs else None),
-    )
+    low = jnp.maximum(lows[0], lows[-1]) if lows else None
+    high = jnp.minimum(highs[0], highs[-1]) if highs else None
     if low is None:
         return constraints.real if high is None else constraints.less_than(high)
     return constraints.greater_than(low) if high is None else constraints.interval(low, high)

@@ -16,7 +16,7 @@ from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import Priors, Problem
 from suq_jax.submodels.bayesian.priors import LEVEL_WIDTH, check_known, level_prior, parameter, positive
 from suq_jax.submodels.bayesian.supervised import Supervised, feature_scales, regression_accuracy
-from suq_jax.submodels.regression import LinearFunction, PolynomialFunction
+from suq_jax.submodels.regression import Linear, LinearFunction, PolynomialFunction
 
 MIN_NOISE = 1e-12
 """The least noise, as a share of the response's size: data that fit exactly still need a density."""
@@ -58,17 +58,22 @@ class Regression(Supervised):
         return regression_accuracy(predictions, rows[1])
 
     def frame(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
-        return self.learner.fit(None, rows, weights)
+        return self.learner.fit(jax.random.key(0), rows, weights)
 
-    def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
-        frame, y = self.frame(rows, weights, prior), rows[1]
+    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> tuple[Priors, Any, LinearFunction]:
+        """The priors, the frame, and least squares on the frame's columns, about which the samplers move."""
+        frame = self.frame(rows, weights, prior)
+        return prior, frame, Linear().fit(jax.random.key(0), (self.columns(frame, rows[0]), rows[1]), weights)
+
+    def sample_prior(self, rows: Any, weights: jax.Array, context: Any) -> Any:
+        prior, frame, fitted = context
         mean, scale, varies = feature_scales(self.columns(frame, rows[0]), weights)
-        level, size, _ = feature_scales(y, weights)
-        unit, varies = size / scale.reshape(-1, *[1] * size.ndim), varies.reshape(-1, *[1] * size.ndim)
-        residual = jnp.where(frame.noise > MIN_NOISE * size, frame.noise, size)
+        level, size, _ = feature_scales(rows[1], weights)
+        scale, varies = (part.reshape(-1, *[1] * size.ndim) for part in (scale, varies))
+        residual = jnp.where(fitted.noise > MIN_NOISE * size, fitted.noise, size)
         noise = positive("noise", prior.get("noise", level_prior(size)), near=residual)
-        default = dist.Normal(0.0, LEVEL_WIDTH**2 * unit)  # Wide enough for nearly collinear columns.
-        slopes = parameter("weights", prior.get("weights", default), near=jnp.zeros(unit.shape), spread=unit)
+        default = dist.Normal(0.0, LEVEL_WIDTH**2 * size / scale)  # Wide enough for nearly collinear columns.
+        slopes = parameter("weights", prior.get("weights", default), near=fitted.weights, spread=residual / scale)
         slopes = slopes if "weights" in prior else slopes * varies
 
         # A stated intercept is the value at x = 0, wherever the instance has its origin.
