@@ -74,6 +74,7 @@ class _AutoencoderLearner(generative.GenerativeLearner):
     latent: int | None = None
     draws: int = 4
     learning_rate: float = 0.02
+    penalty: float = 10.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

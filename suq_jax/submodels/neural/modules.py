@@ -100,7 +100,7 @@ def checked_module(build: Builder, inputs: int, outputs: int, rngs: nnx.Rngs) ->
     wanted += f" that maps shape (rows, {inputs}) to (rows, {outputs})"
     graph, state = nnx.split(module)
     try:
-        found = jax.eval_shape(lambda x: nnx.merge(graph, state, copy=True)(x), jnp.zeros((3, inputs)))
+        found = jax.eval_shape(lambda x: nnx.merge(graph, state, copy=True)(x), jnp.zeros((3, inputs), jnp.float32))
     except (TypeError, ValueError) as error:
         raise SuqError(f"{wanted}, but calling it failed: {error}") from error
     if getattr(found, "shape", None) != (3, outputs):
