@@ -1,5 +1,6 @@
 from .arrivals import ArrivalProcess as ArrivalProcess
 from .arrivals import PoissonArrivals as PoissonArrivals
+from .base import Learner as Learner
 from .bayesian.averaging import FamilyAverage as FamilyAverage
 from .bayesian.gaussian_process import GaussianProcess as GaussianProcess
 from .bayesian.model import BayesianModel as BayesianModel

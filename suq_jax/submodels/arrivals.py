@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError
+from suq_jax.errors import SuqError, warn
 from suq_jax.failures import require
 from suq_jax.pytree import pytree
 from suq_jax.submodels import backend
@@ -125,6 +125,9 @@ class PoissonArrivals:
 
     def prepare(self, data: Any) -> tuple[Self, Any]:
         if self._holds_times(data):
+            times, periods = self._times(data), len(self.edges) - 1
+            if len(times) == periods > 1 and not (times % 1).any():
+                warn(f"{periods} whole numbers are read as arrival times. Give one day's counts as `[counts]`.")
             data = self._count(data, 0, 1)
         elif isinstance(data, dict):
             data = np.column_stack(list(data.values()))

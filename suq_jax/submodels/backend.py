@@ -89,7 +89,7 @@ def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: A
     leaves, structure = jax.tree.flatten(xs)
     outputs = []
     for row in zip(*leaves, strict=True):
-        carry, output = step(carry, structure.unflatten(row))
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return carry, jax.tree.map(lambda *items: np.stack(items), *outputs)
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from suq_jax.errors import SuqError, check_count
+from suq_jax.submodels.data import take_rows
 from suq_jax.submodels.schemes import Scheme
 
 
@@ -81,7 +82,7 @@ class StationaryBlocks(_Blocks):
 
 def _numeric_columns(data: Any, rows: int) -> list[np.ndarray]:
     columns = []
-    for leaf in jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, list)):
+    for leaf in jax.tree.leaves(take_rows(data, np.arange(rows))):
         array = np.asarray(leaf.select_dtypes(["number", "bool"]) if hasattr(leaf, "select_dtypes") else leaf)
         if array.dtype.kind in "biuf" and array.size:
             columns += [column for column in array.reshape(rows, -1).T if np.isfinite(column).all()]

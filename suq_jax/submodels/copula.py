@@ -19,6 +19,8 @@ from suq_jax.submodels.families import Family, simulate_complete
 from suq_jax.submodels.fitting import as_float, maximise, weighted_mean
 from suq_jax.submodels.truncated_pair import draw_above
 
+_BARRIER = 0.5
+
 
 @pytree
 class CopulaDistribution:
@@ -124,6 +126,9 @@ class GaussianCopula:
     same shape, as `contact_durations` makes. The correlation and all the families' parameters maximise the
     likelihood together: fitting a marginal apart would be biased where one value decides whether another is seen.
     A marginal that is not a family, such as `Empirical()`, is fitted first and needs a complete column.
+
+    Where no row shows two values, the likelihood can peak at a correlation of exactly 1. The log likelihood is
+    therefore penalised by -log det(correlation) / 2, which keeps the peak inside and otherwise moves it by O(1 / n).
     """
 
     marginals: tuple[Any, ...]
@@ -190,10 +195,12 @@ class GaussianCopula:
             ]
             return CopulaDistribution(tuple(laws), _correlation(change[edges[-1] :], size))
 
-        change, converged = maximise(
-            lambda change: weighted_mean(build(change).log_likelihood(values, censored, unseen), weights),
-            edges[-1] + size * (size - 1) // 2,
-        )
+        def objective(change: jax.Array) -> jax.Array:
+            log_determinant = _log_determinant(change[edges[-1] :], size)
+            fit = weighted_mean(build(change).log_likelihood(values, censored, unseen), weights)
+            return fit + _BARRIER * log_determinant / weights.sum()
+
+        change, converged = maximise(objective, edges[-1] + size * (size - 1) // 2)
         located = ((weights[:, None] > 0) & ~censored & ~unseen).any(axis=0)
         fitted = require(located, "A column has no observed value. It needs more rows.", build(change))
         message = "The copula's likelihood has no maximum: a column is constant, or follows exactly from another."
@@ -206,13 +213,19 @@ def _with_flags(data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     return as_float(values), censored, unseen
 
 
-def _correlation(free: jax.Array, size: int) -> jax.Array:
-    """A correlation matrix from any numbers: those below the unit diagonal of a factor with rescaled rows."""
-    if size == 2:
-        return jnp.tanh(free[0])
+def _factor(free: jax.Array, size: int) -> jax.Array:
+    """The Cholesky factor of a correlation matrix from any numbers, by rescaling rows to length one."""
     factor = jnp.eye(size).at[np.tril_indices(size, -1)].set(jnp.sinh(free))
-    factor /= jnp.linalg.norm(factor, axis=1, keepdims=True)
-    return backend.matmul(factor, factor.T)
+    return factor / jnp.linalg.norm(factor, axis=1, keepdims=True)
+
+
+def _correlation(free: jax.Array, size: int) -> jax.Array:
+    return jnp.tanh(free[0]) if size == 2 else backend.matmul(_factor(free, size), _factor(free, size).T)
+
+
+def _log_determinant(free: jax.Array, size: int) -> jax.Array:
+    diagonal = 1 / jnp.cosh(free) if size == 2 else jnp.diag(_factor(free, size))
+    return 2 * jnp.log(diagonal).sum()
 
 
 def contact_durations(wait: Any, handle: Any, served: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

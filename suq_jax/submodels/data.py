@@ -25,7 +25,7 @@ def count_rows(data: Any) -> int:
     lengths: dict[str, int] = {}
 
     def measure(where: str, column: Any) -> None:
-        if not (isinstance(column, list | tuple | range) or getattr(column, "shape", ())):
+        if not (isinstance(column, list | tuple | range) or len(getattr(column, "shape", ())) > 0):
             raise SuqError(f"`{where}` must be an array with a row per observation, not {column!r}.")
         lengths[where] = column.shape[0] if hasattr(column, "shape") else len(column)
 

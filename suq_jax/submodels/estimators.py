@@ -114,9 +114,12 @@ class EstimatorLearner:
             import pandas as pd
 
             features = pd.DataFrame({name: np.asarray(column) for name, column in features.items()})
+        elif hasattr(features, "tocsr"):
+            raise SuqError("the features are a sparse matrix. Make them dense, or encode them inside a pipeline.")
         elif not hasattr(features, "columns"):
             features = np.asarray(features).reshape(len(features), -1)
-        return self, (features, *map(np.asarray, rest))
+        responses = [np.ravel(part) if np.shape(part)[1:] == (1,) else np.asarray(part) for part in rest]
+        return self, (features, *responses)
 
     def fit(self, key: jax.Array, data: tuple[Any, ...], weights: Array) -> FittedEstimator:
         return FittedEstimator(fit_estimator(self.estimator, key, data, weights))

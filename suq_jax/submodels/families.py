@@ -23,7 +23,7 @@ from suq_jax.submodels.distributions import (
     NormalDistribution,
     WeibullDistribution,
 )
-from suq_jax.submodels.fitting import as_float, maximise, weighted_mean, weighted_moments
+from suq_jax.submodels.fitting import as_float, maximise, never_zero, weighted_mean, weighted_moments
 
 ALL_CENSORED = "Every value is censored, so the law cannot be located. It needs more uncensored rows."
 _NARROWEST = 1e-7  # relative spread given to constant data, where the true estimate is infinite
@@ -117,7 +117,8 @@ class Normal(Family):
         """Every finite value is in the support."""
 
     def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
-        return NormalDistribution(*weighted_moments(values, weights))
+        mean, std = weighted_moments(values, weights)
+        return NormalDistribution(mean, never_zero(std))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +128,7 @@ class LogNormal(Family):
     def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
         mean, logs, weights = _relative_logs(values, weights)
         mu, sigma = weighted_moments(logs, weights)
-        return LogNormalDistribution(jnp.log(mean) + mu, sigma)
+        return LogNormalDistribution(jnp.log(mean) + mu, never_zero(sigma))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -27,6 +27,11 @@ def weighted_moments(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, 
     return reference + size * mean, size * jnp.sqrt((shares * (scaled - mean) ** 2).sum(axis=0))
 
 
+def never_zero(std: jax.Array) -> jax.Array:
+    """`std`, or for constant data a spread too small to see, so that densities and scores are still numbers."""
+    return jnp.where(std == 0, 1e-30, std)
+
+
 def origin(mean: jax.Array, std: jax.Array, slack: float = 30.0) -> jax.Array:
     """Where to measure a feature from: zero, unless its values lie over `slack` deviations away from zero.
 

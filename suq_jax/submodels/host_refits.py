@@ -1,6 +1,5 @@
 """Many fits of a learner that JAX cannot trace, one after another."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,39 +7,28 @@ import numpy as np
 
 from suq_jax.errors import SuqError
 from suq_jax.submodels.data import take_rows
-from suq_jax.submodels.refits import Fits
+from suq_jax.submodels.refits import Batch, Fits
 
 
-def refit_on_host(
-    learner: Any,
-    key: jax.Array,
-    count: int,
-    *,
-    weights: Callable[[int], np.ndarray],
-    data: Any = None,
-    resample: Callable[[int], Any] | None = None,
-    rows: int = 0,
-) -> Fits:
-    """What `refit` does, in a Python loop. Fit 0 is taken to be the one on all the data."""
+def refit_on_host(learner: Any, key: jax.Array, batch: Batch) -> Fits:
+    """What `refit` does, in a Python loop."""
     instances, totals = [], []
-    for number in range(count):
-        counts = weights(number)
+    for number in range(batch.count):
+        weights = batch.weights(number)
+        # A copy, so that a function which sorts or scales its rows in place harms nothing.
+        own = take_rows(batch.data, np.arange(batch.rows)) if batch.resample is None else batch.resample(number)
+        left_out = np.flatnonzero(weights == 0)
         try:
-            # A copy, so that a function which sorts or scales its rows in place harms nothing.
-            own = take_rows(data, np.arange(rows)) if resample is None else resample(number)
-            instances.append(learner.fit(jax.random.fold_in(key, number), own, counts))
+            instance, per_row = learner.fit(jax.random.fold_in(key, number), own, weights), {}
+            if len(left_out) and hasattr(learner, "score"):
+                per_row = learner.score(instance, take_rows(batch.data, left_out))
         except Exception as error:
             where = f"resample {number}" if number else "the data"
             raise SuqError(f"the fit to {where} failed with {type(error).__name__}: {error}") from error
-        if instances[-1] is None:
+        if instance is None:
             raise SuqError("the fit returned None. It must return the fitted model.")
-        left_out = np.flatnonzero(counts == 0)
-        totals.append({"rows": len(left_out)})
-        if resample is None and len(left_out) and hasattr(learner, "score"):
-            per_row = learner.score(instances[-1], take_rows(data, left_out))
-            totals[-1].update(
-                {name: np.sum(values) / (np.size(values) / len(left_out)) for name, values in per_row.items()}
-            )
+        instances.append(instance)
+        totals.append({name: np.mean(values) * len(left_out) for name, values in {**per_row, "rows": 1}.items()})
     scores = {name: np.array([total.get(name, 0.0) for total in totals]) for name in set().union(*totals)}
     return Fits(getattr(learner, "stack", _stack)(instances), scores=scores)
 

@@ -23,6 +23,18 @@ _MOST_PROGRAMS = 256
 
 
 @dataclasses.dataclass(frozen=True)
+class Batch:
+    """Fits to make: fit i has `weights(i)`, and either the common `data` or its own `resample(i)`."""
+
+    count: int
+    weights: Callable[[int], np.ndarray]
+    data: Any = None
+    rows: int = 0
+    """How many rows of `data` are not padding. A learner is scored on those of them that have no weight."""
+    resample: Callable[[int], Any] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Fits:
     """The outcome of a sequence of fits. Every array has the fit on its first axis."""
 
@@ -49,34 +61,24 @@ def precision_of(learner: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if getattr(learner, "float64", False) else contextlib.nullcontext()
 
 
-def refit(
-    learner: Any,
-    key: jax.Array,
-    count: int,
-    *,
-    weights: Callable[[int], np.ndarray],
-    data: Any = None,
-    resample: Callable[[int], Any] | None = None,
-    rows: int = 0,
-) -> Fits:
-    """Fit `count` times, fit i with `weights(i)` and either the common `data` or its own `resample(i)`.
-
-    A learner with a `score` is scored on those of the first `rows` rows of `data` that have no weight.
-    """
+def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
+    """Make every fit of `batch`, each with a key of its own."""
+    count = batch.count
     with precision_of(learner):
-        common = jax.device_put(data)
+        shared = (key, jax.device_put(batch.data), np.int32(batch.rows))
 
         def arguments(numbers: np.ndarray) -> tuple[Any, ...]:
-            own = None if resample is None else jax.tree.map(lambda *parts: np.stack(parts), *map(resample, numbers))
-            each = (numbers.astype(np.uint32), np.stack([weights(number) for number in numbers]), own)
-            return (key, common, np.int32(rows)), each
+            own = None
+            if batch.resample is not None:
+                own = jax.tree.map(lambda *parts: np.stack(parts), *map(batch.resample, numbers))
+            return numbers.astype(np.uint32), np.stack([batch.weights(number) for number in numbers]), own
 
-        program = _program(learner, *arguments(np.arange(1)), count)
+        program = _program(learner, shared, arguments(np.arange(1)), count)
 
         def run(start: int) -> Any:
             # A short last chunk repeats its last fit, and so needs no program of its own.
             numbers = np.minimum(np.arange(start, start + program.chunk), count - 1)
-            return jax.device_get(program.run(*arguments(numbers)))
+            return jax.device_get(program.run(shared, arguments(numbers)))
 
         chunks = map_on_cores(run, range(0, count, program.chunk))
     instances, holds, scores = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

@@ -14,7 +14,7 @@ from suq_jax.submodels import backend
 from suq_jax.submodels.backend import Array, Randomness, Shape
 from suq_jax.submodels.data import as_column
 from suq_jax.submodels.distributions import NormalDistribution
-from suq_jax.submodels.fitting import as_float, origin, weighted_moments
+from suq_jax.submodels.fitting import as_float, never_zero, origin, weighted_moments
 from suq_jax.submodels.supervised import as_features, regression_data, regression_score
 
 
@@ -142,4 +142,4 @@ def _least_squares(features: jax.Array, response: jax.Array, weights: jax.Array)
         solution += inverse @ (weighted @ (target - standard @ solution))
         _, noise = weighted_moments((target - standard @ solution).reshape(response.shape), weights)
         slopes = (solution / std[:, None]).reshape(-1, *response.shape[1:])
-        return slopes, level - mean @ slopes, noise
+        return slopes, level - mean @ slopes, never_zero(noise)

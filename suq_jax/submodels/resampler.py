@@ -14,7 +14,7 @@ from suq_jax.pytree import take
 from suq_jax.submodels.data import pad_rows, take_rows
 from suq_jax.submodels.functions import FunctionLearner
 from suq_jax.submodels.host_refits import refit_on_host
-from suq_jax.submodels.refits import Fits, refit
+from suq_jax.submodels.refits import Batch, Fits, refit
 from suq_jax.submodels.schemes import Parametric, Rows, Scheme
 
 _PROBES = 8  # ordinary resamples fitted for their out-of-bag rows, under a scheme that has none
@@ -39,6 +39,8 @@ class Resampler:
         """The estimate, `count` instances, and the mean of each of the learner's scores out of bag."""
         generator, fit_key = generators(key), stream(key, "fits")
         by_rows = isinstance(self.learner, FunctionLearner) and not self.learner.weighted
+        if by_rows and not self._on_host:
+            self._check_whole_rows()
         parametric = isinstance(self.scheme, Parametric)
         weighted = 0 if by_rows or parametric else count
         probes = _PROBES if count and hasattr(self.learner, "score") and not self.scheme.leaves_rows_out else 0
@@ -62,8 +64,16 @@ class Resampler:
     def _on_host(self) -> bool:
         return getattr(self.learner, "host", False)
 
-    def _refit(self, key: jax.Array, count: int, **sources: Any) -> Fits:
-        return (refit_on_host if self._on_host else refit)(self.learner, key, count, **sources)
+    def _check_whole_rows(self) -> None:
+        if self.scheme.size(self.rows) is None or self.capacity is not None:
+            cause = "`capacity`" if self.capacity is not None else f"this {type(self.scheme).__name__} scheme"
+            raise SuqError(
+                f"a JAX function of the rows needs a fixed number of whole rows, which {cause} does not give. "
+                "Write it as `function(rows, weights)`, or use a learner."
+            )
+
+    def _refit(self, key: jax.Array, batch: Batch) -> Fits:
+        return (refit_on_host if self._on_host else refit)(self.learner, key, batch)
 
     def _by_weights(self, key: jax.Array, count: int, weights: Callable[[int], np.ndarray]) -> Fits:
         data, slots, size = self._layout()
@@ -77,7 +87,7 @@ class Resampler:
                 )
             return np.bincount(slots, counts, minlength=size)
 
-        return self._refit(key, count, weights=placed, data=data, rows=self.rows)
+        return self._refit(key, Batch(count, placed, data, self.rows))
 
     def _layout(self) -> tuple[Any, np.ndarray, int]:
         """The data as the program holds them, the slot of each row in them, and the number of slots."""
@@ -97,19 +107,13 @@ class Resampler:
     def _by_rows(self, key: jax.Array, generator: Callable[[int], Any], count: int) -> tuple[Any, Any]:
         """Call a plain function on each resample's own rows, in the order drawn."""
         size = self.scheme.size(self.rows)
-        if not self._on_host and ((size is None and count) or self.capacity is not None):
-            cause = "`capacity`" if self.capacity is not None else f"this {type(self.scheme).__name__} scheme"
-            raise SuqError(
-                f"a JAX function of the rows needs a fixed number of whole rows, which {cause} does not give. "
-                "Write it as `function(rows, weights)`, or use a learner."
-            )
 
         def resample(number: int) -> Any:
             index = self.scheme.indices(generator(number), self.rows) if number else np.arange(self.rows)
             return take_rows(self.data, index)
 
         def run(first: int, total: int) -> Fits:
-            return self._refit(key, total, weights=lambda _: np.ones(1), resample=lambda i: resample(first + i))
+            return self._refit(key, Batch(total, lambda _: np.ones(1), resample=lambda i: resample(first + i)))
 
         if self._on_host or size == self.rows or not count:
             return _first_and_rest(run(0, 1 + count), 1 + count)
@@ -123,14 +127,14 @@ class Resampler:
         def resample(number: int) -> Any:
             return pad_rows(simulate(generator(1 + number), estimate, self.data), size)
 
-        fits = self._refit(stream(key, "simulated"), count, weights=lambda _: weights, resample=resample)
+        fits = self._refit(stream(key, "simulated"), Batch(count, lambda _: weights, resample=resample))
         return _checked(fits, has_estimate=False)
 
 
 def _simulate(rng: np.random.Generator, instance: Any, data: Any) -> Any:
     """Data like `data` from `instance`: new values, or new responses to the same features."""
-    if hasattr(instance, "sample") and isinstance(data, np.ndarray):
-        return np.reshape(instance.sample(rng, (len(data),)), data.shape)
+    if hasattr(instance, "sample") and not isinstance(data, tuple | dict):
+        return np.reshape(instance.sample(rng, (len(data),)), np.shape(data))
     if hasattr(instance, "sample") and isinstance(data, tuple) and len(data) == 2:
         return data[0], np.reshape(instance.sample(rng, given=data[0]), np.shape(data[1]))
     raise SuqError(

@@ -39,6 +39,8 @@ class _Forest:
     def _mean_value(self, x: Array) -> Array:
         xp = backend.namespace(self, x)
         x = as_features(xp, x, self.features).astype(np.float32)  # as scikit-learn does
+        if xp is np and x.ndim == 1 and len(self.feature) == 1:
+            return self._walk(x)
         feature, threshold, children, value = map(xp.asarray, (self.feature, self.threshold, self.children, self.value))
         tree, rows = xp.arange(len(feature)), x.reshape(-1, self.features)
         row = xp.arange(len(rows))[:, None]
@@ -52,6 +54,13 @@ class _Forest:
         roots = xp.zeros((len(rows), len(tree)), children.dtype)
         leaves, _ = backend.while_loop(xp, lambda state: state[1], descend, (roots, xp.asarray(True)))
         return value[tree, leaves].mean(axis=1).reshape(x.shape[:-1] + value.shape[2:])[()]
+
+    def _walk(self, x: np.ndarray) -> Array:
+        """One row down one tree, as an event loop asks. Scalar steps are far cheaper there than array ones."""
+        parent, node = -1, 0
+        while node != parent:
+            parent, node = node, self.children[0, node, int(x[self.feature[0, node]] > self.threshold[0, node])]
+        return self.value[0, node].copy()
 
 
 @pytree
