@@ -85,5 +85,5 @@ def _classifier(surrogate: str, classes: int) -> Any:
     if surrogate == "tree":
         from sklearn.tree import DecisionTreeClassifier
 
-        return sm.Trees(DecisionTreeClassifier(max_depth=6), classes=classes)
+        return sm.Trees(DecisionTreeClassifier(max_depth=10), classes=classes)
     return sm.Logistic(classes=classes) if surrogate == "logistic" else sm.MLPClassifier(classes=classes)
