@@ -1,6 +1,6 @@
 """What the model of a call log, or its twin, found: in text and in JSON."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from suq_jax.analysis.result import Result
 from suq_jax.cli.presenting import attribution, interval_data, present
@@ -17,17 +17,25 @@ take every call, first come first served, with the staffing above. Priorities, s
 to the queue are not in it."""
 
 
-def present_model(
-    result: Result, observed: dict[str, float], level: float, answer_within: float
-) -> tuple[str, dict[str, Any]]:
+class Findings(NamedTuple):
+    text: str
+    data: dict[str, Any]
+    explanation: str
+    """How to read the figures. It follows the text, and goes into a report."""
+    page: dict[str, Any]
+    """What else a report shows."""
+
+
+def present_model(result: Result, observed: dict[str, float], level: float, answer_within: float) -> Findings:
     text, kpis = present(result, level, kpis=list(observed), beside=("observed", observed), within_groups=True)
     bounds = {kpi: entry["interval"] for kpi, entry in kpis.items()}
     outside = [kpi for kpi, value in observed.items() if not bounds[kpi]["low"] <= value <= bounds[kpi]["high"]]
     notes = [_LEGEND.format(target=answer_within)] + [_MISFIT.format(kpis=", ".join(outside))] * bool(outside)
-    return "\n\n".join([text, *notes]), {"kpis": kpis, "attribution_ignores_dependence": True}
+    data = {"kpis": kpis, "attribution_ignores_dependence": True}
+    return Findings(text, data, "\n\n".join(notes), {"kpis": list(observed), "observed": observed})
 
 
-def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> tuple[str, dict[str, Any]]:
+def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Findings:
     """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
     result, scores, table = forecasts.result, forecasts.scores(level), forecasts.table(level)
     blocks, kpis = [], {}
@@ -53,4 +61,5 @@ def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> tu
     )
     data = {"kpis": kpis, "attribution_ignores_dependence": True, "epochs": epochs}
     data |= {"empty_epochs": {"observed": empty, "expected": expected}}
-    return "\n\n".join([count, *blocks, _LEGEND.format(target=answer_within)]), data
+    page = {"kpis": forecasts.kpis, "observed": forecasts.observed, "epochs": forecasts.observed["epoch"]}
+    return Findings("\n\n".join(blocks), data, f"{count}\n\n{_LEGEND.format(target=answer_within)}", page)

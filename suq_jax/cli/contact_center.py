@@ -67,7 +67,7 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     from suq_jax.queueing.calllog.inputs import prepare_inputs
     from suq_jax.queueing.calllog.reading import read_call_log
 
-    mapping = shared.given(**{name: flags[name] for name in _LOG_FLAGS})
+    mapping: dict[str, Any] = shared.given(**{name: flags[name] for name in _LOG_FLAGS})
     mapping |= {name: shared.names(flags[name]) for name in _LABEL_FLAGS} | {"options": reading}
     staffing = flags["staffing"] or flags["constant_staffing"]
     inputs = prepare_inputs(read_call_log(log, **mapping), staffing, flags["wrap_up"], reading)
@@ -90,18 +90,20 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     if later is None:
         model = build_model(inputs, flags["answer_within"])
         result = model.quantify(key=seed, **sizes)
-        text, found = call_results.present_model(result, model.observed, flags["level"], flags["answer_within"])
+        found = call_results.present_model(result, model.observed, flags["level"], flags["answer_within"])
     else:
         forecasts = build_twin(inputs, later, flags["answer_within"]).forecast(key=seed, **sizes)
         result = forecasts.result
-        text, found = call_results.present_twin(forecasts, flags["level"], flags["answer_within"])
+        found = call_results.present_twin(forecasts, flags["level"], flags["answer_within"])
         tables = (*forecasts.validation_tables(), forecasts.table(flags["level"]))
         for flag, table in zip(_TWIN_FLAGS, tables, strict=True):
             if flags[flag] is not None:
                 write_table(table, flags[flag])
     if flags["save"] is not None:
         result.save(flags["save"])
-    output.finish(result, text=text, data=found | data)
+    notes = {"The log": "\n\n".join(texts), "Reading the figures": found.explanation}
+    page = {"title": log.name, "level": flags["level"], "notes": notes, **found.page}
+    output.finish(result, text=f"{found.text}\n\n{found.explanation}", data=found.data | data, **page)
 
 
 def _check_flags(flags: dict[str, Any], output: shared.Output) -> None:

@@ -35,7 +35,9 @@ def demo(
     truth = suq.simulate(simulator, example.truth, key=stream(key, "truth"), replications=TRUTH_REPLICATIONS)
     if save is not None:
         result.save(save)
-    text, kpis = present(result, level, beside=("truth", {KPI: float(truth[KPI].mean())}))
+    true = {KPI: float(truth[KPI].mean())}
+    text, kpis = present(result, level, beside=("truth", true))
     conventional = result.interval(level, method="conventional")
     text = f"{INTRODUCTION}\n\n{text}\n\nTaking the fitted submodels for true would have given {conventional}."
-    output.finish(result, text=text, data={"kpis": kpis})
+    page = {"level": level, "observed": true, "observed_as": "true", "notes": {"The system": INTRODUCTION}}
+    output.finish(result, text=text, data={"kpis": kpis}, **page)

@@ -70,7 +70,7 @@ def design(
     """
     from suq_jax.cli import design_files
 
-    names = [name for name, *_ in (*fits, *resamples, *given)]
+    names = [submodel[0] for submodel in (*fits, *resamples, *given)]
     design_files.check_request(names, out)
     laws = [(name, LAWS[law], path, column) for name, law, path, column in fits]
     tables = design_files.make_tables(laws, resamples, given, cluster, reading, key=seed, **shared.given(**sizes))
@@ -120,4 +120,4 @@ def analyze(
     if save is not None:
         result.save(save)
     text, data = present(result, level)
-    output.finish(result, text=text, data={"kpis": data})
+    output.finish(result, text=text, data={"kpis": data}, title=str(runs), level=level)

@@ -1,5 +1,6 @@
 """The `suq` command group: its commands, and how errors and warnings reach the user."""
 
+import functools
 import importlib
 import io
 import os
@@ -10,6 +11,7 @@ from typing import Any
 import click
 import platformdirs
 
+from suq_jax.cli.shared import shown_warnings
 from suq_jax.errors import SuqError, SuqWarning
 
 COMMANDS = {
@@ -45,14 +47,15 @@ class Commands(click.Group):
                 stream.reconfigure(errors="backslashreplace")  # Labels may not fit the terminal's code page.
         with warnings.catch_warnings():
             warnings.simplefilter("default", SuqWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, shown_warnings())
             try:
                 return super().invoke(ctx)
             except SuqError as error:
                 raise BadInput(str(error)) from None
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(shown: list[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    shown.append(str(message))
     click.echo(f"Warning: {message}", err=True)
 
 

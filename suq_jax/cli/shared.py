@@ -27,11 +27,22 @@ class Output:
     as_json: bool
     report: Path | None
 
-    def finish(self, result: Any, *, text: str, data: Mapping[str, Any]) -> None:
-        """Print first, so that a report which cannot be written costs no result."""
+    def finish(self, result: Any, *, text: str, data: Mapping[str, Any], **page: Any) -> None:
+        """Print first, so that a report which cannot be written costs no result. `page` goes to `write_report`."""
         click.echo(json.dumps(jsonable(data), indent=2, allow_nan=False) if self.as_json else text)
         if self.report is not None:
-            result.report(self.report)
+            from suq_jax.report.pages import write_report
+
+            listed = getattr(result, "warnings", ())
+            write_report(
+                result, self.report, warnings=[text for text in shown_warnings() if text not in listed], **page
+            )
+
+
+def shown_warnings() -> list[str]:
+    """The warnings that this command has printed so far."""
+    shown: list[str] = click.get_current_context().meta.setdefault("suq_jax.warnings", [])
+    return shown
 
 
 def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:

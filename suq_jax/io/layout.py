@@ -84,7 +84,7 @@ def _find_header(head: list[list[str]], expect: Collection[str]) -> int:
     """The first row with the most expected names and, among those, with as many cells as the data have."""
     counts = [sum(map(bool, row)) for row in head]
     body = [count for count in counts if count]
-    typical = np.median(body[len(body) // 2 :])
+    typical = float(np.median(body[len(body) // 2 :]))
 
     def score(position: int) -> tuple[int, bool, bool]:
         row = head[position]

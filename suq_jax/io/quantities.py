@@ -1,5 +1,7 @@
 """Numbers, durations and times of day, as people write them. What cannot be read comes back as NaN."""
 
+from typing import SupportsInt
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,7 +19,7 @@ _CLOCK = (
 class BadCell(Exception):
     """A problem at one position of a column. The table adds the file, row and column."""
 
-    def __init__(self, position: int, problem: str) -> None:
+    def __init__(self, position: SupportsInt, problem: str) -> None:
         self.position, self.problem = int(position), problem
 
 

@@ -81,7 +81,7 @@ class Table:
         selected._whole = self._whole
         return selected
 
-    def error(self, position: int, name: str, problem: str) -> SuqError:
+    def error(self, position: int | np.integer, name: str, problem: str) -> SuqError:
         row = self._content.rows[position]
         return SuqError(f"{self.name}, row {row}, column {self.find(name)!r}: {problem.rstrip('.')}.")
 

@@ -42,7 +42,8 @@ def test_the_main_job(suq, frame, log, tmp_path):
     interval = suq_jax.load(tmp_path / "runs.parquet").interval(kpi="mean_wait")
     assert interval.low == found["kpis"]["mean_wait"]["interval"]["low"]
 
-    text = suq(*command).stdout
+    text = suq(*command, "--report", tmp_path / "page.html").stdout
+    assert "Wrap-up added" in (tmp_path / "page.html").read_text(encoding="utf-8")
     assert f"mean_wait: {interval}; observed" in text
     assert "ignore their dependence" in text
     assert "another study" in suq(*command, "--seed", 1, exit_code=2).stderr

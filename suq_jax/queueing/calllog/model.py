@@ -38,7 +38,7 @@ class CallModel:
 
         By default there are 48 instances, and more stacks than submodels, which tight bounds on the shares need.
         """
-        defaults = {"instances": 48, "stacks": len(self.submodels) + 7, "split_groups": True}
+        defaults: dict[str, Any] = {"instances": 48, "stacks": len(self.submodels) + 7, "split_groups": True}
         return quantify(self.simulator, self.submodels, key=key, **defaults | options)
 
 

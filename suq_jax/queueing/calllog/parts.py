@@ -61,7 +61,7 @@ def pick_day(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.where((weights > 0) & (before <= uniform * weights.sum()), jnp.arange(len(weights)), 0).max()
 
 
-def whole_agents(uniforms: jax.Array, levels: jax.Array, edges: jax.Array) -> dict[str, jax.Array]:
+def whole_agents(uniforms: jax.Array, levels: jax.Array, edges: Any) -> dict[str, Any]:
     """The `staffing` and `shifts` that give each period its mean number of agents.
 
     For 5.4, six work through 40% of the period and five through the rest, in the order that the period's

@@ -111,7 +111,7 @@ def given_staffing(staffing: "float | TableLike", log: CallLog, options: ReadOpt
         return np.full(len(log.edges) - 1, float(staffing))
     # A roster comes from another program than the log, so it shares only the way of writing dates.
     dating = options and ReadOptions(date_format=options.date_format, day_first=options.day_first)
-    table = read_table(staffing, dating, _START_NAMES + _AGENT_NAMES)  # type: ignore[arg-type]
+    table = read_table(staffing, dating, _START_NAMES + _AGENT_NAMES)
     start, agents = (
         next((name for name in names if name in table), names[0]) for names in (_START_NAMES, _AGENT_NAMES)
     )

@@ -46,7 +46,12 @@ class CallTwin:
 
         By default each configuration has few replications, since noise also averages out over the states.
         """
-        defaults = {"instances": 16, "stacks": len(self.submodels) + 7, "replications": 2, "split_groups": True}
+        defaults: dict[str, Any] = {
+            "instances": 16,
+            "stacks": len(self.submodels) + 7,
+            "replications": 2,
+            "split_groups": True,
+        }
         result = quantify(self.simulator, self.submodels, key=key, states=self.states, **defaults | options)
         return Forecasts(result, self.observed)
 
