@@ -11,7 +11,7 @@ from suq_jax.pytree import take
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Problem
 from suq_jax.submodels.empirical import Empirical
-from suq_jax.submodels.refits import refit
+from suq_jax.submodels.refits import Batch, refit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +29,7 @@ class DirichletWeights(BayesianModel):
         return self, self.learner.prepare(data)[1]
 
     def exact(self, problem: Problem, key: jax.Array, count: int) -> Draws:
-        weights = np.zeros((count + 1, len(problem.weights)))
-        weights[:, problem.weights > 0] = 1.0
-        weights[1:, problem.weights > 0] = numpy_generator(key).exponential(size=(count, int(problem.weights.sum())))
-        fits = refit(self.learner, key, count + 1, weights=weights.__getitem__, data=problem.rows).instances
+        real, weights = problem.weights > 0, np.tile(problem.weights, (count + 1, 1))  # The first is the estimate's.
+        weights[1:, real] = numpy_generator(key).exponential(size=(count, real.sum()))
+        fits = refit(self.learner, key, Batch(count + 1, weights.__getitem__, problem.rows)).instances
         return Draws(take(fits, slice(1, None)), take(fits, 0))

@@ -83,7 +83,7 @@ class Law(Counterpart):
     def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
         values, censored = _flagged(rows)
         self.check(values, censored, prior)
-        return self.methods if self.is_conjugate(censored.any(), prior) else Counterpart.methods
+        return self.methods if self.is_conjugate(bool(censored.any()), prior) else Counterpart.methods
 
     def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> laws.Distribution:
         return self.sample_law(families.split_censored(rows)[0], weights, prior)

@@ -10,6 +10,8 @@ import numpy as np
 
 from suq_jax.errors import SuqError, check_choice, check_count, check_probability
 from suq_jax.keys import KeyLike, as_key, stream
+from suq_jax.programs import array_bytes, digest
+from suq_jax.pytree import as_arrays as as_plain_arrays
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
 from suq_jax.submodels.data import append_rows, as_arrays, count_rows, pad_rows
@@ -50,6 +52,8 @@ class Posterior(Submodel):
     target_accept: float = 0.9
     steps: int | None = None
     learning_rate: float | None = None
+    _history: tuple[Any, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
+    """After `extended`: the data first given, then a digest of each addition."""
     _latest: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -83,7 +87,10 @@ class Posterior(Submodel):
 
     def extended(self, rows: Any) -> Self:
         """This submodel with `rows` appended to its data."""
-        return dataclasses.replace(self, data=append_rows(self.data, rows))
+        longer = dataclasses.replace(self, data=append_rows(self.data, rows))
+        addition = digest(map(array_bytes, jax.tree.leaves(as_plain_arrays(rows))))
+        object.__setattr__(longer, "_history", (*(self._history or (self.data,)), addition))
+        return longer
 
     def map(self, function: Callable[[Any], Any]) -> Submodel:
         """The submodel whose instances are `function` of this one's. All such parts share each draw."""
@@ -108,11 +115,13 @@ class Posterior(Submodel):
     def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
         return _Part(self, None, self.group, members)
 
-    def _is_same(self, other: "Posterior") -> bool:
-        """Whether the two were made from the very same data and priors, with equal models and settings."""
+    def _has_origin_of(self, other: "Posterior") -> bool:
+        """Whether the two began with the very same data and priors, and equal models and settings."""
         names = {field.name for field in dataclasses.fields(self) if field.compare} - {"data", "prior"}
-        is_alike = all(getattr(self, name) == getattr(other, name) for name in names)
-        return is_alike and self.data is other.data and self.prior is other.prior
+        mine, theirs = ((each._history or (each.data,))[0] for each in (self, other))
+        return (
+            mine is theirs and self.prior is other.prior and all(getattr(self, n) == getattr(other, n) for n in names)
+        )
 
     def _counterpart(self) -> BayesianModel | None:
         """The Bayesian form of a learner; None for a NumPyro function."""
@@ -184,18 +193,28 @@ class _Part(Submodel):
         estimate = None if draws.estimate is None else jax.device_get(self.function(draws.estimate))
         return dataclasses.replace(draws, instances=instances, estimate=estimate)
 
+    def extended(self, rows: Any) -> Self:
+        return dataclasses.replace(self, whole=self.whole.extended(rows))
+
     def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
         return dataclasses.replace(self, members=members)
 
     def _draw_whole(self, key: jax.Array, count: int) -> Draws:
         """Parts of one posterior get the same draws, and different posteriors of a group independent ones."""
         wholes = {name: getattr(member, "whole", member) for name, member in (self.members or {}).items()}
-        same = [name for name, whole in wholes.items() if isinstance(whole, Posterior) and whole._is_same(self.whole)]
+        related = {
+            name: whole
+            for name, whole in wholes.items()
+            if isinstance(whole, Posterior) and whole._has_origin_of(self.whole)
+        }
+        same = [name for name, whole in related.items() if whole._history[1:] == self.whole._history[1:]]
+        if self.function is not None and len(same) < len(related):
+            raise SuqError(f"{sorted(related)} are parts of one posterior, so they must all get the same new rows.")
         if len(wholes) < 2 or not same:
             return self.whole._draw(key, count, min(same, default=None))
         # The parts are drawn one after another for the same `members`, and only the first need run the sampler.
         label = min(same)
-        latest, request = wholes[label]._latest, (jax.random.key_data(key).tolist(), count)
+        latest, request = related[label]._latest, (jax.random.key_data(key).tolist(), count)
         if latest.get("members") is not self.members or latest["request"] != request:
             draws = self.whole._draw(stream(key, label), count, label)
             latest.update(members=self.members, request=request, draws=draws)

@@ -170,6 +170,16 @@ def test_sites_of_one_posterior_share_an_index_and_one_run(monkeypatch):
     np.testing.assert_array_equal(frame["speed"], frame["again"])
 
 
+def test_parts_stay_joined_as_they_grow():
+    joint = suq.Posterior(sm.Normal(), GAPS, group="law")
+    submodels = {"whole": joint.extended([9.0]), "mean": joint["mean"].extended([9.0])}
+    draws = draw_submodels(submodels, jax.random.key(0), 8).draws
+    np.testing.assert_allclose(draws["mean"].instances, draws["whole"].instances.mean, rtol=1e-6)
+    assert draws["mean"].estimate == pytest.approx((GAPS.sum() + 9) / 31)
+    with pytest.raises(suq.SuqError, match="must all get the same new rows"):
+        draw_submodels(submodels | {"std": joint["std"]}, jax.random.key(0), 8)
+
+
 def test_different_posteriors_of_a_group_are_independent():
     data = {"a": GAPS, "b": GAPS.copy(), "a again": GAPS}
     submodels = {name: suq.Posterior(sm.Exponential(), gaps, group="rates") for name, gaps in data.items()}
