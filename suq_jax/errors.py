@@ -1,10 +1,12 @@
 """The library's one exception and one warning, and the argument checks that several packages share."""
 
+import contextlib
+import contextvars
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 from typing import Any
 
@@ -20,8 +22,24 @@ class SuqWarning(UserWarning):
     """The result was computed, but something about it deserves attention."""
 
 
+_recorded: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("warnings", default=None)
+
+
+@contextlib.contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Keep a copy of the warnings issued within the block, for a result to carry into its reports."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `SuqWarning` that points at the caller's own code."""
+    if (messages := _recorded.get()) is not None and message not in messages:
+        messages.append(message)
     package, level = os.path.dirname(__file__) + os.sep, 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -1,8 +1,8 @@
 """The calibrated interval: the submodels' variance with the simulation noise taken out, and its own uncertainty kept.
 
 1. The variance between configurations, less the noise, estimates the signal V.
-2. That estimate is a sum of chi-squared terms, one for each source and one for the rest. A single shifted
-   chi-squared with the same three moments gives a confidence distribution for V, which is cut off below zero.
+2. That variance is taken as a scaled chi-squared, whose Satterthwaite degrees of freedom fall from the number of
+   configurations towards that of the instances as V grows. Inverting it gives a confidence distribution for V >= 0.
 3. The half-width is a quantile of the mixture, over V, of Student distributions. Their degrees of freedom are the
    data's. Without noise and with much data, this is Student's interval with Satterthwaite's degrees of freedom.
 4. The two sides are stretched as the quantiles of a lognormal with the signal's skewness.
@@ -149,23 +149,27 @@ def _signal_shares(components: Components | None, scales: np.ndarray) -> np.ndar
 
 def _signal_quantiles(spread: Spread) -> np.ndarray:
     """The signal's confidence distribution at the quadrature's nodes."""
-    signal, n = max(spread.signal, 0.0), spread.configurations
-    total = signal + spread.noise
-    if n < 2 or total == 0:
+    seen, n = spread.signal + spread.noise, spread.configurations
+    if n < 2 or seen <= 0:
         return np.zeros(len(NODES))
-    effects = spread.shares[:-1] * signal / total
-    freedom = np.append(np.maximum(spread.instances - 1, 1), n - 1)
-    variances = 2 * np.append(effects**2, max(0.0, 1 - effects @ effects)) / freedom
-    variance = variances.sum() + spread.noise_error * (spread.noise / total) ** 2
-    third = (np.sqrt(8 / freedom) * variances**1.5).sum()
-    matched_freedom = 8 * variance**3 / third**2
-    size = total * np.sqrt(variance * matched_freedom / 2)
+    concentration = spread.shares[:-1] ** 2
+    from_instances = concentration @ (1 / np.maximum(spread.instances - 1, 1) - 1 / (n - 1))
 
-    # V = signal - size + size * freedom / chi2, for those chi2 that leave it positive.
-    half, shift = matched_freedom / 2, size - spread.signal
-    allowed = scipy.special.gammainc(half, half * size / shift) if shift > 0 else 1.0
-    ratios = half / scipy.special.gammaincinv(half, max(allowed, 1e-250) * NODES)
-    return np.maximum(size * ratios - shift, 0.0)
+    def chance_of_less(log_ratio: np.ndarray) -> np.ndarray:
+        """Of less variance between configurations than was seen, if the true one is exp(log_ratio) times that."""
+        noise_share = spread.noise / seen * np.exp(-log_ratio)
+        inverse_freedom = (
+            1 / (n - 1) + from_instances * (1 - noise_share) ** 2 + spread.noise_error / 2 * noise_share**2
+        )
+        half = 0.5 / inverse_freedom
+        return scipy.special.gammainc(half, half * np.exp(-log_ratio))
+
+    low = np.full(len(NODES), np.log(max(spread.noise / seen, 1e-3)))
+    high, targets = low + 30, NODES * chance_of_less(low)
+    for _ in range(32):
+        middle = (low + high) / 2
+        low, high = np.where(chance_of_less(middle) > targets, [middle, high], [low, middle])
+    return np.maximum(seen * np.exp(high) - spread.noise, 0.0)
 
 
 def _skewness(cells: Cells, y: np.ndarray, signal: float, shares: np.ndarray, instances: np.ndarray) -> float:

@@ -46,7 +46,7 @@ class Plan:
         factor = 4 if 4 in self.more_data.columns else self.more_data.columns[0]
         ranked = self.more_data[factor].sort_values()
         lines = [
-            f"{factor:g} times the data for {name} would narrow the interval from {self.width:.3g} to {width:.3g}."
+            f"{factor:g} times the data for {name} would cut the interval's width from {self.width:.3g} to {width:.3g}."
             for name, width in ranked.head(3).items()
             if width < 0.97 * self.width
         ] or ["More data for any one submodel would hardly narrow the interval."]
@@ -56,7 +56,10 @@ class Plan:
         if self.replications is None:
             lines.append("No submodel variance shows above the simulation noise; more replications may reveal some.")
         else:
-            lines.append(f"Noise is at most {self.noise_share:.0%} with {self.replications:,} replications.")
+            lines.append(
+                f"{self.replications:,} replications for each configuration would keep simulation noise under "
+                f"{self.noise_share:.0%} of the variance."
+            )
         lines.append(
             "The shares are stable as stacks are added."
             if self.stacks_suffice

@@ -21,7 +21,7 @@ from suq_jax.analysis.intervals import (
 from suq_jax.analysis.planning import Plan, make_plan
 from suq_jax.analysis.runs import Runs
 from suq_jax.analysis.summary import describe
-from suq_jax.errors import SuqError, check_choice, check_count, check_probability, warn
+from suq_jax.errors import SuqError, check_choice, check_count, check_probability, recording_warnings, warn
 from suq_jax.keys import KeyLike, as_key, numpy_generator
 
 
@@ -33,6 +33,7 @@ class Result:
         states: How many states were run, or None for a study without states.
         diagnostics: Figures such as out-of-bag accuracy or R-hat, by submodel.
         settings: The key and the sizes of the study.
+        warnings: Those issued while the study ran.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Result:
         has_states: bool = False,
         diagnostics: Mapping[str, Mapping[str, float]] | None = None,
         settings: Mapping[str, Any] | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
         self._parts = {"design": runs, "centre": centre, "split": split}
         self._runs = runs
@@ -53,6 +55,7 @@ class Result:
         self.states = runs.states if has_states else None
         self.diagnostics = dict(diagnostics or {})
         self.settings = dict(settings or {})
+        self.warnings = tuple(warnings)
 
     def interval(self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None) -> Interval:
         """An interval for the KPI's mean under the true submodels.
@@ -100,9 +103,7 @@ class Result:
         estimates = (self._split if within_groups else self._main)[kpi]
         ignores_dependence, sources = estimates is not self._main[kpi], estimates.runs.sources
         if isinstance(aggregate, str) and check_choice("aggregate", aggregate, AGGREGATES) == "output":
-            if not estimates.runs.states_share_instances:
-                raise SuqError('aggregate="output" needs every state to run the same design and submodels.')
-            estimates = estimates.state_average
+            estimates = _averaged(estimates)
         if within_groups and any(len(source.members) > 1 for source in sources):
             raise SuqError("To see inside a group, run `quantify` with `split_groups=True`.")
         if check_choice("method", method, ATTRIBUTION_METHODS) == "components":
@@ -145,6 +146,7 @@ class Result:
         budget: float | None = None,
         observations: Mapping[str, int] | None = None,
         noise_share: float = 0.1,
+        aggregate: str = "mean",
     ) -> Plan:
         """What more data for each submodel, or more runs, would do.
 
@@ -154,9 +156,11 @@ class Result:
             budget: What there is to spend on them.
             observations: The data's present size, for submodels that do not know it.
             noise_share: The share that simulation noise should stay under.
+            aggregate: With states, plan for their "mean" width, or for the "output" averaged over them.
         """
+        estimates = self._main[self._kpi(kpi)]
         return make_plan(
-            self._main[self._kpi(kpi)],
+            _averaged(estimates) if check_choice("aggregate", aggregate, ("mean", "output")) == "output" else estimates,
             level=check_probability("level", level),
             factors=factors,
             costs=costs,
@@ -178,7 +182,9 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every run to one Parquet file, atomically. `load` reads it back, and so do pandas and R."""
         parts = {name: runs for name, runs in self._parts.items() if runs is not None}
-        storage.write_study(path, storage.Study(parts, bool(self.states), self.diagnostics, self.settings))
+        storage.write_study(
+            path, storage.Study(parts, bool(self.states), self.diagnostics, self.settings, self.warnings)
+        )
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""
@@ -213,8 +219,9 @@ def analyze(table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str]) -
         submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
             estimates, on which the interval is then centred.
     """
-    runs, centre = frames.from_table(table, kpi, submodels)
-    return Result(runs, centre=centre)
+    with recording_warnings() as warnings:
+        runs, centre = frames.from_table(table, kpi, submodels)
+    return Result(runs, centre=centre, warnings=warnings)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -227,7 +234,14 @@ def load(path: str | os.PathLike[str]) -> Result:
         has_states=study.has_states,
         diagnostics=study.diagnostics,
         settings=study.settings,
+        warnings=study.warnings,
     )
+
+
+def _averaged(estimates: Estimates) -> Estimates:
+    if not estimates.runs.states_share_instances:
+        raise SuqError('aggregate="output" needs every state to run the same design and submodels.')
+    return estimates.state_average
 
 
 def _observations(observed: Any, kpi: str, states: int) -> np.ndarray:

@@ -28,6 +28,7 @@ class Study:
     has_states: bool
     diagnostics: dict[str, Any]
     settings: dict[str, Any]
+    warnings: tuple[str, ...]
 
 
 def write_study(path: str | os.PathLike[str], study: Study) -> None:
@@ -45,6 +46,7 @@ def write_study(path: str | os.PathLike[str], study: Study) -> None:
         "format_version": FORMAT_VERSION,
         "packages": {name: importlib.metadata.version(name) for name in PACKAGES},
         "settings": study.settings,
+        "warnings": study.warnings,
         "diagnostics": study.diagnostics,
         "states": study.parts["design"].states if study.has_states else None,
         "kpis": list(study.parts["design"].outputs),
@@ -105,4 +107,5 @@ def _study(frame: pd.DataFrame, metadata: dict[str, Any]) -> Study:
             raise ValueError("an instance label is unknown")
         outputs = {kpi: rows[kpi].to_numpy().reshape(states, counts.sum()) for kpi in metadata["kpis"]}
         parts[part] = Runs(sources, design.reshape(states, len(counts), len(sources)), counts, outputs)
-    return Study(parts, metadata["states"] is not None, metadata["diagnostics"], metadata["settings"])
+    has_states, warnings = metadata["states"] is not None, tuple(metadata["warnings"])
+    return Study(parts, has_states, metadata["diagnostics"], metadata["settings"], warnings)

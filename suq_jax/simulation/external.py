@@ -10,9 +10,9 @@ import pandas as pd
 
 from suq_jax.analysis.frames import ESTIMATE
 from suq_jax.errors import SuqError, check_count
+from suq_jax.io.options import MAX_ROWS
 from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.simulation.setup import instances_key, set_up
-from suq_jax.simulation.work import check_size
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.bootstrap import Bootstrap, resampling_weights
 from suq_jax.submodels.sources import group_submodels
@@ -49,7 +49,8 @@ def design(
     for name in set(submodels) & set(POSITIONS):
         raise SuqError(f"{name!r} names a column of the design. Give the submodel another name.")
     setup = set_up(submodels, key=key, instances=instances, stacks=stacks)
-    check_size(setup.design.shape[1], replications)
+    if (rows := setup.design.shape[1] * replications) > MAX_ROWS:
+        raise SuqError(f"This design has {rows:,} runs, and a table can have {MAX_ROWS:,}. Lower its sizes.")
     configuration, replication = np.divmod(np.arange(setup.design.shape[1] * replications), replications)
     seeds = 1 + numpy_generator(stream(key, "seeds")).choice(LARGEST_SEED, len(configuration), replace=False)
     runs = dict(zip(POSITIONS, (configuration, replication, seeds), strict=True))

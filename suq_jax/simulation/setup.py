@@ -43,7 +43,7 @@ class Setup:
     def work(self, simulator: Any, **options: Any) -> Work:
         return Work(simulator, known=self.known, pool=self.pool, design=self.design, **options)
 
-    def result(self, outputs: Outputs, *, has_states: bool | None = None) -> Result:
+    def result(self, outputs: Outputs, *, has_states: bool | None = None, warnings: Sequence[str] = ()) -> Result:
         """Analyse `outputs` of shape (cases, rows of the design, replications)."""
         cases, _, replications = next(iter(outputs.values())).shape
         runs, start = {}, 0
@@ -61,6 +61,7 @@ class Setup:
             has_states=cases > 1 if has_states is None else has_states,
             diagnostics=self.diagnostics,
             settings=self.settings | {"replications": replications},
+            warnings=warnings,
         )
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, check_count, warn
+from suq_jax.errors import SuqError, check_count, recording_warnings, warn
 from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.pytree import leading_size
 from suq_jax.simulation.plain import state_cases
@@ -71,19 +71,20 @@ def quantify(
             f"`submodels` is a list of {len(submodels)}, which means one dict for each state, but there are "
             f"{state_count if cases else 'no'} states."
         )
-    setup = set_up(
-        submodels,
-        key=key,
-        instances=instances,
-        stacks=stacks,
-        vary=vary,
-        split_groups=split_groups,
-        designs=state_count if design_per_state else 1,
-    )
-    work = setup.work(simulator, key=replications_key(key), replications=replications, cases=cases)
-    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
-    _warn_of_rounding(outputs)
-    return setup.result(outputs, has_states=bool(cases))
+    with recording_warnings() as warnings:
+        setup = set_up(
+            submodels,
+            key=key,
+            instances=instances,
+            stacks=stacks,
+            vary=vary,
+            split_groups=split_groups,
+            designs=state_count if design_per_state else 1,
+        )
+        work = setup.work(simulator, key=replications_key(key), replications=replications, cases=cases)
+        outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
+        _warn_of_rounding(outputs)
+    return setup.result(outputs, has_states=bool(cases), warnings=warnings)
 
 
 def point_estimates(submodels: Mapping[str, Submodel], *, key: KeyLike) -> dict[str, Any]:

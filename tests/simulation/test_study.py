@@ -137,9 +137,11 @@ def test_one_replication_takes_its_noise_from_the_centre_run_or_warns():
         result.interval()
 
 
-def test_an_output_that_float32_cannot_resolve_gets_a_warning():
+def test_an_output_that_float32_cannot_resolve_gets_a_warning_that_is_kept(tmp_path):
     with pytest.warns(suq.SuqWarning, match="float32"):
-        suq.quantify(lambda key, m: 4e6 + m["x"], submodels(), key=0, **SMALL)
+        result = suq.quantify(lambda key, m: 4e6 + m["x"], submodels(), key=0, **SMALL)
+    result.save(tmp_path / "result.parquet")
+    assert ["float32" in message for message in suq.load(tmp_path / "result.parquet").warnings] == [True]
 
 
 @pytest.mark.parametrize(
