@@ -158,10 +158,8 @@ def _signal_quantiles(spread: Spread) -> np.ndarray:
     def chance_of_less(log_ratio: np.ndarray) -> np.ndarray:
         """Of less variance between configurations than was seen, if the true one is exp(log_ratio) times that."""
         noise_share = spread.noise / seen * np.exp(-log_ratio)
-        inverse_freedom = (
-            1 / (n - 1) + from_instances * (1 - noise_share) ** 2 + spread.noise_error / 2 * noise_share**2
-        )
-        half = 0.5 / inverse_freedom
+        from_noise = spread.noise_error / 2 * noise_share**2
+        half = 0.5 / (1 / (n - 1) + from_instances * (1 - noise_share) ** 2 + from_noise)
         return scipy.special.gammainc(half, half * np.exp(-log_ratio))
 
     low = np.full(len(NODES), np.log(max(spread.noise / seen, 1e-3)))
