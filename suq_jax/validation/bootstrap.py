@@ -38,7 +38,7 @@ def bootstrap_copula(pool: Pool, key: jax.Array, statistic: str, resamples: int,
     """The observed statistic, then the resampled ones."""
     table, levels = copulas.ecdf_levels(pool.sizes - 1)
     filled = pool.filled[:, 1:]
-    setting = copulas.make_setting(statistic, *pool.observed.shape, filled.sum(), levels, bandwidth)
+    setting = copulas.make_setting(statistic, pool.observed.shape, filled.sum(), levels, bandwidth)
     places = jnp.asarray(np.flatnonzero(filled), jnp.int32)
     program = functools.partial(copula_program, setting, _sample(pool), jnp.asarray(table), places, key)
     each = pool.values.size * (2 + max(levels, len(filled)) // 32) + copulas.values_each(setting, *pool.observed.shape)

@@ -14,7 +14,7 @@ import numpy as np
 
 from suq_jax.pytree import pytree, static
 from suq_jax.validation.dominance import count_dominated
-from suq_jax.validation.resampling import sort_uniforms
+from suq_jax.validation.resampling import map_in_batches, sort_uniforms
 
 STATISTICS = ("t1", "t2", "t3")
 
@@ -31,7 +31,8 @@ class Setting:
     """How many values the within-epoch ECDF takes."""
 
 
-def make_setting(statistic: str, epochs: int, kpis: int, points: int, levels: int, bandwidth: float | None) -> Setting:
+def make_setting(statistic: str, shape: tuple[int, ...], points: int, levels: int, bandwidth: float | None) -> Setting:
+    epochs, kpis = shape
     thresholds = np.arange(epochs + 1, dtype=np.int64) * (points + 1) // (epochs + 1)
     width = default_bandwidth(epochs, kpis) if bandwidth is None else bandwidth
     return Setting(jnp.asarray(thresholds, jnp.int32), jnp.float32(width), statistic, levels)
@@ -69,7 +70,9 @@ def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, ke
     ranks = _ranks_across_epochs(uniforms.swapaxes(1, 2))
     if setting.statistic == "t3":
         return jax.vmap(_kernel_distance, (None, None, 0, 0))(setting, twin, ranks, keys)
-    dominated = jax.vmap(lambda own: count_dominated(own, own, epochs + 1))(ranks)
+    dominated = map_in_batches(
+        lambda own: count_dominated(own, own, epochs + 1), ranks, epochs * kpis * (1 + epochs // 32)
+    )
     if setting.statistic == "t1":
         below = count_dominated(twin, ranks.swapaxes(0, 1).reshape(kpis, -1), epochs + 1)
         real = dominated
@@ -82,7 +85,7 @@ def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, ke
 
 def values_each(setting: Setting, epochs: int, kpis: int) -> int:
     """About how many numbers one history holds while its statistic is computed."""
-    return epochs * epochs * 2 if setting.statistic == "t3" else epochs * kpis * (1 + epochs // 32)
+    return 2 * epochs * (kpis + epochs if setting.statistic == "t3" else kpis)
 
 
 def _kernel_distance(setting: Setting, twin: jax.Array, ranks: jax.Array, key: jax.Array) -> jax.Array:

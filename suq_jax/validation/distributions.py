@@ -102,7 +102,7 @@ def marginal_distribution(
     if resampling == "bootstrap":
         values = bootstrap_marginals(pool, key, statistic, resamples)
     else:
-        members, sizes = jnp.asarray(pool.interpolated()), jnp.asarray(pool.sizes)
+        members, sizes = jnp.asarray(pool.interpolated), jnp.asarray(pool.sizes)
         program = functools.partial(exchange_marginals, members, sizes, key, statistic=statistic)
         values = in_chunks(program, resamples + 1, chunk_size(resamples + 1, 4 * pool.observed.size))
     return NullDistribution(values[0].astype(float), values[1:].astype(float))
@@ -118,7 +118,7 @@ def copula_distribution(
         values = bootstrap_copula(pool, key, statistic, resamples, bandwidth)
     else:
         setting, twin = pooled_twin(pool, key, statistic, bandwidth)
-        members, sizes = jnp.asarray(pool.interpolated()), jnp.asarray(pool.sizes)
+        members, sizes = jnp.asarray(pool.interpolated), jnp.asarray(pool.sizes)
         program = functools.partial(exchange_copula, setting, twin, members, sizes, key)
         size = chunk_size(resamples + 1, copulas.values_each(setting, *pool.observed.shape))
         values = in_chunks(program, resamples + 1, size)
@@ -134,7 +134,7 @@ def pooled_twin(
         chosen = numpy_generator(stream(key, "thinning")).choice(len(epochs), MOST_POINTS, replace=False)
         epochs, members = epochs[chosen], members[chosen]
     table, levels = copulas.ecdf_levels(pool.sizes)
-    setting = copulas.make_setting(statistic, *pool.observed.shape, len(epochs), levels, bandwidth)
+    setting = copulas.make_setting(statistic, pool.observed.shape, len(epochs), levels, bandwidth)
     return setting, copulas.summarise_twin(setting, table[epochs, pool.ranks[epochs, :, members].T + 1])
 
 

@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from suq_jax.validation.resampling import map_in_batches
+
 _TABLE_WORDS = 2**22
-_QUERY_WORDS = 2**17
 
 
 def count_dominated(points: jax.Array, queries: jax.Array, levels: int) -> jax.Array:
@@ -55,11 +56,7 @@ def _from_bit_sets(points: jax.Array, queries: jax.Array, levels: int) -> jax.Ar
         rows = [sets.at[query[kpi] * kpis + kpi].get(mode="clip") for kpi in range(kpis)]
         return jax.lax.population_count(functools.reduce(jnp.bitwise_and, rows)).sum(dtype=jnp.int32)
 
-    total = queries.shape[1]
-    batches = -(-total // max(1, _QUERY_WORDS // words))
-    length = -(-total // batches)
-    padded = jnp.pad(queries.T, ((0, batches * length - total), (0, 0))).reshape(batches, length, kpis)
-    return jax.lax.map(jax.vmap(count), padded).reshape(-1)[:total]
+    return map_in_batches(count, queries.T, words)
 
 
 def _running_sum(values: jax.Array) -> jax.Array:

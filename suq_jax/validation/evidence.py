@@ -102,7 +102,7 @@ class Monitoring(Presented):
 
     @property
     def _p_values(self) -> np.ndarray:
-        return np.minimum(1, len(self.kpis) * np.exp(-self.state._ledger.peak))
+        return np.minimum(1, len(self.kpis) * np.exp(-np.minimum(self.state._ledger.peak, 700)))
 
 
 def _finding(kpi: str, bet: int) -> str:

@@ -129,7 +129,7 @@ def reduce_families(
 
 
 def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
-    pilot = {family: measured[family] for family in ("spread", "correlation", "tails") if family in measured}
+    pilot = {family: values for family, values in measured.items() if family not in ("location", "shape")}
     slope = None
     if "tails" in pilot:
         centred = pilot["correlation"] - pilot["correlation"].mean(0)

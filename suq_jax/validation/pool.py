@@ -8,12 +8,13 @@ then exact, for any number of replications and any distribution in each epoch.
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from suq_jax.validation.history import History
 from suq_jax.validation.transforms import interpolate
-from suq_jax.validation.wording import Notes, listing
+from suq_jax.validation.wording import Notes, counted, listing
 
 _BLOCK_VALUES = 2**17
 
@@ -29,7 +30,7 @@ class Pool:
     observed: np.ndarray
     """(epochs, kpis) whether there is an observation."""
 
-    def select(self, epochs: np.ndarray | slice = slice(None), kpis: np.ndarray | slice = slice(None)) -> "Pool":
+    def select(self, epochs: Any = slice(None), kpis: Any = slice(None)) -> "Pool":
         values, ranks, observed = (array[epochs][:, kpis] for array in (self.values, self.ranks, self.observed))
         return Pool(values, ranks, self.sizes[epochs], observed)
 
@@ -49,6 +50,7 @@ class Pool:
         uniforms = (ranks + generator.random(ranks.shape)) / self.sizes[:, None]
         return np.where(self.observed, uniforms, np.nan)
 
+    @functools.cached_property
     def interpolated(self) -> np.ndarray:
         """(epochs, members, kpis): each member under the interpolated ECDF of the others. NaN if unobserved."""
         result = np.empty(self.values.shape, np.float32)
@@ -96,9 +98,10 @@ def _complete_cases(history: History, notes: Notes) -> tuple[np.ndarray, np.ndar
     kept = exists & ~holes.any(1)
     comparable = kept.any(1) & (observed | ~offered)[:, patchy].all(1)
     notes.add(
-        f"{exists.sum() - kept.sum()} replications lack a value of {listing(np.array(history.kpis)[patchy])} and "
-        f"are left out, as are {(observed.any(1) & ~comparable).sum()} epochs with no complete observation or "
-        "replication. Validate the KPIs one at a time to use every value."
+        f"Some runs have no value of {listing(np.array(history.kpis)[patchy])}, which leaves out "
+        f"{counted(exists.sum() - kept.sum(), 'replication')} and "
+        f"{counted((observed.any(1) & ~comparable).sum(), 'epoch')}. "
+        "Validate the KPIs one at a time to use every value."
     )
     return observed & comparable[:, None], kept
 

@@ -76,7 +76,7 @@ def validate(
     if not pool.observed.any():
         raise SuqError("No epoch has an observation that can be compared with its replications.")
     transformed = pool.uniforms(np.zeros(len(pool.sizes), int), generator)
-    testable = pool.informative.any(0)
+    testable = np.asarray(pool.informative.any(0))
     rows = _untestable_rows(history, pool, testable)
     if testable.any():
         tested = pool if testable.all() else pool.select(kpis=testable)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_MOST_THREADS = 8
+_BATCH_VALUES = 2**17
 _CPU_CHUNK_VALUES = 2**21
 _BYTES_PER_VALUE = 64
 """Four bytes, a few temporaries, and most of the device left to others."""
@@ -20,28 +22,43 @@ def chunk_size(count: int, values_each: int) -> int:
     budget = memory // _BYTES_PER_VALUE if memory else _CPU_CHUNK_VALUES
     # The cap keeps flat indices within 32 bits.
     chunks = -(-count // max(1, min(budget, 2**28) // values_each))
+    if chunks > 1:
+        chunks += -chunks % _workers()
     return -(-count // chunks)
 
 
 def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
     """`program(numbers)` for the resamples numbered 0 to count - 1, joined along the first axis on the host."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> Any:
-        return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
+        with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
+            return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
 
-    chunks = [run(0)]  # compiles, before any thread asks for the program
-    if size < count:
-        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-        def run_in_thread(start: int) -> Any:
-            with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
-                return run(start)
-
-        # One CPU device runs most of these kernels on one core, but runs the calls of several threads at once.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with ThreadPoolExecutor(min(cores, 8) if jax.default_backend() == "cpu" else 1) as threads:
-            chunks += threads.map(run_in_thread, range(size, count, size))
+    if size >= count:
+        chunks = [run(0)]
+    else:
+        with ThreadPoolExecutor(_workers()) as threads:
+            chunks = list(threads.map(run, range(0, count, size)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+def _workers() -> int:
+    """One CPU device runs most of these kernels on one core, but runs the calls of several threads at once."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+
+
+def map_in_batches(function: Callable[[jax.Array], jax.Array], rows: jax.Array, values_each: int) -> jax.Array:
+    """`vmap` inside a program, over as many rows at a time as the processor's cache holds.
+
+    The last batch is padded. `lax.map` would compile `function` a second time for it.
+    """
+    batches = -(-len(rows) // max(1, _BATCH_VALUES // values_each))
+    length = -(-len(rows) // batches)
+    padded = jnp.pad(rows, [(0, batches * length - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    results = jax.lax.map(jax.vmap(function), padded.reshape(batches, length, *rows.shape[1:]))
+    return results.reshape(-1, *results.shape[2:])[: len(rows)]
 
 
 def exchange(members: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array) -> jax.Array:

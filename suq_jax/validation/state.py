@@ -56,9 +56,7 @@ class MonitorState:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that every later release will read. An interrupted write leaves the old file whole."""
         # JSON has no infinity, so the log of no capital is written as null.
-        ledger = {
-            name: np.where(np.isinf(values), None, values).tolist() for name, values in vars(self._ledger).items()
-        }
+        ledger = {name: np.ma.masked_invalid(values).tolist() for name, values in vars(self._ledger).items()}
         content = {"format": FORMAT, "version": VERSION, "kpis": self.kpis, "alpha": self.alpha}
         content |= {"epochs": self.epochs, "seed": self._seed, "ledger": ledger}
         with atomic_write(path) as temporary:

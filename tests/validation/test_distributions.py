@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from suq_jax import SuqError
-from suq_jax.validation import copulas, dominance, null_distribution, romano_wolf
+from suq_jax.validation import copulas, dominance, null_distribution, resampling, romano_wolf
 
 EPOCHS, REPLICATIONS, KPIS, RESAMPLES = 12, 30, 3, 1999
 
@@ -65,14 +65,14 @@ def test_statistics_equal_the_formulas_with_and_without_ties(statistic, decimals
     np.testing.assert_allclose(found, by_formula(*data)[statistic], rtol=2e-5)
 
 
-@pytest.mark.parametrize("resampling", ["bootstrap", "exchange"])
-def test_statistics_equal_the_formulas_with_unequal_replications(resampling):
+@pytest.mark.parametrize("scheme", ["bootstrap", "exchange"])
+def test_statistics_equal_the_formulas_with_unequal_replications(scheme):
     observed, simulated = twin(1)
     simulated = [rows[: REPLICATIONS - 2 * epoch] for epoch, rows in enumerate(simulated)]
     pools = [np.vstack(pair) for pair in zip(observed, simulated, strict=True)]
-    expected = by_formula(observed, simulated, pools if resampling == "exchange" else None)
-    for statistic in ("ad", "t1", "t2") if resampling == "exchange" else ("ad", "t1"):
-        found = distribution((observed, simulated), statistic, resampling=resampling).statistic
+    expected = by_formula(observed, simulated, pools if scheme == "exchange" else None)
+    for statistic in ("ad", "t1", "t2") if scheme == "exchange" else ("ad", "t1"):
+        found = distribution((observed, simulated), statistic, resampling=scheme).statistic
         np.testing.assert_allclose(found, expected[statistic], rtol=2e-5)
 
 
@@ -85,7 +85,7 @@ def test_kernel_statistic_equals_the_formula():
     def mean(first, second):
         return np.mean([np.exp(-((a - b) ** 2).sum() / (2 * KPIS * 0.2**2)) for a in first for b in second])
 
-    setting = copulas.make_setting("t3", EPOCHS, KPIS, 40, 1, 0.2)
+    setting = copulas.make_setting("t3", (EPOCHS, KPIS), 40, 1, 0.2)
     found = jax.jit(copulas.copula_statistics)(setting, np.float32(points.T), np.float32(uniforms[None]), key[None])
     np.testing.assert_allclose(found, mean(real, real) + mean(drawn, drawn) - 2 * mean(real, drawn), rtol=1e-4)
 
@@ -104,9 +104,9 @@ def looped_bootstrap():
 
 
 @pytest.mark.parametrize("statistic", ["ad", "t1", "t2"])
-@pytest.mark.parametrize("resampling", ["bootstrap", "exchange"])
-def test_resampled_distribution_agrees_with_the_bootstrap_as_a_loop(looped_bootstrap, statistic, resampling):
-    found = distribution(twin(0), statistic, resampling=resampling).resampled.reshape(RESAMPLES, -1)[:, 0]
+@pytest.mark.parametrize("scheme", ["bootstrap", "exchange"])
+def test_resampled_distribution_agrees_with_the_bootstrap_as_a_loop(looped_bootstrap, statistic, scheme):
+    found = distribution(twin(0), statistic, resampling=scheme).resampled.reshape(RESAMPLES, -1)[:, 0]
     expected = np.reshape([each[statistic] for each in looped_bootstrap], (400, -1))[:, 0]
     # T2 takes few values here, and the two schemes put them at slightly different places: compare tail areas.
     exceeding = (expected > np.quantile(found, 0.9)).mean()
@@ -132,7 +132,7 @@ def test_critical_value_agrees_with_the_p_value():
 @pytest.mark.parametrize(("kpis", "levels", "table_words"), [(2, 5, 2**22), (5, 9, 2**22), (5, 9, 100)])
 def test_dominance_counts_by_grid_by_bit_sets_and_in_blocks(monkeypatch, kpis, levels, table_words):
     monkeypatch.setattr(dominance, "_TABLE_WORDS", table_words)
-    monkeypatch.setattr(dominance, "_QUERY_WORDS", 64)
+    monkeypatch.setattr(resampling, "_BATCH_VALUES", 64)
     generator = np.random.default_rng(0)
     points, queries = generator.integers(levels + 1, size=(kpis, 203)), generator.integers(levels, size=(kpis, 77))
     found = jax.jit(lambda p, q: dominance.count_dominated(p, q, levels))(np.int32(points), np.int32(queries))

@@ -26,7 +26,7 @@ def lower(program, *arguments, **static):
 
 @pytest.mark.parametrize("statistic", copulas.STATISTICS)
 def test_copula_statistics(statistic):
-    setting = copulas.make_setting(statistic, EPOCHS, KPIS, EPOCHS * MEMBERS, MEMBERS + 1, None)
+    setting = copulas.make_setting(statistic, (EPOCHS, KPIS), EPOCHS * MEMBERS, MEMBERS + 1, None)
 
     def program(setting, levels, *rest):
         return distributions.exchange_copula(setting, copulas.summarise_twin(setting, levels), *rest)

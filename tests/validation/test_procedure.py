@@ -178,7 +178,7 @@ def test_a_kpi_that_is_undefined_in_some_runs_does_not_fault_the_others():
         values[..., 0] = np.where(values[..., 1] < 0, np.nan, values[..., 0])
     with pytest.warns(SuqWarning) as caught:
         result = check(observed, simulated)
-    assert "replications lack a value of wait" in str(caught[-1].message)
+    assert "no value of wait" in str(caught[-1].message)
     assert result.p_value > 0.002
 
 
