@@ -54,13 +54,13 @@ def draw_inputs(problem: DrawAndCost, key: jax.Array, models: Any, decision: Any
     return inputs
 
 
-def log_density(problem: DrawAndCost, models: Mapping[str, Any], inputs: Any, decision: Any) -> jax.Array:
+def log_density(models: Mapping[str, Any], inputs: Any, decision: Any, dependent: Collection[str]) -> jax.Array:
     """The log density, under `models`, of those `inputs` that they name."""
     total = jnp.zeros(())
     for name, model in models.items():
         if not hasattr(model, "log_prob"):
             raise SuqError(f"This method needs densities, but the instances of {name!r} have no `log_prob`.")
-        given = {"given": decision} if name in problem.dependent else {}
+        given = {"given": decision} if name in dependent else {}
         total += jnp.sum(model.log_prob(inputs[name], **given))
     return total
 

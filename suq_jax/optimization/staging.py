@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
 from suq_jax.errors import SuqError
-from suq_jax.failures import collect_requirements
+from suq_jax.failures import collect_requirements, require
 from suq_jax.programs import UNTRACEABLE, fingerprint
 from suq_jax.pytree import combine, partition
 
@@ -54,6 +54,14 @@ def stage(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T]
         return jax.tree.unflatten(jax.tree.structure(shapes), program(*partition(arguments)[0]))
 
     return call, NOT_FINITE + "".join(f" A possible cause: {message}" for message in requirements.nested)
+
+
+def run_step(step: Callable[..., T], watched: Callable[[T], Any], *arguments: Any) -> T:
+    """One compiled `step`, which fails unless everything that `watched` picks from its result is finite."""
+    program, message = stage(step, *arguments)
+    result = program(*arguments)
+    require(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(watched(result))]), message, None)
+    return result
 
 
 def run_counts(replicate: Callable[[jax.Array, jax.Array], T], counts: jax.Array, width: int) -> T:

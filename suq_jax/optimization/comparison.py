@@ -1,0 +1,163 @@
+"""Comparing alternatives under submodel uncertainty."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from suq_jax.analysis.result import Result
+from suq_jax.errors import check_count, check_probability
+from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.optimization.configurations import warn_if_subsampled
+from suq_jax.optimization.problems import pick, stacked_candidates
+from suq_jax.optimization.regions import decision_columns
+from suq_jax.optimization.selection import describe_decision
+from suq_jax.pytree import take
+from suq_jax.simulation.runner import run
+from suq_jax.simulation.setup import set_up
+from suq_jax.simulation.work import UNNAMED
+from suq_jax.submodels.base import Submodel
+
+NORMAL_DRAWS = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """Which candidate has the smallest mean, how sure that is, and why it is not surer."""
+
+    index: int
+    decision: Any
+    level: float
+    table: pd.DataFrame
+    """By candidate: `estimate`; `probability_best`; `gap` to the chosen one with its simultaneous bounds `low` and
+    `high`; and `could_be_best`, which is false if some other candidate is better beyond doubt."""
+    differences: pd.DataFrame
+    """By (first, second): `estimate`, `low` and `high` of first minus second. All hold together at `level`."""
+    result: Result
+    """The runs, with the candidates as its states."""
+    _gaps: Result
+    _rivalry: np.ndarray
+
+    def attribution(self, level: float = 0.9, *, method: str = "components") -> pd.DataFrame:
+        """Which submodel's uncertainty most affects the choice, as in `Result.attribution`.
+
+        It divides the variance of the gaps to the chosen candidate, so an error that moves all candidates alike counts
+        for nothing. Each rival is weighted by its probability of being the better of the two.
+        """
+        return self._gaps.attribution(level, method=method, aggregate=self._rivalry)
+
+    def __repr__(self) -> str:
+        return (
+            f"Candidate {self.index}, {describe_decision(self.decision)}, has the smallest estimate, and is best with "
+            f"probability {self.table['probability_best'][self.index]:.2f}.\nThe bounds on the gaps hold together "
+            f"at {100 * self.level:g}%.\n\n{self.table.to_string(float_format='{:.4g}'.format)}"
+        )
+
+
+def compare(
+    simulator: Any,
+    submodels: Mapping[str, Submodel],
+    *,
+    key: KeyLike,
+    candidates: Any,
+    kpi: str | None = None,
+    level: float = 0.9,
+    instances: int | None = None,
+    stacks: int = 8,
+    replications: int = 32,
+    vary: Collection[str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run every candidate on the same instances and random numbers, and compare their means. Smaller is better.
+
+    The simulator is `simulator(key, models, decision)`; the other arguments are as for `quantify`. Each difference
+    gets the calibrated interval, at a level raised so that all of them hold together.
+    """
+    key, level = as_key(key), check_probability("level", level)
+    (candidates, count), replications = stacked_candidates(candidates), check_count("replications", replications, 2)
+    setup = set_up([submodels], key=key, instances=instances, stacks=stacks, vary=vary)
+    warn_if_subsampled(setup)
+    cases = {"decision": candidates}
+    work = setup.work(simulator, key=stream(key, "runs"), replications=replications, cases=cases, common_numbers=True)
+    outputs = run(work, executor=executor, progress=progress)
+    runs, result = pick(outputs, kpi).astype(float), setup.result(outputs, has_states=True)
+    estimates = result.interval(method="conventional", kpi=kpi).estimate
+    best = int(np.argmin(estimates))
+
+    means, centre_noise = _denoised(runs[:, : setup.configurations], best)
+    if "centre" in setup.parts:
+        centre_noise *= setup.configurations / (runs.shape[1] - setup.configurations)
+    pairs = np.array(list(itertools.combinations(range(count), 2)))
+    each = _level_of_each(np.cov(means) + centre_noise, pairs, level, numpy_generator(stream(key, "level")))
+    low = np.zeros((count, count))
+    for first in range(count - 1):  # A row at a time, which keeps the differences as small as the runs.
+        interval = setup.result({UNNAMED: runs[first] - runs[first + 1 :]}, has_states=True).interval(each)
+        low[first, first + 1 :], low[first + 1 :, first] = interval.low, -interval.high
+
+    is_best = means == means.min(axis=0)
+    columns = {"estimate": estimates, "probability_best": (is_best / is_best.sum(axis=0)).mean(axis=1)}
+    columns |= {"gap": estimates - estimates[best], "low": low[:, best], "high": 0 - low[best]}
+    differences = pd.DataFrame(
+        {"estimate": np.subtract(*estimates[pairs.T]), "low": low[*pairs.T], "high": -low.T[*pairs.T]},
+        index=pd.MultiIndex.from_arrays(pairs.T, names=["first", "second"]),
+    )
+    table = pd.DataFrame(decision_columns(candidates) | columns | {"could_be_best": (low <= 0).all(axis=1)})
+    rivals = np.arange(count) != best
+    return Comparison(
+        index=best,
+        decision=take(candidates, best),
+        level=level,
+        table=table.rename_axis("candidate"),
+        differences=differences,
+        result=result,
+        _gaps=setup.result({UNNAMED: runs[rivals] - runs[best]}, has_states=True),
+        _rivalry=_rivalry(means[rivals]),
+    )
+
+
+def _denoised(runs: np.ndarray, reference: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each configuration's gaps to one candidate, shrunk until they vary only as the submodels make them.
+
+    Noise would otherwise hand every candidate some wins. The noise of the grand mean stays in, and is also returned.
+    """
+    gaps = runs - runs[reference]
+    means, (_, configurations, replications) = gaps.mean(axis=2), gaps.shape
+    within = (gaps - means[..., None]).reshape(len(gaps), -1)
+    noise = within @ within.T / (configurations * replications * (replications - 1))
+    deviations = means - means.mean(axis=1, keepdims=True)
+    sizes, axes = np.linalg.eigh(np.cov(means))
+    kept = sizes > 1e-12 * sizes.max()
+    whiten, restore = axes[:, kept] / sizes[kept] ** 0.5, axes[:, kept] * sizes[kept] ** 0.5
+    noise_shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)
+    factors = np.sqrt(np.maximum(1 - noise_shares, 0) + np.maximum(noise_shares, 0) / configurations)
+    shrunk = means - deviations + (restore @ turn * factors) @ (whiten @ turn).T @ deviations
+    # Rounding must not break the tie between candidates that gave the very same outputs.
+    _, first, copies = np.unique(means, axis=0, return_index=True, return_inverse=True)
+    return shrunk[first[copies.ravel()]], noise / configurations
+
+
+def _level_of_each(covariance: np.ndarray, pairs: np.ndarray, level: float, rng: np.random.Generator) -> float:
+    """The level at which normal intervals for all the pairs' differences hold together with probability `level`."""
+    sizes, axes = np.linalg.eigh(covariance)
+    factor = axes * np.sqrt(np.maximum(sizes, 0))
+    directions = np.subtract(*factor[pairs.T])
+    lengths = np.linalg.norm(directions, axis=1)
+    normals = rng.standard_normal((len(factor), NORMAL_DRAWS))
+    largest = np.zeros(NORMAL_DRAWS)
+    for direction, length in zip(directions, lengths, strict=True):
+        if length > 1e-7 * lengths.max():
+            largest = np.maximum(largest, np.abs(direction @ normals) / length)
+    each = scipy.special.erf(np.quantile(largest, level) / 2**0.5)
+    return float(np.clip(each, level, 1 - (1 - level) / len(pairs)))
+
+
+def _rivalry(gaps: np.ndarray) -> np.ndarray:
+    """In proportion to each rival's probability, as a normal variable, of a negative gap."""
+    spreads = gaps.std(axis=1)
+    scores = np.divide(gaps.mean(axis=1), spreads, out=np.full(len(gaps), 1e6), where=spreads > 0)
+    return scipy.special.softmax(scipy.special.log_ndtr(-scores))

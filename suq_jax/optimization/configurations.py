@@ -1,0 +1,66 @@
+"""The equally likely combinations of instances that a risk is taken over."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.errors import warn
+from suq_jax.pytree import as_stacked, leading_size, take
+from suq_jax.simulation.setup import Setup, set_up
+from suq_jax.simulation.work import Work
+from suq_jax.submodels.given import Instances
+
+
+@dataclasses.dataclass(frozen=True)
+class Configurations:
+    setup: Setup
+    rows: np.ndarray
+    """Distinct indices into the setup's pool."""
+    whole_set: bool
+    """Whether they are all that there are, and not a sample."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def stacked(self) -> dict[str, Any]:
+        """The uncertain models, with the configuration as their leading axis."""
+        return {name: take(pool, self.rows[:, column]) for column, (name, pool) in enumerate(self.setup.pool.items())}
+
+    def work(self, simulator: Any, decisions: Any, key: jax.Array, replications: int, rows: Any = slice(None)) -> Work:
+        """Every decision at these configurations, with common random numbers."""
+        work = self.setup.work(
+            simulator, key=key, replications=replications, cases={"decision": decisions}, common_numbers=True
+        )
+        return dataclasses.replace(work, design=self.rows[None, rows])
+
+
+def draw_configurations(
+    submodels: Any, key: jax.Array, instances: int | None, *, default: int, vary: Collection[str] | None = None
+) -> Configurations:
+    """`instances` configurations: by default `default`, or enough to use all that any `Instances` brings."""
+    given = (
+        {name: m for name, m in submodels.items() if isinstance(m, Instances)} if isinstance(submodels, Mapping) else {}
+    )
+    if instances is None:
+        sizes = [leading_size(as_stacked(m.stacked, "`Instances`"), repr(name)) for name, m in given.items()]
+        instances = max([default, *sizes])
+    is_certain = vary is not None and not vary
+    setup = set_up([submodels], key=key, instances=2 if is_certain else instances, stacks=1, vary=vary, centre=False)
+    warn_if_subsampled(setup)
+    # Noise would make the repeats of a configuration look like different instances.
+    rows = np.unique(setup.design[0], axis=0) if setup.pool else setup.design[0, :1]
+    sources = setup.parts["design"][0]
+    are_given = all(member in given for source in sources for member in source.members)
+    return Configurations(setup, rows, are_given and len(rows) == math.prod(len(s.labels) for s in sources))
+
+
+def warn_if_subsampled(setup: Setup) -> None:
+    if names := [source.name for source in setup.parts["design"][0] if source.variance_scale < 1]:
+        warn(
+            f"The instances of {', '.join(names)} come from subsamples, and vary more than the estimate does. Risks "
+            "and probabilities over instances are not rescaled for that."
+        )

@@ -1,0 +1,37 @@
+"""What the gradient methods share: derivatives through a simulator, and steps that need no tuning."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from suq_jax.optimization.regions import Region
+
+MOST_FORWARD = 8
+
+
+def differentiate(function: Callable[[jax.Array], tuple[jax.Array, Any]], point: jax.Array) -> tuple[jax.Array, Any]:
+    """The Jacobian of the first thing that `function` returns, and the second thing."""
+    if point.size > MOST_FORWARD:
+        with contextlib.suppress(ValueError):  # A loop of random length has no reverse mode.
+            return jax.jacrev(function, has_aux=True)(point)
+    return jax.jacfwd(function, has_aux=True)(point)
+
+
+def default_optimizer(region: Region, memory: float) -> optax.GradientTransformation:
+    """Steps that are free of units, sum to infinity, and have a finite sum of squares.
+
+    Gradients are divided by their running size, which decays by `memory` a step. A short memory adapts faster, but
+    biases the steps if the gradient's noise is skewed.
+    """
+
+    def rate(step: jax.Array) -> jax.Array:
+        return 0.1 / (1 + step / 8)
+
+    if region.projection is None:
+        steps = optax.adam(rate, b1=0.5, b2=memory, eps=1e-18)
+    else:  # Scaling each coordinate apart would move the point at which the projected steps come to rest.
+        steps = optax.novograd(rate, b1=0.0, b2=memory, eps=1e-18)
+    return optax.chain(steps, optax.stateless(lambda move, _: move * region.scale))

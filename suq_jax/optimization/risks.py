@@ -1,0 +1,113 @@
+"""Risk measures. Each maps the instances' mean costs, along the last axis, to one number."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.errors import SuqError, check_probability
+from suq_jax.optimization.problems import check_positive
+from suq_jax.submodels import backend
+
+MOST_COMPARED = 64
+"""Up to this length, comparing every pair is much faster in JAX than sorting."""
+
+
+class Risk(abc.ABC):
+    """Call it on NumPy or JAX arrays. `jax.grad` of it gives the nested estimator of Cakmak, Wu and Zhou (2021).
+
+    A subclass must be hashable, and work on both kinds of array.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, means: Any) -> Any:
+        """The risk of equally likely values along the last axis. Larger is worse."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Mean(Risk):
+    """The average over instances: neutral to risk."""
+
+    def __call__(self, means: Any) -> Any:
+        return _as_array(means).mean(axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanVariance(Risk):
+    """The mean plus `weight` times the sample variance over instances."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        check_positive("weight", self.weight, zero=True)
+
+    def __call__(self, means: Any) -> Any:
+        means = _as_array(means)
+        return means.mean(axis=-1) + self.weight * means.var(axis=-1, ddof=int(means.shape[-1] > 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class VaR(Risk):
+    """The `level` quantile: of n values, the one of rank ceil(level n)."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        check_probability("level", self.level)
+
+    def __call__(self, means: Any) -> Any:
+        count = np.shape(means)[-1]
+        rank = max(1, math.ceil(round(self.level * count, 9)))  # 0.07 * 100 is a hair above 7.
+        return _weigh_by_rank(means, lambda ranks: ranks == rank)
+
+
+@dataclasses.dataclass(frozen=True)
+class CVaR(Risk):
+    """The mean of the worst 1 - `level` of the instances. The one on the boundary counts in part.
+
+    >>> float(CVaR(0.5)([4.0, 1.0, 2.0, 3.0]))
+    3.5
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        check_probability("level", self.level)
+
+    def __call__(self, means: Any) -> Any:
+        count = np.shape(means)[-1]
+        tail = (1 - self.level) * count
+        return _weigh_by_rank(means, lambda ranks: (ranks - count + tail).clip(0, 1) / tail)
+
+
+@dataclasses.dataclass(frozen=True)
+class Worst(Risk):
+    """The largest over instances. With `Instances`, this is distributionally robust optimization over a finite set."""
+
+    def __call__(self, means: Any) -> Any:
+        return _as_array(means).max(axis=-1)
+
+
+def check_risk(risk: Any) -> None:
+    if not isinstance(risk, Risk):
+        raise SuqError(
+            f"`risk` must be Mean(), MeanVariance(weight), VaR(level), CVaR(level), Worst() or another Risk, "
+            f"not {risk!r}."
+        )
+
+
+def _as_array(means: Any) -> Any:
+    return backend.namespace(means).asarray(means, dtype=float)
+
+
+def _weigh_by_rank(means: Any, weight: Any) -> Any:
+    means = _as_array(means)
+    xp, places = backend.namespace(means), np.arange(means.shape[-1])
+    if xp is np or len(places) > MOST_COMPARED:
+        return (xp.sort(means, axis=-1) * weight(places + 1)).sum(axis=-1)
+    own, other = means[..., :, None], means[..., None, :]
+    ranks = jnp.where(places[:, None] >= places, other <= own, other < own).sum(axis=-1, dtype=means.dtype)
+    return (means * weight(ranks)).sum(axis=-1)

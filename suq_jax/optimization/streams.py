@@ -1,0 +1,130 @@
+"""Inputs whose parameters are running means of their data, and the gradient of an output in those parameters."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from suq_jax.errors import SuqError
+from suq_jax.optimization.batches import Batch
+from suq_jax.optimization.problems import draw_inputs, log_density, pick, traced_outputs
+from suq_jax.submodels import distributions, families
+from suq_jax.submodels.given import Fixed
+
+GRADIENTS = ("pathwise", "likelihood_ratio", "regression")
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """An input model whose parameter is the mean of `statistic(row)` over all its data so far.
+
+    `build(parameter)` gives the instance. By default the statistic is the row itself, and a row is one number;
+    `shape` is that of a larger row. So an exponential is `Stream(lambda mean: ExponentialDistribution(1 / mean))`.
+    """
+
+    build: Callable[[jax.Array], Any]
+    statistic: Callable[[jax.Array], jax.Array] = jnp.asarray
+    shape: tuple[int, ...] = ()
+
+
+def _mean_and_std(moments: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return moments[0], jnp.sqrt(moments[1] - moments[0] ** 2)
+
+
+FAMILIES = {
+    families.Exponential: Stream(lambda mean: distributions.ExponentialDistribution(1 / mean)),
+    families.Normal: Stream(
+        lambda moments: distributions.NormalDistribution(*_mean_and_std(moments)), lambda x: jnp.stack([x, x * x])
+    ),
+    families.LogNormal: Stream(
+        lambda moments: distributions.LogNormalDistribution(*_mean_and_std(moments)),
+        lambda x: jnp.stack([jnp.log(x), jnp.log(x) ** 2]),
+    ),
+}
+
+
+class Moments(NamedTuple):
+    """Of one stream's flattened statistic."""
+
+    count: jax.Array
+    mean: jax.Array
+    scatter: jax.Array
+
+    @property
+    def covariance(self) -> jax.Array:
+        return self.scatter / jnp.maximum(self.count - 1, 1)
+
+
+class Inputs:
+    """A simulator's streams and known models. The streams' parameters lie end to end in one vector."""
+
+    def __init__(self, submodels: Any) -> None:
+        if not isinstance(submodels, Mapping):
+            raise SuqError(f"`submodels` must be a dict from names to streams, not {type(submodels).__name__}.")
+        self.known = {name: model.value for name, model in submodels.items() if isinstance(model, Fixed)}
+        self.streams = {name: FAMILIES.get(type(m), m) for name, m in submodels.items() if name not in self.known}
+        if not self.streams:
+            raise SuqError("Every submodel is Fixed, so no data can stream in. Use `kn`.")
+        for name, one in self.streams.items():
+            if not isinstance(one, Stream):
+                raise SuqError(
+                    f"Submodel {name!r} is a {type(one).__name__}. This method estimates parameters as running means: "
+                    "give Exponential(), Normal(), LogNormal(), a Stream, or Fixed."
+                )
+        self.shapes = {n: jax.eval_shape(s.statistic, jnp.ones(s.shape)).shape for n, s in self.streams.items()}
+        ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
+        self.places = dict(zip(self.streams, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+        self.size = ends[-1]
+
+    def no_data(self) -> dict[str, Moments]:
+        sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
+        return {name: Moments(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))) for name, size in sizes.items()}
+
+    def absorb(self, moments: dict[str, Moments], batches: Mapping[str, Batch]) -> dict[str, Moments]:
+        """Welford's update, a batch at a time."""
+        moments = dict(moments)
+        for name, batch in batches.items():
+            if (shape := jnp.shape(batch.rows)[1:]) != self.streams[name].shape:
+                raise SuqError(f"A row of {name!r} has shape {shape}, but its Stream's is {self.streams[name].shape}.")
+            old, values = moments[name], self._statistics(name, batch.rows)
+            count = old.count + batch.weights.sum()
+            mean = old.mean + batch.total(values - old.mean) / jnp.maximum(count, 1)
+            own = batch.total(values) / jnp.maximum(batch.weights.sum(), 1)
+            within = batch.total((values - own)[:, :, None] * (values - own)[:, None])
+            moments[name] = Moments(
+                count, mean, old.scatter + within + old.count * jnp.outer(mean - old.mean, own - old.mean)
+            )
+        return moments
+
+    def parameters(self, moments: Mapping[str, Moments]) -> jax.Array:
+        """NaN for a stream that has had no data."""
+        return jnp.concatenate([jnp.where(moments[n].count > 0, moments[n].mean, jnp.nan) for n in self.streams])
+
+    def instances(self, parameters: jax.Array) -> dict[str, Any]:
+        return {n: s.build(parameters[self.places[n]].reshape(self.shapes[n])) for n, s in self.streams.items()}
+
+    def output(self, simulator: Any, kpi: str | None, key: jax.Array, parameters: jax.Array, decision: Any) -> Any:
+        return pick(traced_outputs(simulator, key, self.known | self.instances(parameters), decision=decision), kpi)
+
+    def output_and_clue(
+        self, simulator: Any, kpi: str | None, gradient: str, key: jax.Array, parameters: jax.Array, decision: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """One replication, and what it tells of the gradient: its derivative, its score, or its inputs' deviation."""
+        if gradient == "pathwise":
+            twice = jax.jacfwd(lambda at: (self.output(simulator, kpi, key, at, decision),) * 2, has_aux=True)
+            return twice(parameters)[::-1]
+        inputs = draw_inputs(simulator, key, self.known | self.instances(parameters), decision, self.streams)
+        output = pick(traced_outputs(simulator.cost, inputs, decision), kpi)
+        if gradient == "regression":
+            averages = [self._statistics(name, inputs[name]).mean(axis=0) for name in self.streams]
+            return output, jnp.concatenate(averages) - parameters
+        score = jax.jacfwd(lambda at: log_density(self.instances(at), inputs, decision, simulator.dependent))
+        return output, score(parameters)
+
+    def _statistics(self, name: str, values: Any) -> jax.Array:
+        rows = jnp.asarray(values, float).reshape(-1, *self.streams[name].shape)
+        return jax.vmap(self.streams[name].statistic)(rows).reshape(len(rows), -1).astype(float)
