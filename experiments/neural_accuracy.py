@@ -10,6 +10,7 @@ from suq_jax import submodels as sm
 from suq_jax.pytree import take
 
 ROWS, DRAWS, CAPACITY = 1000, 40_000, 2000
+NETWORK_DATA_SETS, INSTANCES = 4, 32
 POINTS = np.array([-1.0, 1.0])
 
 
@@ -80,48 +81,47 @@ def recovery(quick):
     print_table(f"Generative models on {data_sets} data sets of {ROWS} rows", header, rows)
 
 
-def paradigms(learner):
-    yield "Bootstrap", lambda data: suq.Bootstrap(learner(), data, capacity=CAPACITY)
-    for layers in ("all", "last"):
-        yield (
-            f'Posterior, "{layers}"',
-            lambda data, layers=layers: suq.Posterior(learner(variational=layers), data, capacity=CAPACITY),
-        )
-
-
-def networks(data_sets=4, instances=32):
+def compare_paradigms(title, columns, learner, observe, measure):
+    """A table of `measure(draws of each data set)`, under the bootstrap and under each variational guide."""
+    paradigms = {
+        "Bootstrap": (suq.Bootstrap, learner()),
+        'Posterior, "all"': (suq.Posterior, learner(variational="all")),
+        'Posterior, "last"': (suq.Posterior, learner(variational="last")),
+    }
     rng, rows = np.random.default_rng(1), []
-    features, labels = routing_decisions(rng, 5000)
-    for size in (200, 2000):
-        samples = [routing_decisions(rng, size) for _ in range(data_sets)]
-        for name, submodel in paradigms(sm.MLPClassifier):
-            found = []
-            for key, data in enumerate(samples):
-                draws = submodel(data).draw(key, instances)
-                each = [take(draws.instances, i)(features) == labels for i in range(instances)]
-                reported = draws.diagnostics.get("oob_accuracy") or draws.diagnostics["held_out_accuracy"]
-                found.append([np.mean(draws.estimate(features) == labels), np.mean(each), reported])
-            rows.append([size, name, *(f"{mean:.3f}" for mean in np.mean(found, axis=0))])
-    header = ["Rows", "Submodel", "Estimate", "Instances", "Reported"]
-    print_table(f"Accuracy of MLPClassifier on new routing decisions, over {data_sets} data sets", header, rows)
+    for size in (200, CAPACITY):
+        samples = [observe(rng, size) for _ in range(NETWORK_DATA_SETS)]
+        for name, (submodel, model) in paradigms.items():
+            fits = [submodel(model, data, capacity=CAPACITY).draw(key, INSTANCES) for key, data in enumerate(samples)]
+            rows.append([size, name, *(f"{figure:.3f}" for figure in measure(fits))])
+    print_table(f"{title}, over {NETWORK_DATA_SETS} data sets", ["Rows", "Submodel", *columns], rows)
 
-    grid, rows = np.linspace(-1.8, 1.8, 50), []
-    for size in (200, 2000):
-        samples = [noisy_curve(rng, size) for _ in range(data_sets)]
-        for name, submodel in paradigms(sm.MLPRegressor):
-            found = []
-            for key, data in enumerate(samples):
-                draws = submodel(data).draw(key, instances)
-                each = [take(draws.instances, i)(grid) for i in range(instances)]
-                squared, variance = (draws.estimate(grid) - curve(grid)) ** 2, np.var(each, axis=0, ddof=1)
-                found.append([squared, variance, squared < 1.645**2 * variance])
-            squared, variance, covered = np.mean(found, axis=(0, 2))
-            rows.append([size, name, f"{squared**0.5:.3f}", f"{variance**0.5:.3f}", f"{covered:.2f}"])
-    header = ["Rows", "Submodel", "Error of the estimate", "Spread of instances", "Within the 90% band"]
-    print_table(f"MLPRegressor on a curve with noise 0.3: root mean squares over {data_sets} data sets", header, rows)
+
+def predictions(fits, x):
+    """Those of the estimates `(data sets, x)`, and of the instances `(data sets, instances, x)`."""
+    each = [[take(draws.instances, index)(x) for index in range(INSTANCES)] for draws in fits]
+    return np.array([draws.estimate(x) for draws in fits]), np.array(each)
+
+
+def accuracies(fits):
+    features, labels = routing_decisions(np.random.default_rng(2), 5000)
+    estimates, instances = predictions(fits, features)
+    reported = [draws.diagnostics.get("oob_accuracy") or draws.diagnostics["held_out_accuracy"] for draws in fits]
+    return np.mean(estimates == labels), np.mean(instances == labels), np.mean(reported)
+
+
+def curve_errors(fits):
+    grid = np.linspace(-1.8, 1.8, 50)
+    estimates, instances = predictions(fits, grid)
+    squared, variance = (estimates - curve(grid)) ** 2, instances.var(axis=1, ddof=1)
+    return squared.mean() ** 0.5, variance.mean() ** 0.5, np.mean(squared < stats.norm.ppf(0.95) ** 2 * variance)
 
 
 def main(quick: bool) -> None:
     recovery(quick)
-    if not quick:
-        networks()
+    if quick:
+        return
+    title, columns = "Accuracy of MLPClassifier on new routing decisions", ["Estimate", "Instances", "Reported"]
+    compare_paradigms(title, columns, sm.MLPClassifier, routing_decisions, accuracies)
+    title, columns = "MLPRegressor on a curve with noise 0.3", ["RMS error", "RMS spread", "In the 90% band"]
+    compare_paradigms(title, columns, sm.MLPRegressor, noisy_curve, curve_errors)

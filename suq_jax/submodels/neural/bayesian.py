@@ -65,6 +65,10 @@ class _BayesianNetwork(BayesianModel):
     prior_variance: ClassVar[float]
 
     @property
+    def name(self) -> str:
+        return type(self).__name__.replace("Bayesian", "MLP")
+
+    @property
     def parameters(self) -> tuple[str, ...]:
         return ("weights",)
 
@@ -147,10 +151,6 @@ class BayesianClassifier(_BayesianNetwork):
 
     prior_variance: ClassVar[float] = 0.1
 
-    @property
-    def name(self) -> str:
-        return "MLPClassifier"
-
     def prepare(self, data: Any) -> tuple[Self, Any]:
         features, labels, classes = classification_data(data, self.outputs)
         return dataclasses.replace(self, outputs=classes), (features, labels)
@@ -177,10 +177,6 @@ class BayesianRegressor(_BayesianNetwork):
     """The responses are normal about the network's outputs. Their `noise`, in standard units, is unknown too."""
 
     prior_variance: ClassVar[float] = 1.0
-
-    @property
-    def name(self) -> str:
-        return "MLPRegressor"
 
     def prepare(self, data: Any) -> tuple[Self, Any]:
         features, responses = regression_data(data)

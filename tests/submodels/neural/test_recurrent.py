@@ -58,6 +58,8 @@ def test_forecasts_and_densities_follow_the_history(draws):
     np.testing.assert_allclose(law.log_prob(series[30], given=series[:30]), terms[29], atol=1e-4)
     grid = LEVEL + np.linspace(-9, 9, 200)
     assert np.trapezoid(np.exp(law.log_prob(grid[:, None])[:, 0]), grid) == pytest.approx(1, abs=1e-3)
+    value, _ = law.step(np.random.default_rng(5), law.start(np.random.default_rng(5), given=history))
+    assert value == pytest.approx(law.sample(np.random.default_rng(5), given=history))
     with pytest.raises(suq.SuqError, match="one history"):
         law.sample(KEY, 3, given=np.ones((2, 5)))
 
@@ -88,13 +90,21 @@ def echo_strength(law):
     return np.corrcoef(paths[:, :-3, 0].ravel(), paths[:, 3:, 1].ravel())[0, 1]
 
 
-def test_each_term_counts_with_its_own_weight():
+def test_rows_without_weight_are_remembered_but_not_learned():
     # Steps echo with one sign or the other at random, so every stretch holds both kinds.
     plus = np.random.default_rng(2).random(ROWS) < 0.5
     series = np.where(plus[:, None], echo(0), echo(0, sign=-1))
-    for share in (1.0, 0.25):
-        law = fit_pair(KEY, series, 2 * np.where(plus, share, 1 - share))
-        assert echo_strength(law) == pytest.approx(0.8 * (2 * share - 1), abs=3 / np.sqrt(ROWS / 2))
+    for sign, weighted in ((1, plus), (-1, ~plus)):
+        law = fit_pair(KEY, series, 2.0 * weighted)
+        assert echo_strength(law) == pytest.approx(0.8 * sign, abs=3 / np.sqrt(ROWS / 2))
+
+
+def test_each_term_counts_with_its_own_weight():
+    series = np.random.default_rng(3).normal(size=(ROWS, 2))
+    weights = np.where(series[:, 0] > 0, 1.5, 0.5)
+    paths = jax.device_get(fit_pair(KEY, series, weights)).sample(np.random.default_rng(0), (50, 200))
+    wanted = np.average(series, axis=0, weights=weights)
+    np.testing.assert_allclose(paths.mean(axis=(0, 1)), wanted, atol=2 / np.sqrt(ROWS))
 
 
 def test_padding_may_hold_anything():
