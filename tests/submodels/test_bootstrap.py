@@ -173,6 +173,7 @@ class Untraceable:
         (lambda rows: rows.mean(), VALUES, {"scheme": sm.BayesianWeights()}, r"function\(rows, weights\)"),
         (lambda rows: rows.mean(), VALUES, {"capacity": 256}, "`capacity` does not give"),
         (lambda rows: rows.mean(), VALUES, {"scheme": sm.Parametric()}, "needs an instance with `sample`"),
+        (lambda rows: rows.mean(), VALUES, {"scheme": sm.Parametric(), "capacity": 256}, "`capacity` does not give"),
         (lambda rows: rows.meen(), VALUES, {}, "failed with AttributeError"),
         (lambda rows: None, VALUES, {}, "must return the fitted model"),
         (Spread(limit=0.5), [0.0, 0.0, 0.0, 1.2], {}, r"of 8 refits failed\. It is too wide"),

@@ -33,7 +33,8 @@ def test_fit_maximises_the_censored_likelihood():
         rho = np.tanh(free[4])
         waited, handled = special.ndtri(patience_law.cdf(wait[served])), special.ndtri(handle_law.cdf(handle[served]))
         lasted = special.log_ndtr((rho * handled - waited) / np.sqrt(1 - rho**2))
-        return -(patience_law.logpdf(wait[~served]).sum() + (handle_law.logpdf(handle[served]) + lasted).sum()) / 200
+        total = patience_law.logpdf(wait[~served]).sum() + (handle_law.logpdf(handle[served]) + lasted).sum()
+        return -(total + 0.5 * np.log(1 - rho**2)) / 200
 
     best = optimize.minimize(loss, [0.7, 1.6, 1.4, 0.4, 0.5], tol=1e-7).x
     fitted = sm.Bootstrap(LEARNER, sm.contact_durations(wait, handle, served), capacity=256).draw(0, 8).estimate
@@ -48,6 +49,15 @@ def test_fit_removes_the_bias_of_seeing_only_patient_contacts():
         means.append(fitted.mean[1])
         naive.append(np.nanmean(log[1]))
     assert abs(np.mean(means) - 6) < 4 * stats.sem(means) < np.mean(naive) - 6
+
+
+def test_a_likelihood_that_peaks_at_perfect_correlation_gives_usable_instances():
+    rng = np.random.default_rng(2)
+    patience, offered = PATIENCE.rvs(200, random_state=rng), rng.exponential(8, 200)
+    handle = HANDLE.ppf(PATIENCE.cdf(patience))
+    data = sm.contact_durations(np.minimum(patience, offered), handle, patience > offered)
+    correlations = sm.Bootstrap(LEARNER, data, capacity=256).draw(0, 8).instances.correlation
+    assert ((correlations > 0.9) & (correlations.astype(np.float32) < 1)).all()
 
 
 def test_likelihood_of_three_variables_agrees_with_scipy():

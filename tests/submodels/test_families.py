@@ -62,7 +62,8 @@ def test_fit_can_be_traced_in_float32():
 def test_constant_resamples_are_usable(family):
     drawn = sm.Bootstrap(family, [2.0, 2.0, 2.0, 5.0]).draw(0, 8).instances
     assert np.isclose(drawn.mean, 2).any()
-    assert np.isfinite(drawn.sample(np.random.default_rng(0))).all()
+    rng = np.random.default_rng(0)
+    assert np.isfinite([drawn.sample(rng), drawn.sample_remaining(rng, 1.0), drawn.log_prob(2.0), drawn.cdf(2.0)]).all()
 
 
 def test_long_rounded_data_pool_into_the_same_fit():

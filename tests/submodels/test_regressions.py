@@ -131,6 +131,7 @@ def test_trees_predict_what_scikit_learn_does(estimator, response):
     points = np.concatenate([X, np.column_stack([edges, edges]), np.random.default_rng(1).normal(size=(500, 2))])
     wanted = estimator.fit(X, response).predict(points)
     np.testing.assert_allclose(fitted(points), wanted, rtol=1e-12)
+    np.testing.assert_allclose([fitted(point) for point in points], wanted, rtol=1e-12)
     np.testing.assert_allclose(jax.jit(jax.vmap(fitted))(points), wanted, atol=2e-6)
 
 

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
-from suq_jax import Instances, SuqError
+from suq_jax import Instances, SuqError, SuqWarning, quantify
 from suq_jax import submodels as sm
 from suq_jax.keys import stream
 from suq_jax.submodels.bootstrap import resampling_weights
@@ -57,6 +57,16 @@ def test_default_block_length_approaches_the_optimum(scheme, constant):
     assert scheme.settled(rng.normal(size=rows), rows).length <= 3
 
 
+def test_subsampling_gives_the_interval_of_the_full_data():
+    submodels = {"load": sm.Bootstrap(sm.Normal(), SERIES, scheme=sm.Subsample(20))}
+    result = quantify(
+        lambda key, models: models["load"].mean, submodels, key=0, instances=COUNT, stacks=1, replications=2
+    )
+    low, high = stats.ttest_1samp(SERIES, 0).confidence_interval(0.9)
+    interval = result.interval(0.9)
+    assert interval.high - interval.low == pytest.approx(high - low, rel=VARIANCE_TOLERANCE / 2)
+
+
 def test_a_function_sees_blocks_in_order():
     steps = sm.Bootstrap(lambda rows: (rows[1:] - rows[:-1]) % 200, np.arange(200), scheme=sm.MovingBlocks(10))
     assert (np.delete(steps.draw(KEY, 8).instances, np.s_[9::10], axis=1) == 1).all()
@@ -68,10 +78,10 @@ def test_a_group_shares_its_resamples_whatever_the_learner(scheme):
         "family": sm.Bootstrap(sm.Normal(), SERIES, scheme=scheme, group="all"),
         "jax": sm.Bootstrap(lambda rows: rows.mean(), SERIES, scheme=scheme, group="all"),
         "numpy": sm.Bootstrap(lambda rows: float(rows.mean()), SERIES, scheme=scheme, group="all"),
-        "noise ": sm.Bootstrap(sm.Normal(), np.random.default_rng(1).normal(size=200), scheme=scheme, group="all"),
+        "other": sm.Bootstrap(sm.Normal(), np.random.default_rng(1).normal(size=200), scheme=scheme, group="all"),
     }
     draws = draw_submodels({**members, "apart": sm.Bootstrap(sm.Normal(), SERIES, scheme=scheme)}, KEY, 8).draws
-    weights = resampling_weights(members["noise "].in_group(members), stream(KEY, "all"), 8)
+    weights = resampling_weights(members["other"].in_group(members), stream(KEY, "all"), 8)
     for means in (draws["family"].instances.mean, draws["jax"].instances, draws["numpy"].instances):
         np.testing.assert_allclose(means, weights @ SERIES / weights.sum(axis=1))
     assert not np.allclose(draws["apart"].instances.mean, draws["jax"].instances)
@@ -104,6 +114,11 @@ def test_one_days_arrivals_vary_in_number():
     np.testing.assert_allclose(drawn.estimate.rates, [45, 30])
     assert (drawn.instances.rates @ [2, 1]).var() == pytest.approx(120, rel=VARIANCE_TOLERANCE)
     assert (drawn.units, drawn.observations) == (None, 120)
+
+
+def test_a_vector_that_looks_like_counts_gets_a_warning():
+    with pytest.warns(SuqWarning, match="read as arrival times"):
+        sm.Bootstrap(sm.PoissonArrivals([0, 20, 30]), [12, 7]).estimate()
 
 
 def test_counts_are_weighed_by_exposure():
