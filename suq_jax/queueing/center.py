@@ -113,7 +113,8 @@ class Center:
         layout = Layout(skills, roster.fixed, record or "queue_lengths" in reads, record)
         outcome = over_lanes(functools.partial(run_events, layout), inputs, routers)
 
-        log = Log(split_groups(drawn, outcome, state, end), start, end, roster, self.skills)
+        previous = start - (np.zeros(len(groups)) if state is None else state.since_arrival)
+        log = Log(split_groups(drawn, outcome, state, end), start, end, previous, roster, self.skills)
         for condition, message in self._requirements(log, drawn, outcome, state):
             start = require(condition, message, start)
         # Where `require` cannot raise, it has turned `start` to NaN. Every time in the log follows it.

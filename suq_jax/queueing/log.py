@@ -45,6 +45,8 @@ class Log:
     groups: tuple[Contacts, ...]
     start: Any
     end: Any
+    previous_arrivals: Any
+    """(contact groups,) The last arrival before `start`, from which the first gap runs."""
     roster: Roster | None = None
     skills: tuple[tuple[bool, ...], ...] | None = static(default=None)
 
@@ -78,7 +80,7 @@ class Log:
         table = Contacts(arrival, wait, handle, served == 1, teams.astype(np.int32))
         order = np.argsort(arrival, kind="stable")
         by_group = tuple(take(table, order[group[order] == index]) for index in range(groups))
-        return cls(by_group, np.float64(-np.inf), np.float64(np.inf))
+        return cls(by_group, np.float64(-np.inf), np.float64(np.inf), np.full(groups, -np.inf))
 
     def kpis(self, start: Any = None, end: Any = None, *, answer_within: Any = None) -> Kpis:
         """The KPIs of the contacts that arrived in [`start`, `end`), by default the whole run.
@@ -202,6 +204,6 @@ class Log:
             busy = (left <= time) & (left + seen.handle > time)
             columns = np.broadcast_arrays(group, seen.expert_group, time - left, seen.wait)
             serving.append(np.column_stack(columns)[busy])
-            last = seen.arrival.max() if len(left) else self.start
+            last = seen.arrival.max(initial=self.previous_arrivals[group])
             since.append(time - last if np.isfinite(last) else 0.0)
         return Snapshot.of(time, waiting=waiting, serving=np.concatenate(serving), since_arrival=since)
