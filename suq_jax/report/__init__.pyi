@@ -1,3 +1,5 @@
+from .optimization_plots import plot_elimination as plot_elimination
+from .optimization_plots import plot_trace as plot_trace
 from .pages import write_report as write_report
 from .study_plots import plot_attribution as plot_attribution
 from .study_plots import plot_epoch_attribution as plot_epoch_attribution

@@ -14,9 +14,9 @@ from suq_jax.report.wording import epoch_names
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
-MARKERS = ("o", "s", "^", "D", "v", "P")
 DARK, GREY, PALE = "#444444", "#999999", "#DDDDDD"
 
+_MARKERS = ("o", "s", "^", "D", "v", "P")
 _LETTER_INCHES = 0.075
 
 
@@ -36,6 +36,14 @@ def plain(name: Any, longest: int = 24) -> str:
         text = f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
     # Dollars would start a formula, and a legend skips labels that start with an underscore.
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def series(index: int, name: Any, points: int) -> dict[str, Any]:
+    """The look of one line among several. The first six have a colour, a marker and a name; the others are pale."""
+    if index >= len(COLOURS):
+        return {"color": PALE, "linewidth": 0.8, "zorder": 1}
+    markers = {"marker": _MARKERS[index], "markersize": 4, "markevery": max(1, points // 12)}
+    return {"color": COLOURS[index], "label": plain(name), **markers}
 
 
 def legend_above(ax: Axes) -> None:
@@ -63,14 +71,14 @@ def label_epochs(ax: Axes, count: int, epochs: Sequence[Any] | None) -> None:
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     """Name the rows 0, 1, ... from the top down."""
-    ax.set_yticks(range(len(labels)), labels)
+    ax.set_yticks(range(len(labels)), labels, fontsize="small" if len(labels) > 8 else "medium")
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
 
 def check_kind(value: Any, kind: Any, origin: str) -> None:
     if not isinstance(value, kind):
-        raise SuqError(f"This plot draws what {origin} returns, not a {type(value).__name__}.")
+        raise SuqError(f"This plot draws what {origin} returns, not {type(value).__name__}.")
 
 
 def _width(ax: Axes) -> float:

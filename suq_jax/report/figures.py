@@ -19,9 +19,9 @@ _STYLE = {
 }
 
 
-def figure(draw: Callable[..., object], caption: str, *, wide: bool = False, height: float = 3.4) -> Element:
+def figure(draw: Callable[..., object], caption: str, *, wide: bool = False, height: float = 3.6) -> Element:
     """`draw(ax=...)` above its caption. A wide figure is drawn again for phones, where its text would be tiny."""
-    image = element("img", src=_image(draw, _NARROW, height), alt=caption)
+    image = element("img", src=_image(draw, _NARROW, height + 0.7 * wide), alt=caption)
     if wide:
         source = element("source", media="(min-width: 640px)", srcset=_image(draw, _WIDE, height))
         image = element("picture", source, image)

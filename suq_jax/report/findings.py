@@ -22,6 +22,7 @@ from suq_jax.validation.wording import counted
 MOST_STATES = 48
 """Beyond this many, a page is about the output averaged over states. An attribution for each would take minutes."""
 _MOST_ROWS = 8
+_SCOPES = {"mean": "In a typical epoch", "output": "For the average of all epochs"}
 _PARTS = {"interaction": "the submodels' interaction", "noise": "simulation noise"}
 
 
@@ -65,9 +66,9 @@ class Findings:
 
     @functools.cached_property
     def plan(self) -> Plan | None:
-        if isinstance(self.shares, str) or (self.result.states or 0) > MOST_STATES:
+        if isinstance(self.shares, str):
             return None
-        return self.result.plan(kpi=self.kpi, level=self.level)
+        return self.result.plan(kpi=self.kpi, level=self.level, aggregate=self.aggregate)
 
     @property
     def varies(self) -> bool:
@@ -80,24 +81,26 @@ class Findings:
     def drivers(self) -> list[Element]:
         if isinstance(self.shares, str):
             return [element("p", self.shares)]
-        scope = {"mean": "Averaged over epochs, the", "output": "For the average of all epochs, the"}[self.aggregate]
-        lead = f"{scope if self.result.states else 'The'} largest source of uncertainty is"
-        parts = [element("p", _largest(lead, self.shares)), *self._share_table(self.shares)]
-        if isinstance(members := self.member_shares, pd.DataFrame):
-            sentence = _largest("With groups split into their members, it is", members)
-            parts += [element("p", sentence, " These shares ignore the members' dependence.")]
-            parts += self._share_table(members)
-        return parts
+        lead = (
+            f"{_SCOPES[self.aggregate]}, the" if self.result.states else "The"
+        ) + " largest source of uncertainty is"
+        overall, members = element("p", _largest(lead, self.shares)), self.member_shares
+        if not isinstance(members, pd.DataFrame):
+            return [overall, *self._share_table(self.shares)]
+        sentence = _largest("With groups split into their members, it is", members)
+        inside = element("p", sentence, " These shares ignore the members' dependence.")
+        one_group = len(self.shares) == 3  # Its table would only repeat the sentence.
+        return [overall, *([] if one_group else self._share_table(self.shares)), inside, *self._share_table(members)]
 
     def advice(self) -> list[str]:
         if self.plan is not None:
-            return self.plan.advice + [self.member_shares] * isinstance(self.member_shares, str)  # type: ignore[list-item]
-        if not isinstance(self.shares, str):
-            return [f"With over {MOST_STATES} epochs no plan is made here. Call `Result.plan`."]
+            first, *rest = self.plan.advice
+            lines = [f"{_SCOPES[self.aggregate]}: {first}" if self.result.states else first, *rest]
+            return [*lines, self.member_shares] if isinstance(self.member_shares, str) else lines
         if isinstance(self._shares(aggregate=self.aggregate), str):
             return ["Run the study again with at least two stacks, to see which submodel needs more data."]
         if self.varies:
-            return ["Treat the parts that were fitted to data as uncertain. Until then the interval is too narrow."]
+            return ["If any part was fitted to data, treat it as uncertain. Until then the interval is too narrow."]
         return ["Check that the simulation uses its submodels and its random numbers in this output."]
 
     def epoch_table(self, epochs: Sequence[Any] | None = None, most: int | None = None) -> Element:
@@ -174,12 +177,13 @@ def _largest(lead: str, shares: pd.DataFrame) -> list[Content]:
 
 
 def _bounds(low: float, high: float) -> Element:
-    return element("span", "" if np.isnan(low) else f"{low:.0%} to {high:.0%}", style="white-space:nowrap")
+    ends = [] if np.isnan(low) else dict.fromkeys([percent(low), percent(high)])
+    return element("span", " to ".join(ends), style="white-space:nowrap")
 
 
 def _bar(share: float, is_submodel: bool) -> Element:
     fill = f"width:{100 * share:.1f}%;height:0.75em;background:{'#56B4E9' if is_submodel else '#BBBBBB'}"
-    return element("div", element("div", style=fill), style="width:min(9em,16vw)")
+    return element("div", element("div", style=fill), class_="bar", style="width:9em")
 
 
 def fits_table(result: Result) -> Element:

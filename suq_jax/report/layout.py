@@ -6,7 +6,7 @@ import importlib.resources
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from suq_jax.report.markup import Content, bullets, element, render, section, table
+from suq_jax.report.markup import Content, bullets, element, prose, render, section, table
 
 MOST_KPIS = 12
 """How many get plots of their own."""
@@ -46,7 +46,7 @@ def document(page: Page, notes: Mapping[str, str]) -> str:
         element(
             "section",
             element("h2", "Warnings and limits"),
-            (element("p", warning, class_="warning") for warning in warnings),
+            (element("p", prose(warning), class_="warning") for warning in warnings),
             bullets(page.limits),
             id="warnings",
         ),

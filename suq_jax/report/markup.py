@@ -1,5 +1,6 @@
 """HTML as a tree of elements, in which a string is always text and never markup."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 from xml.etree.ElementTree import Element, tostring
@@ -26,8 +27,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], *, numeric: 
     return element("div", element("table", head, body), style="overflow-x:auto")
 
 
-def bullets(items: Iterable[Content]) -> Element:
-    return element("ul", (element("li", item) for item in items))
+def prose(message: str) -> list[Content]:
+    """A message of the library's, whose backticks mark code."""
+    return [element("code", part) if index % 2 else part for index, part in enumerate(re.split("`([^`]+)`", message))]
+
+
+def bullets(messages: Iterable[str]) -> Element:
+    return element("ul", (element("li", prose(message)) for message in messages))
 
 
 def folded(summary: str, *content: Content) -> Element:

@@ -4,15 +4,14 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
-from warnings import catch_warnings, simplefilter, warn_explicit
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.errors import SuqError, recording_warnings
 from suq_jax.io.writing import atomic_write
 from suq_jax.report import verdicts
 from suq_jax.report.findings import Findings, fits_table
 from suq_jax.report.layout import Page, document
-from suq_jax.report.markup import Content, element, folded, render
+from suq_jax.report.markup import Content, element, folded, prose, render, table
 from suq_jax.validation.evidence import Monitoring
 from suq_jax.validation.result import Validation
 
@@ -47,19 +46,15 @@ def write_report(
     """
     options = {"level": level, "kpis": kpis, "observed": observed, "observed_as": observed_as, "epochs": epochs}
     with atomic_write(path) as temporary:
-        with catch_warnings(record=True) as caught:
-            simplefilter("always")
+        with recording_warnings() as issued:
             page = _page(result, {name: value for name, value in options.items() if value is not None})
-        ours = [str(warning.message) for warning in caught if issubclass(warning.category, SuqWarning)]
         given = [warnings] if isinstance(warnings, str) else warnings
-        page = dataclasses.replace(page, title=title or page.title, warnings=[*given, *page.warnings, *ours])
+        page = dataclasses.replace(page, title=title or page.title, warnings=[*given, *page.warnings, *issued])
         temporary.write_text(document(page, notes or {}), encoding="utf-8", errors="replace")
-    for warning in {str(warning.message): warning for warning in caught}.values():
-        warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
 
-def summary_html(result: Result | Validation | Monitoring) -> str:
-    """The answer and its tables, in the notebook's own colours and fonts."""
+def summary_html(result: Any) -> str:
+    """The answer and tables of a study, a test or an optimization, in the notebook's own colours and fonts."""
     parts: list[Content] = []
     if isinstance(result, Result):
         for kpi in result.kpis:
@@ -67,11 +62,26 @@ def summary_html(result: Result | Validation | Monitoring) -> str:
             forecasts = findings.epoch_table(most=_EPOCHS_IN_SUMMARY) if result.states else None
             parts += [findings.answer(), forecasts, findings.drivers()]
         parts.append(folded("How well the submodels fit", fits_table(result)) if result.diagnostics else None)
-    else:
+    elif isinstance(result, Validation | Monitoring):
         parts += [verdicts.verdict(result), verdicts.findings_table(result)]
-    parts += [element("p", element("strong", "Warning: "), text) for text in getattr(result, "warnings", ())]
+    else:
+        parts += _decision(result)
+    parts += [element("p", element("strong", "Warning: "), prose(text)) for text in getattr(result, "warnings", ())]
     # The classes stop MathJax from reading the dollars in users' names as formulas.
     return render(element("div", parts, class_="tex2jax_ignore mathjax_ignore", style="width:fit-content"))
+
+
+def _decision(result: Any) -> list[Content]:
+    """An optimization prints as sentences and then, if it has a `table`, a blank line and that table."""
+    sentences, _, has_table = str(result).partition("\n\n")
+    parts: list[Content] = [element("p", prose(line)) for line in sentences.splitlines()]
+    if has_table:
+        frame = result.table.reset_index()
+        rows = [
+            [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in frame.itertuples(False)
+        ]
+        parts.append(table(list(frame.columns), rows, numeric=range(frame.shape[1])))
+    return parts
 
 
 def _page(result: Any, options: dict[str, Any]) -> Page:
@@ -82,7 +92,7 @@ def _page(result: Any, options: dict[str, Any]) -> Page:
     if isinstance(result, Result):
         return study_page(result, **options)
     if not isinstance(result, Validation | Monitoring):
-        raise SuqError(f"A report needs the result of a study, `validate` or `monitor`, not a {type(result).__name__}.")
+        raise SuqError(f"A report needs the result of a study, `validate` or `monitor`, not {type(result).__name__}.")
     if options:
         raise SuqError(f"{', '.join(f'`{name}`' for name in options)} applies only to the report of a study.")
     return validation_page(result) if isinstance(result, Validation) else monitoring_page(result)

@@ -43,7 +43,7 @@ def study_page(
         raise SuqError("`epochs` labels states, and this result has none.")
     found = [Findings(result, kpi, level, observed_values(result, observed, kpi), observed_as) for kpi in names]
 
-    warnings = list(getattr(result, "warnings", ()))
+    warnings = list(result.warnings)
     warnings += [
         f"Some {observed_as} values of {findings.kpi} are missing, so no comparison with them is stated."
         for findings in found

@@ -135,8 +135,8 @@ def plot_forecasts(
         ax.plot(positions, interval.estimate, color=axes.BLUE, linewidth=0.7, label="forecast")
         ax.fill_between(positions, interval.low, interval.high, color=axes.SKY, alpha=0.6, linewidth=0, label=band)
     if marks is not None:
-        look: dict[str, Any] = {"marker": "x", "markersize": 5} if few else {"marker": ".", "markersize": 2.5}
-        ax.plot(positions, marks, linestyle="", color=axes.VERMILION, label=axes.plain(observed_as), **look)
+        look: dict[str, Any] = {"marker": "X", "markersize": 7} if few else {"marker": ".", "markersize": 4}
+        ax.plot(positions, marks, linestyle="", color=axes.VERMILION, mew=0, label=axes.plain(observed_as), **look)
     ax.set_ylabel(_kpi_label(result, kpi))
     axes.legend_above(ax)
     return ax
@@ -181,14 +181,14 @@ def plot_more_data(plan: Plan, *, ax: Axes | None = None) -> Axes:
     widths = widths.sort_values(widths.columns[-1], kind="stable").head(len(axes.COLOURS))
     factors = [1, *widths.columns]
     ax = axes.axes_or_new(ax)
-    for (name, row), colour, marker in zip(widths.iterrows(), axes.COLOURS, axes.MARKERS, strict=False):
-        ax.plot(factors, [plan.width, *row], color=colour, marker=marker, markersize=4, label=axes.plain(name))
+    for index, (name, row) in enumerate(widths.iterrows()):
+        ax.plot(factors, [plan.width, *row], **axes.series(index, name, len(factors)))
     ax.set_xscale("log")
     ax.set_xticks(factors, [f"{factor:g}\N{MULTIPLICATION SIGN}" if factor > 1 else "now" for factor in factors])
     ax.xaxis.set_minor_locator(NullLocator())
     hidden = f" ({len(widths)} of {len(plan.more_data)} shown)" * (len(widths) < len(plan.more_data))
     ax.set(ylim=(0, 1.08 * plan.width or 1), xlabel=f"Data for one submodel{hidden}", ylabel="Width of the interval")
-    axes.legend_above(ax)
+    ax.legend(loc="lower left", frameon=False, fontsize="small")
     return ax
 
 

@@ -36,7 +36,8 @@ def plot_rank_histogram(
     ax.bar(table["left"] + width / 2, table["count"], width=0.7 * width, color=colours, alpha=0.8)
     ax.plot([0, 1], table["expected"].iloc[[0, -1]], "--", color=axes.DARK, linewidth=1, label="expected")
     ax.locator_params(axis="y", integer=True)
-    ax.set(xlim=(0, 1), ylim=(0, None), xlabel=_rank_of(validation, kpi), ylabel="Epochs")
+    ax.set_ylim(0, 1.08 * table[["count", "high"]].max(axis=None))
+    ax.set(xlim=(0, 1), xlabel=_rank_of(validation, kpi), ylabel="Epochs")
     axes.legend_above(ax)
     return ax
 
@@ -101,13 +102,8 @@ def plot_evidence(monitoring: Monitoring, *, ax: Axes | None = None) -> Axes:
     evidence, threshold = monitoring.log_evidence, monitoring.log_threshold
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, len(evidence), evidence.index)
-    order = evidence.max().sort_values(ascending=False, kind="stable").index
-    spacing = max(1, len(evidence) // 12)
-    for kpi, colour, marker in zip(order, axes.COLOURS, axes.MARKERS, strict=False):
-        path = evidence[kpi].to_numpy()
-        ax.plot(path, color=colour, marker=marker, markersize=4, markevery=spacing, label=axes.plain(kpi))
-    for kpi in order[len(axes.COLOURS) :]:
-        ax.plot(evidence[kpi].to_numpy(), color=axes.PALE, linewidth=0.8, zorder=1)
+    for index, kpi in enumerate(evidence.max().sort_values(ascending=False, kind="stable").index):
+        ax.plot(evidence[kpi].to_numpy(), **axes.series(index, kpi, len(evidence)))
     ax.axhline(threshold, color=axes.DARK, linestyle="--", linewidth=1, label="threshold")
     start = monitoring.epochs - len(evidence)
     if monitoring.alarm is not None and monitoring.alarm >= start:

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 import pandas as pd
 
-from suq_jax.report.markup import element, folded, table
+from suq_jax.report.markup import Content, element, folded, table
 from suq_jax.validation.evidence import Monitoring
 from suq_jax.validation.result import Validation
 from suq_jax.validation.wording import label
@@ -48,17 +48,16 @@ def advice(result: Validation | Monitoring) -> list[str]:
 
 
 def _listed(result: Validation | Monitoring, rows: pd.DataFrame) -> Element:
-    if isinstance(result, Monitoring):
-        extra = {"Alarm at": rows["alarm"], "Began about": rows["since"]}
-        columns = [["" if pd.isna(at) else label(result.label(at)) for at in column] for column in extra.values()]
-    else:
-        extra = {"Twin minus observed": rows["bias"]}
-        columns = [[_number(bias, 3) for bias in rows["bias"]]]
-    cells = [
-        [row.kpi, element("strong" if row.rejected else "span", row.finding), _number(row.p_value, 2), *more]
-        for row, *more in zip(rows.itertuples(), *columns, strict=True)
-    ]
-    return table(["KPI", "Finding", "p-value", *extra], cells, numeric=(2, 3, 4))
+    header, cells = ["KPI", "Finding", "p\N{NON-BREAKING HYPHEN}value"], []
+    for row in rows.itertuples():
+        finding: list[Content] = [element("strong", row.finding) if row.rejected else row.finding]
+        if isinstance(result, Monitoring) and row.rejected:
+            finding.append(f", since about {label(result.label(row.since))}; alarm at {label(result.label(row.alarm))}")
+        cells.append([row.kpi, finding, _number(row.p_value, 2)])
+    if isinstance(result, Validation):
+        header.append("Twin minus observed")
+        cells = [[*row, _number(bias, 3)] for row, bias in zip(cells, rows["bias"], strict=True)]
+    return table(header, cells, numeric=(2, 3))
 
 
 def _number(value: Any, digits: int) -> str:

@@ -1,0 +1,104 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import suq_jax as suq
+from suq_jax import optimization as opt
+from suq_jax import report
+from suq_jax import submodels as sm
+from suq_jax.report.pages import summary_html
+
+SUBMODELS = {"target": suq.Instances(np.linspace(2.0, 4.0, 8))}
+SIZES = {"key": 0, "replications": 8, "kpi": "miss"}
+
+
+def aim(key, models, decision):
+    return {"miss": jnp.sum((decision - models["target"] - jax.random.normal(key)) ** 2), "size": jnp.sum(decision)}
+
+
+def lines(ax):
+    return {line.get_label(): line for line in ax.lines}
+
+
+@pytest.fixture(scope="module")
+def descent():
+    return opt.minimize(aim, SUBMODELS, bounds=(np.zeros(2), np.array([2.0, 10.0])), tolerance=0.05, **SIZES)
+
+
+@pytest.fixture(scope="module")
+def among_candidates():
+    return opt.minimize(
+        aim, SUBMODELS, candidates=[0.0, 1.0, 2.0, 3.0], constraint=opt.Constraint("size", 2.5), **SIZES
+    )
+
+
+@pytest.fixture(scope="module")
+def selection():
+    def cost(key, models, decision):
+        return (decision - models["x"].sample(key)) ** 2
+
+    estimator = opt.MovingAverage(cost, {"x": sm.Normal()}, candidates=[3.0, 0.0, 0.6], replications=10, max_stages=200)
+    return opt.SEIUMCB(estimator).run(0, lambda key: {"x": jax.random.normal(key, (10,))})
+
+
+def test_the_objective_is_traced_up_to_its_fresh_value(descent, ax):
+    drawn = lines(report.plot_trace(descent, ax=ax))
+    assert_allclose(drawn["during the search"].get_ydata(), descent.trace["value"])
+    assert drawn["final, from fresh runs"].get_ydata()[0] == descent.value
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Step", descent.objective)
+
+
+def test_each_part_of_the_decision_has_its_path(descent, ax):
+    drawn = lines(report.plot_trace(descent, show="decision", ax=ax))
+    for name in ("decision[0]", "decision[1]"):
+        assert_allclose(drawn[name].get_ydata(), descent.trace[name])
+    assert_allclose([line.get_ydata()[0] for line in ax.lines if "final" in line.get_label()], descent.decision)
+
+
+def test_the_chosen_candidate_is_the_best_feasible_one(among_candidates, ax):
+    drawn, trace = lines(report.plot_trace(among_candidates, ax=ax)), among_candidates.trace
+    assert_allclose(drawn["candidate"].get_xydata(), trace[["decision", "value"]][:3])
+    assert_allclose(drawn["infeasible"].get_xydata(), [[3, trace["value"][3]]])
+    assert_allclose(drawn["chosen"].get_xydata(), [[2, trace["value"][2]]])
+    assert_allclose(np.ptp(np.array(ax.collections[0].get_segments())[..., 1], axis=1), 4 * trace["error"])
+
+
+def test_candidates_of_several_parts_are_shown_by_index(ax):
+    solution = opt.minimize(aim, SUBMODELS, candidates=np.array([[3.0, 9.0], [3.0, 3.0], [9.0, 3.0]]), **SIZES)
+    assert lines(report.plot_trace(solution, ax=ax))["chosen"].get_xdata() == [1]
+    assert ax.get_xlabel() == "Candidate"
+
+
+def test_a_line_ends_where_its_candidate_was_eliminated(selection, ax):
+    drawn = lines(report.plot_elimination(selection, labels=["far", "best", "near"], ax=ax))
+    lasted = np.asarray(selection.replications) // 10
+    assert lasted[0] < lasted[2] == lasted[1] == selection.stages
+    for candidate, name in enumerate(["far", "best (chosen)", "near"]):
+        assert_allclose(drawn[name].get_ydata(), selection.trace["means"][: lasted[candidate], candidate])
+    assert_allclose(drawn["eliminated"].get_xdata(), lasted[[0, 2]])
+    assert_allclose(drawn["eliminated"].get_ydata(), np.asarray(selection.means)[[0, 2]], rtol=1e-4)
+
+
+def test_summaries_hold_the_sentences_and_the_table(descent, selection):
+    assert f"<p>{str(descent).splitlines()[1]}</p>" in summary_html(descent)
+    html = summary_html(selection)
+    assert "chose candidate 1" in html
+    assert html.count("<tr>") == 1 + 3
+    assert f">{selection.means[2]:.4g}<" in html
+
+
+def test_bad_input_is_explained(among_candidates, selection):
+    for draw, message in [
+        (lambda: report.plot_trace(among_candidates, show="decision"), "no path"),
+        (lambda: report.plot_trace(selection), "not Selection"),
+        (lambda: report.plot_elimination(selection, labels=["one"]), "each of the 3 candidates"),
+        (lambda: report.plot_elimination(dataclasses.replace(selection, trace={})), "keeps no trace"),
+        (lambda: report.plot_elimination(dataclasses.replace(selection, stages=0)), "No stage"),
+        (lambda: report.plot_elimination(jax.tree.map(lambda x: np.stack([x, x]), selection)), "several selections"),
+    ]:
+        with pytest.raises(suq.SuqError, match=message):
+            draw()
