@@ -34,8 +34,8 @@ class MLP(nnx.Module):
         return last(x)
 
     def frozen(self) -> Perceptron:
-        kernels, biases = zip(*[(layer.kernel[...], layer.bias[...]) for layer in self.layers], strict=True)
-        return Perceptron(kernels, biases)
+        layers: list[Any] = list(self.layers)
+        return Perceptron(tuple(layer.kernel[...] for layer in layers), tuple(layer.bias[...] for layer in layers))
 
 
 def linear_layer(block: jax.Array, rngs: nnx.Rngs) -> nnx.Linear:

@@ -90,13 +90,13 @@ class NeuralLearner:
         module = build(nnx.Rngs(keys[0, 0]))
         module.train()
         # The rest is what changes without a gradient: dropout's counters, batch normalisation's averages.
-        graph, start, start_rest = nnx.split(module, nnx.Param, ...)
+        graph, start, *start_rest = nnx.split(module, nnx.Param, ...)
 
         def objective(parameters: Any, rest: Any, keys: jax.Array) -> tuple[jax.Array, Any]:
-            module = nnx.merge(graph, parameters, rest, copy=True)
+            module = nnx.merge(graph, parameters, *rest, copy=True)
             loss = losses(module, sampler.draw(keys[0], self.batch_size), keys[1]).mean()
             squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(parameters) if jnp.ndim(leaf) > 1)
-            return loss + decay * squares / 2, (loss, nnx.split(module, nnx.Param, ...)[2])
+            return loss + decay * squares / 2, (loss, list(nnx.split(module, nnx.Param, ...)[2:]))
 
         def step(carry: Any, keys: jax.Array) -> tuple[Any, jax.Array]:
             parameters, rest, moments = carry
@@ -106,7 +106,7 @@ class NeuralLearner:
 
         (end, rest, _), history = jax.lax.scan(step, (start, start_rest, optimiser.init(start)), keys[1:])
         message = f"{type(self).__name__}'s training diverged. Lower `learning_rate` from {self.learning_rate}."
-        return nnx.merge(graph, require(_is_sound(end, history), message, end), rest, copy=True)
+        return nnx.merge(graph, require(_is_sound(end, history), message, end), *rest, copy=True)
 
 
 def label_log_likelihood(logits: jax.Array, labels: jax.Array) -> jax.Array:
