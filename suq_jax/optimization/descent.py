@@ -141,8 +141,12 @@ def _verdict(rounds: list[Steps], goals: Goals, region: Region, tolerance: float
     if len(rounds) >= 3:
         centres = [one.decision.mean(axis=0) for one in rounds[-3:]]
         moves = np.diff(np.concatenate([one.decision for one in rounds[-2:]]), axis=0)
-        # Small steps alone prove nothing: they must also have stopped heading one way.
-        is_drifting = np.abs(moves.mean(axis=0)) > 4 * moves.std(axis=0) / len(moves) ** 0.5
+        # Small steps alone prove nothing. They must have stopped heading one way, or be so slow that as many
+        # again would add next to nothing to the way already come.
+        widths = np.where(region.scale > 0, region.scale, 1)
+        travelled = (np.abs(centres[-1] - rounds[0].decision[0]) / widths).max()
+        negligible = tolerance * travelled * widths / (len(rounds) * ROUND)
+        is_drifting = np.abs(moves.mean(axis=0)) > np.maximum(4 * moves.std(axis=0) / len(moves) ** 0.5, negligible)
         if (np.ptp(centres, axis=0) <= tolerance * region.scale).all() and not is_drifting.any() and not is_unmet.any():
             return "zero gradient" if is_stuck else "converged"
     if is_last:

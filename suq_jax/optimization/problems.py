@@ -12,10 +12,11 @@ import numpy as np
 
 from suq_jax.errors import SuqError, check_choice
 from suq_jax.failures import collect_requirements, require
-from suq_jax.pytree import as_stacked, leading_size
+from suq_jax.pytree import as_arrays, leading_size
 from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import UNNAMED, named_outputs
+from suq_jax.submodels import backend
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 
@@ -99,15 +100,24 @@ def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: An
 
 def stacked_candidates(candidates: Any, minimum: int = 2) -> tuple[Any, int]:
     """The candidates as a pytree with a leading axis, and how many there are."""
-    if isinstance(candidates, range):
-        candidates = list(candidates)
-    elif isinstance(candidates, list | tuple) and all(isinstance(c, tuple) or np.isscalar(c) for c in candidates):
-        candidates = [list(item) if isinstance(item, tuple) else item for item in candidates]
-    stacked = as_stacked(candidates, "`candidates`")
+    is_listed = isinstance(candidates, list | range) or _is_plain_tuple(candidates)
+    if is_listed and len(candidates):
+        items = [as_arrays(list(item) if _is_plain_tuple(item) else item) for item in candidates]
+        try:
+            stacked = jax.tree.map(lambda *leaves: backend.namespace(leaves).stack(leaves), *items)
+        except (TypeError, ValueError) as error:
+            raise SuqError(f"All `candidates` need the same structure and shape: {error}") from None
+    else:
+        stacked = np.zeros(0) if is_listed else as_arrays(candidates)
     count = leading_size(stacked, "`candidates`")
     if count < minimum:
         raise SuqError(f"A choice needs at least {minimum} `candidates`, not {count}.")
     return stacked, count
+
+
+def _is_plain_tuple(value: Any) -> bool:
+    """A tuple of numbers, or of such tuples, is a list. Any other tuple is a pytree."""
+    return type(value) is tuple and all(np.isscalar(item) or _is_plain_tuple(item) for item in value)
 
 
 def known_models(models: Any) -> dict[str, Any]:

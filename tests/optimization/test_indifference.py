@@ -1,0 +1,98 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import suq_jax as suq
+from experiments.common.decision_problems import linear_simulator, repeat
+from suq_jax import optimization as opt
+from suq_jax import submodels as sm
+from suq_jax.optimization.indifference import _run_race
+
+MODELS = {"x": sm.NormalDistribution(0.0, 1.0)}
+SLIPPAGE = np.array([[0.0, 0, 1]] + [[0.5, 0, 1]] * 4)
+
+
+def plain_kn(outputs, h2, delta, first):
+    variances = (outputs[:, None, :first] - outputs[:, :first]).var(axis=-1, ddof=1)
+    alive, counts = list(range(len(outputs))), np.zeros(len(outputs), int)
+    for runs in range(first, outputs.shape[1]):
+        counts[alive], means = runs, outputs[:, :runs].mean(axis=1)
+        margins = np.maximum(0, h2 * variances / (2 * delta * runs) - delta / 2)
+        alive = [i for i in alive if all(means[i] - means[j] <= margins[i, j] for j in alive)]
+        if len(alive) == 1:
+            return alive, counts.tolist()
+    raise AssertionError("too few outputs")
+
+
+def test_the_race_matches_a_plain_loop():
+    tables = np.random.default_rng(0).normal(100 + SLIPPAGE[:, :1], [[1], [2], [1], [0.5], [1]], (40, 5, 1000))
+
+    def race(table):
+        def next_batch(race):
+            return jax.lax.dynamic_slice_in_dim(table, race.counts.max(), 10, axis=1)
+
+        return _run_race(next_batch, 5, h2=11.4294, delta=0.5, first=10, cap=1000)
+
+    races = jax.device_get(jax.jit(jax.vmap(race))(tables))
+    for table, alive, counts in zip(tables, races.alive, races.counts, strict=True):
+        assert (np.flatnonzero(alive).tolist(), counts.tolist()) == plain_kn(table, 11.4294, 0.5, 10)
+
+
+def test_correct_selection_and_effort_under_slippage():
+    options = {"candidates": SLIPPAGE, "delta": 0.5, "common_numbers": False}
+    runs = repeat(lambda key: opt.kn(linear_simulator, MODELS, key=key, **options), 1000)
+    assert (runs.index == 0).mean() == pytest.approx(0.968, abs=4 * (0.968 * 0.032 / 1000) ** 0.5)
+    totals = runs.replications.sum(axis=1)
+    assert totals.mean() == pytest.approx(163, abs=4 * totals.std() / 1000**0.5)
+    assert runs.guaranteed.all()
+    scores = (runs.value - SLIPPAGE[runs.index, 0]) / runs.error
+    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.13)
+
+
+def test_ties_caps_and_failures_and_no_new_compilation(compilations):
+    def select(designs):
+        return opt.kn(
+            linear_simulator, MODELS, key=0, candidates=np.array(designs, float), delta=0.01, max_replications=25
+        )
+
+    assert select([[1, 0, 1], [0.999, 0, 1]]).table["replications"].tolist() == [10, 10]  # The noise is common.
+    tie = select([[1, 0, 1], [1, 0, 1]])
+    assert (tie.index, tie.stopped) == (0, "within delta")
+    with pytest.warns(suq.SuqWarning, match="no guarantee"):
+        capped = select([[0, 0, 1], [0, 0, -1]])
+    assert (capped.stopped, bool(capped.guaranteed), capped.replications.tolist()) == ("cap", False, [25, 25])
+    assert "no guarantee" in str(capped)
+    compilations.clear()
+    with pytest.raises(suq.SuqError, match="not finite"):
+        select([[0, 0, 1], [np.inf, 0, 1]])
+    assert compilations == []
+
+
+def test_inside_a_simulator():
+    def simulator(key, models, state):
+        def distance(key, models, decision):
+            return suq.require(state > 0, "A state must be positive.", jnp.abs(decision - state).astype(int))
+
+        return opt.kn(distance, models, key=key, candidates=state + jnp.array([4, 1, -2]), delta=0.1).decision
+
+    assert suq.simulate(simulator, {}, key=0, replications=2, states=[3, 7]).tolist() == [[4, 4], [8, 8]]
+    with pytest.raises(suq.SuqError, match="A state must be positive"):
+        suq.simulate(simulator, {}, key=0, replications=2, states=[3, -7])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"delta": 0}, "`delta` must be"),
+        ({"alpha": 5}, "`alpha` must lie"),
+        ({"replications": 1}, "at least 2"),
+        ({"models": {"x": suq.Instances([1.0, 2.0])}}, "point_estimates"),
+        ({"simulator": lambda key, models: 0.0}, "decision"),
+        ({"simulator": lambda key, models, decision: float(decision[0])}, "not traceable"),
+    ],
+)
+def test_bad_input(options, message):
+    usual = {"simulator": linear_simulator, "models": MODELS, "key": 0, "candidates": SLIPPAGE, "delta": 0.5}
+    with pytest.raises(suq.SuqError, match=message):
+        opt.kn(**usual | options)
