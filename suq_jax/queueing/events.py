@@ -8,7 +8,9 @@ expert can meet, and one contact leaves its queue: about one step a contact, whe
 Events at the same instant happen in this order: shift changes and completions, freed experts choosing (lowest
 group first), arrivals (lowest group first), abandonments.
 
-In the loop's state the lanes (replications) come last, so that every operation is a vector operation.
+In the loop's state the lanes (replications) come last, so that every operation is a vector operation. XLA
+computes the result of a reduction once but repeats elementwise work in each of its users, and it does not
+vectorise a reduction inside another. So the values that a step shares are reductions, and inner ones are unrolled.
 """
 
 import dataclasses
@@ -188,7 +190,8 @@ def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> t
     if layout.fixed_staffing is None:
         staffing = read(inputs.staffing, period).T
         begin, end = read(inputs.shifts, period), read(inputs.shifts, period + 1)
-        free = jnp.where(one_hot(staffing.ravel(), len(finish)).reshape(finish.shape), finish, jnp.inf).min(0)
+        at_level = staffing == np.arange(len(finish), dtype=np.int32)[:, None, None]
+        free = jnp.where(at_level, finish, jnp.inf).min(0)
         return staffing, jnp.maximum(free, begin), end
     free = jnp.stack([finish[level, team] for team, level in enumerate(layout.fixed_staffing)])
     return np.array(layout.fixed_staffing, np.int32)[:, None], free, jnp.inf
@@ -229,7 +232,7 @@ def _advance(inputs: Inputs, queues: _Queues, leaving: Any, contact: Any) -> _Qu
 
 def _insert(finish: Any, done: Any) -> Any:
     """Put `done` into each group's sorted times and drop the earliest. Minus infinity changes nothing."""
-    # Indexing shifts the rows in a way that XLA vectorises. Padding or concatenating does not.
+    # Indexing and selecting cost less here than padding, `maximum` and `minimum`, which must look out for NaN.
     later = finish[np.maximum(np.arange(len(finish)) - 1, 0)]
     return jnp.where(finish >= done, finish, jnp.where(later < done, later, done))
 

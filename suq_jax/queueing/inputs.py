@@ -52,7 +52,7 @@ def draw_groups(
     if state is None:
         return drawn
     left = _for_each(present, groups, [None] * len(groups))
-    return [_with_present(drawn[index], index, *left[index], start, state) for index in range(len(groups))]
+    return [_with_present(drawn[index], index, left[index], start, state) for index in range(len(groups))]
 
 
 def _for_each(draw: Callable[..., Any], groups: Sequence[ContactGroup], options: Sequence[Any]) -> list[Any]:
@@ -96,10 +96,10 @@ def _draw_new(keys: jax.Array, group: ContactGroup, room: int, start: Any, close
     )
 
 
-def _with_present(new: Drawn, index: int, patience_left: Any, handle_left: Any, start: Any, state: Snapshot) -> Drawn:
+def _with_present(new: Drawn, index: int, left: tuple[Any, Any], start: Any, state: Snapshot) -> Drawn:
     """Add the contacts that are there at the start. What is left to those waiting is listed first."""
     waited = jnp.asarray(state.waited, float)[index, ::-1]
-    rows = len(waited)
+    (patience_left, handle_left), rows = left, len(waited)
     first = rows - state.queue_lengths[index]
     return new._replace(
         arrival=jnp.concatenate([jnp.where(np.arange(rows) < first, jnp.inf, start - waited), new.arrival]),

@@ -38,7 +38,7 @@ class Snapshot:
         time: float,
         *,
         waiting: Sequence[Sequence[float]],
-        serving: Sequence[Sequence[float]] = (),
+        serving: Sequence[Sequence[float]] | np.ndarray = (),
         since_arrival: Sequence[float] | None = None,
     ) -> "Snapshot":
         """A snapshot from plain lists.
