@@ -99,6 +99,7 @@ def read_call_log(
         raise SuqError("--served and --abandoned are labels in the column that --outcome names. Give that too.")
     else:
         is_served = sieve.durations(handle, unit, sieve.kept) > 0
+    agents = None if agent is None else _agents(_labels(table, agent), is_served, sieve.kept, _as_list(no_agent))
     waits = sieve.durations(wait, unit, sieve.kept)
     handles = np.where(is_served, sieve.durations(handle, unit, sieve.kept & is_served), 0.0)
     sieve.drop(np.isnan(waits + handles), "no wait or handle time recorded")
@@ -114,7 +115,7 @@ def read_call_log(
     calls |= {
         "served": is_served[kept],
         "group": "all" if group is None else _labels(table.select(kept), group, blank="(none)"),
-        "agent": "" if agent is None else _agents(_labels(table, agent), is_served, _as_list(no_agent))[kept],
+        "agent": "" if agents is None else agents[kept],
     }
     frame = pd.DataFrame(calls).sort_values(list(calls), ignore_index=True)
     return CallLog(table.name, frame, dates, period_edges(opens, closes, period), sieve.set_aside)
@@ -193,9 +194,9 @@ def _labels(table: Table, column: str, blank: str = "") -> np.ndarray:
     return np.asarray(labels.map(spelling), object)
 
 
-def _agents(labels: np.ndarray, is_served: np.ndarray, no_agent: list[str]) -> np.ndarray:
+def _agents(labels: np.ndarray, is_served: np.ndarray, kept: np.ndarray, no_agent: list[str]) -> np.ndarray:
     """Empty where no real agent is named."""
-    answers = pd.Series(is_served).groupby(labels).mean()
+    answers = pd.Series(is_served[kept]).groupby(labels[kept]).mean()
     nobody = [label for label, share in answers.items() if share < 0.5 or fold(label) in map(fold, no_agent)]
     return np.where(is_served & ~pd.Series(labels).isin(nobody), labels, "")
 

@@ -51,6 +51,12 @@ def test_timestamps_units_and_no_outcome_column_give_the_same_calls():
     assert other.hours == "09:00-10:00"
 
 
+def test_rows_set_aside_do_not_make_an_agent_a_placeholder():
+    transfers = [("2024-01-01", "9:00:00", "1", "1", "transfer", "sales", "ann")] * 3
+    assert read(GOOD + transfers).calls["agent"].tolist() == ["", "", "", "ann"]
+    assert not any(read(GOOD, no_agent="Ann").calls["agent"])
+
+
 def test_a_night_shift_belongs_to_the_day_it_began():
     rows = [("2024-01-05", "23:00", *GOOD[0][2:]), ("2024-01-06", "1:00", *GOOD[0][2:])]
     log = read(rows, days="fri", hours="22-6")
