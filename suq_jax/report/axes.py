@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import BboxTransformTo, ScaledTranslation
 
 from suq_jax.errors import SuqError
 from suq_jax.report.wording import epoch_names
@@ -18,6 +19,8 @@ DARK, GREY, PALE = "#444444", "#999999", "#DDDDDD"
 
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _LETTER_INCHES = 0.075
+_LEGEND: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": "small"}
+_LEGEND |= {"borderaxespad": 0.2, "borderpad": 0.1, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes:
@@ -47,12 +50,18 @@ def series(index: int, name: Any, points: int) -> dict[str, Any]:
 
 
 def legend_above(ax: Axes) -> None:
-    """Clear of the data, in as many columns as fit."""
+    """Clear of the data, in as few rows as fit."""
     handles, labels = ax.get_legend_handles_labels()
-    columns = max(1, int(_width(ax) / (0.45 + 0.85 * _LETTER_INCHES * max(map(len, labels)))))
-    spacing = {"borderaxespad": 0.2, "borderpad": 0.1, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
-    ax.legend(handles, labels, ncols=columns, frameon=False, fontsize="small", **spacing, **place)
+    widths = [0.42 + 0.85 * _LETTER_INCHES * len(label) for label in labels]
+    for rows in range(1, len(labels) + 1):
+        columns = np.array_split(widths, -(-len(labels) // rows))
+        if sum(column.max() for column in columns) <= _width(ax):
+            break
+    legend = ax.legend(handles, labels, ncols=len(columns), **_LEGEND)
+    # A title moves up for an inset, but not for a legend. So an empty inset takes up the legend's place.
+    inches_above = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, BboxTransformTo(ax.bbox))
+    height = 1.5 * rows * legend.get_texts()[0].get_fontproperties().get_size_in_points() / 72
+    ax.inset_axes((0, 0, 1, height), transform=inches_above, in_layout=False).set_axis_off()
 
 
 def label_epochs(ax: Axes, count: int, epochs: Sequence[Any] | None) -> None:
@@ -71,7 +80,7 @@ def label_epochs(ax: Axes, count: int, epochs: Sequence[Any] | None) -> None:
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     """Name the rows 0, 1, ... from the top down."""
-    ax.set_yticks(range(len(labels)), labels, fontsize="small" if len(labels) > 8 else "medium")
+    ax.set_yticks(range(len(labels)), labels, fontsize="small" if len("\n".join(labels).splitlines()) > 8 else "medium")
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 

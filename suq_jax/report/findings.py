@@ -20,9 +20,13 @@ from suq_jax.report.wording import confidence, epoch_names, leading, percent
 from suq_jax.validation.wording import counted
 
 MOST_STATES = 48
-"""Beyond this many, a page is about the output averaged over states. An attribution for each would take minutes."""
+"""Beyond this many, a page is about the output averaged over states. A plan for each could take minutes."""
 _MOST_ROWS = 8
 _SCOPES = {"mean": "In a typical epoch", "output": "For the average of all epochs"}
+_MISFIT = (
+    "The simulation disagrees with what was observed. Unless chance explains that, look first for something that the "
+    "model leaves out, or that has changed. A narrower interval would not repair it."
+)
 _PARTS = {"interaction": "the submodels' interaction", "noise": "simulation noise"}
 
 
@@ -74,9 +78,24 @@ class Findings:
     def varies(self) -> bool:
         return bool(np.any(self.interval.width > 0))
 
+    @functools.cached_property
+    def gap(self) -> Interval | None:
+        """Simulated minus observed, if nothing is missing. Over epochs it counts the observations' own noise."""
+        if self.observed is None or not np.isfinite(self.observed).all():
+            return None
+        if self.result.states:
+            return self.result.bias(self.observed, self.level, kpi=self.kpi)
+        ends = {end: getattr(self.interval, end) - self.observed[0] for end in ("estimate", "low", "high")}
+        return dataclasses.replace(self.interval, **ends)
+
+    @property
+    def misses_reality(self) -> bool:
+        """Values by another name, such as a target, say nothing about the model."""
+        return self.observed_as == "observed" and self.gap is not None and not self.gap.low <= 0 <= self.gap.high
+
     def answer(self) -> Element:
-        name = element("strong", self.kpi)
-        return element("p", self._over_epochs(name) if self.result.states else self._single(name), class_="answer")
+        sentences = (self._over_epochs if self.result.states else self._single)(element("strong", self.kpi))
+        return element("p", sentences, class_="answer alarm" if self.misses_reality else "answer")
 
     def drivers(self) -> list[Element]:
         if isinstance(self.shares, str):
@@ -93,6 +112,9 @@ class Findings:
         return [overall, *([] if one_group else self._share_table(self.shares)), inside, *self._share_table(members)]
 
     def advice(self) -> list[str]:
+        return [_MISFIT] * self.misses_reality + self._narrowing()
+
+    def _narrowing(self) -> list[str]:
         if self.plan is not None:
             first, *rest = self.plan.advice
             lines = [f"{_SCOPES[self.aggregate]}: {first}" if self.result.states else first, *rest]
@@ -114,14 +136,14 @@ class Findings:
 
     def _single(self, name: Element) -> list[Content]:
         estimate, low, high = self._numbers(self.interval.estimate, self.interval.low, self.interval.high)
-        parts: list[Content] = ["The mean of ", name, " is estimated at ", element("strong", estimate)]
+        parts: list[Content] = ["The expected ", name, " is estimated at ", element("strong", estimate)]
         parts.append(f", and lies between {low} and {high} with {confidence(self.level)} confidence.")
         if not self.varies:
             parts = [name, " is ", element("strong", estimate), " in every run."]
-        if self.observed is not None and np.isfinite(value := self.observed[0]):
-            place = "below" if value < self.interval.low else "above" if value > self.interval.high else "inside"
+        if self.observed is not None and self.gap is not None:
+            place = "below" if self.gap.low > 0 else "above" if self.gap.high < 0 else "inside"
             relation = f", {place} the interval" * self.varies
-            parts.append(f" The {self.observed_as} value is {self._numbers(value)[0]}{relation}.")
+            parts.append(f" The {self.observed_as} value is {self._numbers(*self.observed)[0]}{relation}.")
         return parts
 
     def _over_epochs(self, name: Element) -> list[Content]:
@@ -131,8 +153,7 @@ class Findings:
         width = narrowest if narrowest == widest else f"{narrowest} to {widest}"
         parts: list[Content] = [f"Over {counted(len(widths), 'epoch')}, the forecast of ", name, f" {span}"]
         parts.append(f", and its {confidence(self.level)} interval is {width} wide." if self.varies else ".")
-        if self.observed is not None and np.isfinite(self.observed).all():
-            bias = self.result.bias(self.observed, self.level, kpi=self.kpi)
+        if (bias := self.gap) is not None:
             estimate, low, high = format_alike(bias.estimate, bias.low, bias.high, spread=bias.width)
             verdict = "runs too high" if bias.low > 0 else "runs too low" if bias.high < 0 else "shows no clear bias"
             parts += [" The twin ", element("strong", verdict), f": forecast minus {self.observed_as} averages "]

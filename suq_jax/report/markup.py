@@ -16,7 +16,7 @@ def element(tag: str, *content: Content, **attributes: str) -> Element:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Content]], *, numeric: Collection[int] = ()) -> Element:
-    """`numeric` holds the indices of the columns to align right. The styles are inline, for notebooks."""
+    """`numeric` holds the indices of the columns to align right. The class and inline styles suit notebooks."""
 
     def row(tag: str, cells: Sequence[Content]) -> Element:
         styles = ("text-align:right" if index in numeric else "text-align:left" for index in range(len(cells)))
@@ -24,7 +24,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], *, numeric: 
 
     head = element("thead", row("th", header)) if header else None
     body = element("tbody", (row("td", cells) for cells in rows))
-    return element("div", element("table", head, body), style="overflow-x:auto")
+    return element("div", element("table", head, body, class_="dataframe"), style="overflow-x:auto")
 
 
 def prose(message: str) -> list[Content]:

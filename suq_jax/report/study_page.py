@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
 
-import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.result import Result
@@ -47,7 +46,7 @@ def study_page(
     warnings += [
         f"Some {observed_as} values of {findings.kpi} are missing, so no comparison with them is stated."
         for findings in found
-        if findings.observed is not None and not np.isfinite(findings.observed).all()
+        if findings.observed is not None and findings.gap is None
     ]
     if len(found) == 1:
         body = _details(found[0], epochs, heading=2)
@@ -78,7 +77,7 @@ def _details(findings: Findings, epochs: Sequence[Any] | None, heading: int) -> 
 
 def _figures(findings: Findings, epochs: Sequence[Any] | None) -> Iterator[Element]:
     result, level, kpi = findings.result, findings.level, findings.kpi
-    marks = {"kpi": kpi, "observed": findings.observed, "observed_as": findings.observed_as}
+    marks: dict[str, Any] = {"kpi": kpi, "observed": findings.observed, "observed_as": findings.observed_as}
     if result.states:
         caption = "The forecast for each epoch. Its interval is for the mean, so single observations scatter beyond it."
         yield figure(partial(plots.plot_forecasts, result, level, epochs=epochs, **marks), caption, wide=True)

@@ -1,6 +1,6 @@
 """Plots of a `Result`. Each draws on `ax`, or else on a new figure, and returns the Axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,20 +63,16 @@ def plot_intervals(
         _note(ax, text, (0.02, height + 0.07 * tallest), ax.get_yaxis_transform())
     if marks is not None:
         ax.axvline(marks[at], color=axes.VERMILION, linestyle="--", linewidth=1.2, zorder=1.5, label="observed")
-        ax.text(
-            marks[at],
-            1.01,
-            axes.plain(observed_as),
-            color=axes.VERMILION,
-            fontsize="small",
-            ha="center",
-            transform=ax.get_xaxis_transform(),
-        )
+        name = axes.plain(observed_as)
+        _note(ax, name, (marks[at], 0.95), ax.get_xaxis_transform(), color=axes.VERMILION, ha="center")
     ticks = MaxNLocator(3, integer=True).tick_values(0, tallest)
-    ax.set_yticks(ticks[(ticks >= 0) & (ticks <= tallest)])
+    ax.set_yticks([tick for tick in ticks if 0 <= tick <= tallest])
     ax.locator_params(axis="x", nbins=5)
     ax.set_ylabel("Configurations", y=0.25)
-    ax.set(ylim=(0, 2.15 * tallest), xlabel=f"{_kpi_label(result, kpi)}: mean, with {confidence(level)} intervals")
+    ax.set(
+        ylim=(0, (2.1 if marks is None else 2.25) * tallest),
+        xlabel=f"{_kpi_label(result, kpi)}: mean, with {confidence(level)} intervals",
+    )
     return ax
 
 
@@ -192,9 +188,9 @@ def plot_more_data(plan: Plan, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _note(ax: Axes, text: str, place: tuple[float, float], transform: Any) -> None:
-    backing: Mapping[str, Any] = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1}
-    ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing)
+def _note(ax: Axes, text: str, place: tuple[float, float], transform: Any, **look: Any) -> None:
+    backing = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1}
+    ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing, **look)
 
 
 def _kpi_label(result: Result, kpi: str | None) -> str:

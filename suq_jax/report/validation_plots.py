@@ -11,7 +11,7 @@ from suq_jax.report.wording import confidence
 from suq_jax.validation.evidence import Monitoring
 from suq_jax.validation.result import Validation
 
-_MOST_PAIRS = 12
+_MOST_PAIRS = 6
 
 
 def plot_rank_histogram(
@@ -58,7 +58,7 @@ def plot_ecdf_difference(
 
 
 def plot_dependence(validation: Validation, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
-    """The correlation of each pair of KPIs, observed against simulated: the 12 pairs that differ most."""
+    """The correlation of each pair of KPIs, observed against simulated: the six pairs that differ most."""
     pairs = differing_pairs(validation, level)
     if pairs.empty:
         raise SuqError("Dependence needs two KPIs that were observed together in at least three epochs.")
@@ -68,10 +68,8 @@ def plot_dependence(validation: Validation, level: float = 0.95, *, ax: Axes | N
     ax.hlines(rows, table["low"], table["high"], color=axes.PALE, linewidth=9, label=f"{confidence(level)} range")
     ax.plot(table["simulated"], rows, "|", color=axes.BLUE, markersize=11, markeredgewidth=2, label="twin")
     ax.plot(table["observed"], rows, "o", color=axes.VERMILION, markersize=5, label="observed")
-    joint = ",\n" if len(table) <= _MOST_PAIRS // 2 else ", "
-    longest = 18 if "\n" in joint else 11
     names = zip(table["first"], table["second"], strict=True)
-    axes.label_rows(ax, [joint.join(axes.plain(name, longest) for name in pair) for pair in names])
+    axes.label_rows(ax, [",\n".join(axes.plain(name, 18) for name in pair) for pair in names])
     hidden = f" ({len(table)} of {len(pairs)} pairs)" * (len(table) < len(pairs))
     ax.set(xlim=(-1.05, 1.05), xticks=[-1, -0.5, 0, 0.5, 1], xlabel=f"Correlation{hidden}")
     axes.legend_above(ax)
@@ -111,6 +109,7 @@ def plot_evidence(monitoring: Monitoring, *, ax: Axes | None = None) -> Axes:
     # Evidence soars after an alarm, and would flatten everything that led up to it.
     if evidence.max(axis=None) > 10 * threshold:
         ax.set_yscale("symlog", linthresh=10, linscale=1.5)
+        ax.set_ylim(evidence.min(axis=None) - 1, 1.5 * evidence.max(axis=None))
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.set_ylabel("Log evidence against the twin")
     axes.legend_above(ax)

@@ -52,7 +52,8 @@ def _listed(result: Validation | Monitoring, rows: pd.DataFrame) -> Element:
     for row in rows.itertuples():
         finding: list[Content] = [element("strong", row.finding) if row.rejected else row.finding]
         if isinstance(result, Monitoring) and row.rejected:
-            finding.append(f", since about {label(result.label(row.since))}; alarm at {label(result.label(row.alarm))}")
+            since, alarm = (label(result.label(index)) for index in (row.since, row.alarm))
+            finding.append(f", since about epoch {since}; alarm at {alarm}")
         cells.append([row.kpi, finding, _number(row.p_value, 2)])
     if isinstance(result, Validation):
         header.append("Twin minus observed")

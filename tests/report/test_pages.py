@@ -76,6 +76,8 @@ def test_a_close_ranking_is_not_stated_as_certain(make_study, study):
 def test_an_observed_value_is_placed(make_study, page, value, place):
     found = page(make_study(stacks=1), observed=value, observed_as="true")
     assert f"The true value is {value:.2f}, {place} the interval." in found.text
+    assert "disagrees" not in found.text
+    assert ("disagrees with what was observed" in page(make_study(stacks=1), observed=value).text) == (value != 10)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +129,7 @@ def test_a_twin_states_its_bias(make_study, page, shift, verdict):
     interval, observed = twin.interval(), twin.interval().estimate + shift
     found, bias = page(twin, observed=observed, epochs=pd.date_range("2025-03-03", periods=5)), twin.bias(observed)
     assert f"The twin {verdict}" in found.text
+    assert ("disagrees with what was observed" in found.text) == bool(shift)
     numbers = found.text.partition("observed averages ")[2].partition(").")[0].split()
     assert [float(numbers[index]) for index in (0, 3, 5)] == pytest.approx(
         [bias.estimate, bias.low, bias.high], abs=0.05

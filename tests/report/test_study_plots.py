@@ -132,6 +132,13 @@ def test_names_are_drawn_as_typed(make_study, name):
         assert name in "".join(ElementTree.fromstring(svg.getvalue()).itertext())
 
 
+def test_a_title_stays_clear_of_the_legend(twin, ax):
+    report.plot_epoch_attribution(twin, ax=ax).set_title("Monday")
+    ax.figure.draw_without_rendering()
+    title, legend = ax.title.get_window_extent(), ax.get_legend().get_window_extent()
+    assert ax.bbox.y1 <= legend.y0 < legend.y1 <= title.y0 < title.y1 <= ax.figure.bbox.y1
+
+
 def test_without_axes_a_new_figure_is_made_and_no_style_changes(study):
     before = dict(matplotlib.rcParams)
     first, second = report.plot_intervals(study), report.plot_attribution(study)
