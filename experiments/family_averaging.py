@@ -24,7 +24,7 @@ def covers(quantiles: np.ndarray, truth: float) -> bool:
 
 
 def main(quick: bool) -> None:
-    data_sets, average = 2 if quick else 200, sm.FamilyAverage()
+    data_sets, average = 2 if quick else 100, sm.FamilyAverage()
     names = [type(family).__name__ for family in average.families]
     weight_rows, coverage_rows = [], []
     for number, (label, (family, law)) in enumerate(TRUTHS.items()):

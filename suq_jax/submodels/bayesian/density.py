@@ -35,9 +35,7 @@ class Density:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.context = problem, problem.context()
         trace = self.trace({})
-        self.subsamples = any(
-            site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]) for site in trace.values()
-        )
+        self.needs_svi = next(filter(None, map(_reason_for_svi, trace.values())), None)
         origin, self.unravel = ravel_pytree(_unconstrained(trace))
         self.size, self.dtype = origin.size, origin.dtype
 
@@ -46,12 +44,12 @@ class Density:
 
     def potential(self, position: jax.Array) -> jax.Array:
         """Minus the log of prior times likelihood, with the Jacobian of the constraints."""
-        if self.subsamples:
-            raise SuqError("a plate of the model subsamples the data, which only method='svi' allows.")
+        if self.needs_svi:
+            raise SuqError(f"{self.needs_svi}, which only method='svi' allows.")
         return self.sampled_potential(position)
 
     def sampled_potential(self, position: jax.Array) -> jax.Array:
-        """The potential, on one fixed subsample if the model subsamples."""
+        """The potential, at one fixed subsample and the first values of any `numpyro.param`."""
         return potential_energy(handlers.seed(self.model, 0), (), {}, self.unravel(position))
 
     def sites(self, position: jax.Array) -> dict[str, Any]:
@@ -75,8 +73,8 @@ def coordinates(problem: Problem) -> jax.ShapeDtypeStruct:
     return jax.eval_shape(_layout, problem)[0]
 
 
-def subsamples(problem: Problem) -> bool:
-    """Whether the model looks at a random part of the data at a time."""
+def needs_svi(problem: Problem) -> bool:
+    """Whether the model has no fixed density: it subsamples the data, or has parameters to optimise."""
     return jax.eval_shape(_layout, problem)[1] is not None
 
 
@@ -132,7 +130,7 @@ def instances_and_estimate(problem: Problem, positions: np.ndarray, mean: np.nda
 
 def _layout(problem: Problem) -> tuple[jax.Array, tuple[()] | None]:
     density = Density(problem)
-    return jnp.zeros(density.size, density.dtype), () if density.subsamples else None
+    return jnp.zeros(density.size, density.dtype), () if density.needs_svi else None
 
 
 @jax.jit
@@ -158,6 +156,14 @@ def _with_initial_values(problem: Problem, key: jax.Array, position: jax.Array) 
 @jax.jit
 def _instances(problem: Problem, positions: jax.Array) -> Any:
     return jax.vmap(Density(problem).instance)(positions)
+
+
+def _reason_for_svi(site: dict[str, Any]) -> str | None:
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        return f"plate {site['name']!r} subsamples the data"
+    if site["type"] == "param" and isinstance(site["value"], jax.Array | np.ndarray | float):
+        return f"site {site['name']!r} is a `numpyro.param`, without a prior"
+    return None
 
 
 def _is_latent(site: dict[str, Any]) -> bool:

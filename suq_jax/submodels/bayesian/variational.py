@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from suq_jax.errors import SuqError
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import normalised_weights
-from suq_jax.submodels.bayesian.density import Density, coordinates, subsamples
+from suq_jax.submodels.bayesian.density import Density, coordinates, needs_svi
 from suq_jax.submodels.bayesian.laplace import laplace
 from suq_jax.submodels.bayesian.model import Method, Problem
 
@@ -27,7 +27,7 @@ MIN_EFFICIENCY = 0.1
 def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     """Fit the guide and sample it. The point estimate is the instance at the guide's mean."""
     mode = None
-    if problem.model.identified and coordinates(problem).size <= MAX_FULL_RANK and not subsamples(problem):
+    if problem.model.identified and coordinates(problem).size <= MAX_FULL_RANK and not needs_svi(problem):
         # Adam moves about one learning rate a step, so it could never cross parameters of size 1,000.
         approximation = laplace(problem, key)
         mode = approximation.mode if approximation.converged else None
@@ -84,7 +84,7 @@ def _fit(
     instances, _ = jax.vmap(sample)(jax.random.split(draw_key, count))
     estimate, _ = replay(guide.median(fitted))
     # A guide covers one of a network's many equivalent modes, so its importance weights say nothing.
-    if not model.identified or density.subsamples:
+    if not model.identified or density.needs_svi:
         return instances, estimate, losses, None
     log_ratios = jax.lax.map(lambda key: sample(key)[1], jax.random.split(check_key, CHECK_DRAWS))
     return instances, estimate, losses, log_ratios

@@ -235,6 +235,7 @@ def subsampling(values):
         (lambda: posterior(group="g", method="importance")["rat"], "Did you mean 'rate'"),
         (lambda: suq.Posterior(discrete, GAPS, capacity=64), r"model\(data, mask\)"),
         (lambda: suq.Posterior(discrete, None), "'coin' is discrete"),
+        (lambda: suq.Posterior(lambda _: numpyro.sample("x", dist.Normal(numpyro.param("m", 0.0))), None), "'m' is a"),
         (lambda: suq.Posterior(subsampling, GAPS), "only method='svi'"),
         (lambda: suq.Posterior(lambda gaps: gaps.mean(), GAPS), "no unknown parameter"),
         (lambda: suq.Posterior(lambda x, y: None, (GAPS, GAPS)), "one tuple"),
