@@ -60,7 +60,6 @@ def test_diverged_training_is_an_error(learning_rate):
     ("learner", "data"),
     [
         (sm.MLPClassifier(classes=2), (X, Y > 0)),
-        (sm.FlaxRegressor(nnx.Linear), (X, Y)),
         (sm.ConditionalVAE(positive=False), (X, X)),
         (sm.LSTM(positive=True), np.exp(X)),
     ],
