@@ -14,13 +14,13 @@ SPREADS = (0.09, 0.54, 0.82, 1, 1.18, 1.46, 1.91)
 
 
 def main(quick: bool) -> None:
-    generator, macros = np.random.default_rng(0), 10 if quick else 2000
+    generator, macros = np.random.default_rng(0), 10 if quick else 1000
     print(f"{macros} macro-replications. Standard errors are at most {0.5 / np.sqrt(macros):.3f}.")
     table_1(generator, macros, list(CONTROLLED_DECISIONS)[:: 21 if quick else 1])
     sizes(generator, macros)
     looks = range(10, DECISIONS + 1, 10) if quick else range(1, DECISIONS + 1)
     curves(generator, macros)
-    detection_times(generator, macros, looks, 3 if quick else 400)
+    detection_times(generator, macros, looks, 3 if quick else 200)
 
 
 def standardised_outcomes(generator, macros, shift, spread):

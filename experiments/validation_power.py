@@ -8,30 +8,31 @@ from experiments.common.gaussian_twins import ALIGNED, SharedTwin, real_outcomes
 from experiments.common.published_validation import SINGLE_TESTS, WHOLE_PROCEDURE
 from experiments.common.rates import print_table
 
+# Twins, their replications and resamples, and the real systems that are tested against each.
+FULL, QUICK = (4, 1000, 4999, 500), (2, 20, 399, 20)
 PROCEDURES = {"KS + T1": ("ks", "t1"), "AD + T2": ("ad", "t2"), "omnibus": ("omnibus",)}
 
 
 def main(quick: bool) -> None:
-    twins, systems, replications, resamples = (2, 20, 20, 399) if quick else (4, 500, 1000, 4999)
-    print(f"{twins} twins of {replications} replications and {resamples} resamples, {systems} systems each.")
-
-    def study(epochs, kpis, settings, joints, with_omnibus):
-        """(setting, test) -> verdicts (twins, systems)."""
-        generator, verdicts = np.random.default_rng([epochs, kpis, with_omnibus]), collections.defaultdict(list)
-        for _ in range(twins):
-            twin = SharedTwin(generator, epochs, replications, kpis, resamples, joints, with_omnibus=with_omnibus)
-            for setting in settings:
-                outcomes = real_outcomes(generator, (systems, epochs, kpis), *setting)
-                for test, rejected in twin.verdicts(outcomes).items():
-                    verdicts[setting, test].append(rejected)
-        return {name: np.array(values) for name, values in verdicts.items()}
-
+    effort = QUICK if quick else FULL
+    print("{} twins of {} replications and {} resamples, with {} systems for each.".format(*effort))
     for kpis in (3,) if quick else (3, 10):
-        sizes = (50,) if quick else (50, 100)
-        whole_procedure(kpis, {n: study(n, kpis, WHOLE_PROCEDURE, ("t1", "t2"), True) for n in sizes})
-    settings = list(dict.fromkeys(row[:3] for row in SINGLE_TESTS))
-    sizes = (20,) if quick else (20, 40, 60, 80, 100)
-    single_tests({n: study(n, 3, settings, ("t1", "t2", "t3"), False) for n in sizes})
+        sizes = (20,) if quick else (50, 100)
+        whole_procedure(kpis, {n: study(effort, n, kpis, WHOLE_PROCEDURE, ("t1", "t2"), True) for n in sizes})
+    single_tests(effort, (20,) if quick else (20, 40, 60, 80, 100))
+
+
+def study(effort, epochs, kpis, settings, joints, with_omnibus):
+    """(setting, test) -> verdicts (twins, systems)."""
+    twins, replications, resamples, systems = effort
+    generator, verdicts = np.random.default_rng([epochs, kpis, with_omnibus]), collections.defaultdict(list)
+    for _ in range(twins):
+        twin = SharedTwin(generator, epochs, replications, kpis, resamples, joints, with_omnibus=with_omnibus)
+        for setting in settings:
+            outcomes = real_outcomes(generator, (systems, epochs, kpis), *setting)
+            for test, rejected in twin.verdicts(outcomes).items():
+                verdicts[setting, test].append(rejected)
+    return {name: np.array(values) for name, values in verdicts.items()}
 
 
 def whole_procedure(kpis, studies) -> None:
@@ -59,7 +60,9 @@ def whole_procedure(kpis, studies) -> None:
         )
 
 
-def single_tests(studies) -> None:
+def single_tests(effort, sizes) -> None:
+    settings = list(dict.fromkeys(row[:3] for row in SINGLE_TESTS))
+    studies = {n: study(effort, n, 3, settings, ("t1", "t2", "t3"), False) for n in sizes}
     rows, errors = [], []
     for (*setting, test), published in SINGLE_TESTS.items():
         ours = [verdicts[tuple(setting), test] for verdicts in studies.values()]

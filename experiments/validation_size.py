@@ -7,7 +7,7 @@ import suq_jax as suq
 from experiments.common.rates import print_table, rate
 from suq_jax import validation
 
-EPOCHS, RESAMPLES = 20, 199
+EPOCHS, RESAMPLES = 10, 199
 KINDS = {
     "continuous": lambda normal, level: level * np.exp(normal),
     # Geometric, by inversion.
@@ -18,11 +18,11 @@ KINDS = {
 
 def main(quick: bool) -> None:
     twins, sizes = (10, (10,)) if quick else (4000, (10, 100, 1000))
-    rows = [[kind, *(rate(aligned_verdicts(kind, r, twins)) for r in sizes)] for kind in KINDS]
+    rows = ([kind, *(rate(aligned_verdicts(kind, r, twins)) for r in sizes)] for kind in KINDS)
     title = f"Size of the omnibus test at alpha = 0.05: {twins} aligned twins, 2 KPIs, {EPOCHS} epochs."
     print_table(title, ["KPIs", *(f"r = {r}" for r in sizes)], rows)
 
-    twins = 10 if quick else 2000
+    twins = 10 if quick else 1000
     rows = [[f"{off} of {kpis}", *family_wise(kpis, off, twins)] for kpis, off in [(2, 1), (5, 3)][: 2 - quick]]
     header = ["KPIs off", "omnibus", "step-down", "step-down on order statistics of all KPIs"]
     print_table(f"Some aligned KPI is rejected, at alpha = 0.05: {twins} twins, r = 10.", header, rows)

@@ -1,5 +1,7 @@
 """Printing rejection rates with their Monte Carlo errors, as Markdown tables."""
 
+import itertools
+
 import numpy as np
 
 
@@ -11,5 +13,5 @@ def rate(rejections) -> str:
 
 def print_table(title, header, rows) -> None:
     print(f"\n{title}\n")
-    for cells in [header, ["---"] * len(header), *rows]:
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -94,12 +94,13 @@ def _advance(state: MonitorState, history: History, notes: Notes) -> Monitoring:
         block = history.select(slice(start, start + _BLOCK_EPOCHS))
         ledger, path = _settle(ledger, block, state.epochs + start, threshold)
         paths.append(path)
-    indices = range(state.epochs, state.epochs + len(history.epochs))
-    noise = [np.random.default_rng([*state._seed, index]).random(len(state.kpis)) for index in indices]
+    # Each epoch has its own stretch of one stream, wherever this call begins.
+    bits = np.random.PCG64(state._seed).advance(state.epochs * len(state.kpis))
+    noise = np.random.Generator(bits).random(history.observed.shape)
     return Monitoring(
-        state=dataclasses.replace(state, epochs=indices.stop, _ledger=ledger),
+        state=dataclasses.replace(state, epochs=state.epochs + len(noise), _ledger=ledger),
         log_evidence=history.frame(np.concatenate(paths)),
-        transformed=history.frame(randomized(history, np.array(noise))),
+        transformed=history.frame(randomized(history, noise)),
         warnings=tuple(notes),
     )
 

@@ -32,7 +32,8 @@ def test_copula_statistics(statistic):
         return distributions.exchange_copula(setting, copulas.summarise_twin(setting, levels), *rest)
 
     levels = np.zeros((KPIS, EPOCHS * MEMBERS), np.int32)
-    text = lower(program, setting, levels, UNIFORMS, SIZES, jax.random.key(0), NUMBERS)
+    with jax.enable_x64(True):  # mixed integer widths would fail or warn here
+        text = lower(program, setting, levels, UNIFORMS, SIZES, jax.random.key(0), NUMBERS)
     assert ("dot_general" if statistic == "t3" else "popcnt") in text
 
 

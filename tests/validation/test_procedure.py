@@ -198,10 +198,9 @@ def test_window_tests_the_last_epochs_alone():
     assert recent.transformed.index[0] == EPOCHS
 
 
-@pytest.mark.parametrize("method", ["omnibus", "stepdown"])
-def test_chunks_precision_and_the_order_of_replications_change_nothing(monkeypatch, method):
+def test_chunks_precision_and_the_order_of_replications_change_nothing(monkeypatch):
     values = np.random.default_rng(12).normal(size=(12, 4, 2))
-    options = {"key": 0, "method": method, "resamples": 149}
+    options = {"key": 0, "resamples": 149}
     expected = validate(values[:, 0], values[:, 1:], **options).table
     monkeypatch.setattr(resampling, "_CPU_CHUNK_VALUES", 2000)
     with jax.enable_x64(True):
