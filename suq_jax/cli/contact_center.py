@@ -74,7 +74,8 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     texts, data = [call_text.describe_inputs(inputs)], {"log": call_text.inputs_data(inputs)}
     later = None
     if flags["twin"] is not None:
-        later = read_call_log(flags["twin"], **mapping | {"hours": inputs.log.hours})
+        mapping["hours"] = inputs.log.hours
+        later = read_call_log(flags["twin"], **mapping)
         texts, data = [*texts, call_text.describe_log(later)], data | {"later_log": call_text.log_data(later)}
     if flags["check"]:
         output.finish(None, text="\n\n".join(texts), data=data)

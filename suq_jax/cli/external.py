@@ -70,7 +70,7 @@ def design(
     """
     from suq_jax.cli import design_files
 
-    names = [submodel[0] for submodel in (*fits, *resamples, *given)]
+    names = [str(name) for name, *_ in (*fits, *resamples, *given)]
     design_files.check_request(names, out)
     laws = [(name, LAWS[law], path, column) for name, law, path, column in fits]
     tables = design_files.make_tables(laws, resamples, given, cluster, reading, key=seed, **shared.given(**sizes))
