@@ -12,6 +12,7 @@ from .analysis.result import load as load
 from .errors import SuqError as SuqError
 from .errors import SuqWarning as SuqWarning
 from .failures import require as require
+from .io.options import ReadOptions as ReadOptions
 from .simulation.external import Design as Design
 from .simulation.external import design as design
 from .simulation.hosted import host as host

@@ -38,8 +38,7 @@ def measure(work: Callable[[], Any], *, repeats: int = 3) -> Timing:
 
 def describe(label: str, timing: Timing) -> None:
     print(
-        f"{label}: first call {timing.first:.2f} s, warm {timing.warm:.3g} s, "
-        f"peak {timing.peak_megabytes:.0f} MB",
+        f"{label}: first call {timing.first:.2f} s, warm {timing.warm:.3g} s, peak {timing.peak_megabytes:.0f} MB",
         flush=True,
     )
 
@@ -61,6 +60,5 @@ def hardware() -> str:
         processor = models[0].partition(": ")[2] if models else processor
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     return (
-        f"{processor}, {os.cpu_count()} cores; JAX {jax.__version__} on {devices}; "
-        f"Python {platform.python_version()}"
+        f"{processor}, {os.cpu_count()} cores; JAX {jax.__version__} on {devices}; Python {platform.python_version()}"
     )

@@ -10,7 +10,7 @@ from suq_jax.analysis.attribution import Split, split_by_components, split_by_tr
 from suq_jax.analysis.calibrated import Spread, measure_spread
 from suq_jax.analysis.components import Components, fit_components
 from suq_jax.analysis.runs import Cells, Runs, summarise
-from suq_jax.errors import SuqError, warn
+from suq_jax.errors import SuqError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,11 +31,6 @@ class Estimates:
 
     @functools.cached_property
     def cells(self) -> list[Cells]:
-        if self.runs.counts.max() == 1 and (self.centres[0] is None or self.centres[0].counts[0] == 1):
-            warn(
-                "With one replication for each configuration the simulation noise is unknown, and is counted as "
-                "submodel uncertainty. That is right for a deterministic model; otherwise run at least two."
-            )
         lone = [0.0 if centre is None else centre.noise[0] * centre.counts[0] for centre in self.centres]
         rows = enumerate(self.runs.outputs[self.kpi])
         return [summarise(self.runs.design_at(state), self.runs.counts, row, lone[state]) for state, row in rows]

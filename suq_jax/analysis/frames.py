@@ -10,6 +10,8 @@ import scipy.special
 
 from suq_jax.analysis.runs import Runs, Source
 from suq_jax.errors import RESERVED_NAMES, SuqError, warn
+from suq_jax.io.options import ReadOptions
+from suq_jax.io.tables import read_table
 
 ESTIMATE = "estimate"
 """The instance label of a run at the point estimates."""
@@ -52,14 +54,14 @@ def to_frame(runs: Runs, *, has_states: bool, columns: Columns | None = None) ->
     return pd.DataFrame(frame | {kpi: values.ravel() for kpi, values in runs.outputs.items()})
 
 
-def from_table(table: Any, kpi: str | Sequence[str], submodels: Sequence[str]) -> tuple[Runs, Runs | None]:
+def from_table(
+    table: Any, kpi: str | Sequence[str], submodels: Sequence[str], options: ReadOptions | None
+) -> tuple[Runs, Runs | None]:
     """The design's runs, and those at the point estimates if the table has any."""
-    from suq_jax.io.tables import read_table
-
     kpis, names = ([value] if isinstance(value, str) else list(value) for value in (kpi, submodels))
     if not kpis or not names:
         raise SuqError("Name at least one column in `kpi` and one in `submodels`.")
-    table = read_table(table, expect=[*kpis, *names])
+    table = read_table(table, options, expect=[*kpis, *names])
     columns = [table.find(name) for name in [*kpis, *names]]
     for name, column in zip([*kpis, *names], columns, strict=True):
         if columns.count(column) > 1:

@@ -19,13 +19,15 @@ from suq_jax.analysis.intervals import (
     quantile_interval,
 )
 from suq_jax.analysis.planning import Plan, make_plan
-from suq_jax.analysis.runs import Runs
+from suq_jax.analysis.runs import UNKNOWN_NOISE, Runs
 from suq_jax.analysis.summary import describe
+from suq_jax.display import Displayed, pages
 from suq_jax.errors import SuqError, check_choice, check_count, check_probability, recording_warnings, warn
+from suq_jax.io.options import ReadOptions
 from suq_jax.keys import KeyLike, as_key, numpy_generator
 
 
-class Result:
+class Result(Displayed):
     """The runs of a design. Get one from `quantify`, `analyze` or `load`.
 
     Attributes:
@@ -188,14 +190,7 @@ class Result:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""
-        from suq_jax.report.pages import write_report
-
-        write_report(self, path)
-
-    def _repr_html_(self) -> str:
-        from suq_jax.report.pages import summary_html
-
-        return summary_html(self)
+        pages().write_report(self, path)
 
     def __repr__(self) -> str:
         return describe(self)
@@ -210,7 +205,9 @@ class Result:
         return self.kpis[0] if kpi is None else check_choice("kpi", kpi, self.kpis)
 
 
-def analyze(table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str]) -> Result:
+def analyze(
+    table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str], options: ReadOptions | None = None
+) -> Result:
     """A Result from any simulation tool's output.
 
     Args:
@@ -218,9 +215,12 @@ def analyze(table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str]) -
         kpi: The column of outputs, or several.
         submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
             estimates, on which the interval is then centred.
+        options: How to read a file whose spelling is ambiguous.
     """
     with recording_warnings() as warnings:
-        runs, centre = frames.from_table(table, kpi, submodels)
+        runs, centre = frames.from_table(table, kpi, submodels, options)
+        if runs.counts.max() == 1 and (centre is None or centre.counts.sum() == 1):
+            warn(UNKNOWN_NOISE)
     return Result(runs, centre=centre, warnings=warnings)
 
 

@@ -4,6 +4,11 @@ import dataclasses
 
 import numpy as np
 
+UNKNOWN_NOISE = (
+    "With one replication for each configuration the simulation noise is unknown, and is counted as submodel "
+    "uncertainty. That is right for a deterministic model; otherwise run at least two."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Source:

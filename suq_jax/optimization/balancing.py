@@ -89,11 +89,14 @@ class SequentialAllocation(Procedure):
 
     def _decide(self, key: jax.Array, plan: Order, latest: Latest, totals: Sums) -> tuple[Order, jax.Array]:
         terms, floor = self._terms(latest), jnp.sqrt(latest.stage) + 1
-        observations, funds = self._buy(terms, totals, plan.funds + self._data_budget, floor)
-        runs = self._assign(terms, observations, totals.runs, latest.estimates.window - totals.runs - floor)
+        # Only outputs in the window reach the estimates. Balancing all outputs ever made would let a candidate
+        # whose early ones were dropped shrink to the floor.
+        held = totals.runs if self._is_equal else latest.estimates.window.astype(totals.runs.dtype)
+        observations, funds = self._buy(terms, totals.observations, held, plan.funds + self._data_budget, floor)
+        runs = self._assign(terms, observations, held, floor)
         bought = dict(zip(self._names, (observations - totals.observations).astype(int), strict=True))
         status = jnp.where(latest.stage >= self._estimator.max_stages, selection.BUDGET, selection.RUNNING)
-        return Order(bought, (runs - totals.runs).astype(int), funds), status
+        return Order(bought, (runs - held).astype(int), funds), status
 
     def _standing(self, plan: Order, estimates: Estimates) -> tuple[jax.Array, jax.Array]:
         return estimates.means, jnp.ones(self._count, bool)
@@ -109,10 +112,12 @@ class SequentialAllocation(Procedure):
         variances = jnp.maximum(estimates.variances / unit, 1e-10)
         return Terms(jnp.arange(self._count) == best, squared_gaps, variances, jnp.stack(columns, axis=1) / unit)
 
-    def _buy(self, terms: Terms, totals: Sums, funds: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _buy(
+        self, terms: Terms, observations: jax.Array, runs: jax.Array, funds: jax.Array, floor: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """One datum at a time for the stream that lags in the input balance, until it cannot be afforded."""
         costs = jnp.asarray(self._costs)
-        needs = matmul(totals.runs**2 / terms.variances, terms.sensitivities) / costs
+        needs = matmul(runs**2 / terms.variances, terms.sensitivities) / costs
 
         def neediest(observations: jax.Array) -> jax.Array:
             if self._is_equal:
@@ -127,21 +132,21 @@ class SequentialAllocation(Procedure):
         def can_afford(purse: tuple[jax.Array, jax.Array]) -> jax.Array:
             return costs[neediest(purse[0])] * (1 - 1e-5) <= purse[1]
 
-        return jax.lax.while_loop(can_afford, buy, (totals.observations, funds))
+        return jax.lax.while_loop(can_afford, buy, (observations, funds))
 
-    def _assign(self, terms: Terms, observations: jax.Array, runs: jax.Array, offsets: jax.Array) -> jax.Array:
-        """One replication at a time. `runs + offsets` is how far each candidate's window is above its floor."""
-        of_inputs, of_noise = inflations(self._estimator.drop_rate)
+    def _assign(self, terms: Terms, observations: jax.Array, runs: jax.Array, floor: jax.Array) -> jax.Array:
+        """One replication at a time, added to the `runs` in each candidate's window."""
+        of_inputs = inflations(self._estimator.drop_rate)[0]
         from_inputs = of_inputs * (terms.sensitivities / observations).sum(axis=1)
 
         def neediest(runs: jax.Array) -> jax.Array:
             if self._is_equal:
                 return runs.argmin()
             noise, effort = terms.variances / runs, runs**2 / terms.variances
-            rates = terms.squared_gaps / (from_inputs + of_noise * (noise + (noise * terms.is_best).sum()))
+            rates = terms.squared_gaps / (from_inputs + noise + (noise * terms.is_best).sum())
             best_lags = jnp.where(terms.is_best, effort, -effort).sum() < 0
             balancing = jnp.where(best_lags, terms.is_best.argmax(), jnp.where(terms.is_best, jnp.inf, rates).argmin())
-            return jnp.where((runs + offsets).min() < 0, (runs + offsets).argmin(), balancing)
+            return jnp.where(runs.min() < floor, runs.argmin(), balancing)
 
         places = jnp.arange(self._count)
         return jax.lax.fori_loop(0, self._simulation_budget, lambda _, runs: runs + (places == neediest(runs)), runs)

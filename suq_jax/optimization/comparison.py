@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.special
 
 from suq_jax.analysis.result import Result
+from suq_jax.display import Displayed
 from suq_jax.errors import check_count, check_probability
 from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.optimization.configurations import warn_if_subsampled
@@ -26,7 +27,7 @@ NORMAL_DRAWS = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison:
+class Comparison(Displayed):
     """Which candidate has the smallest mean, how sure that is, and why it is not surer."""
 
     index: int

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.formatting import format_alike
+from suq_jax.display import Displayed
 from suq_jax.errors import warn
 from suq_jax.failures import require
 from suq_jax.pytree import pytree, static, take
@@ -26,7 +27,7 @@ FRESH_REPLICATIONS = 64
 
 
 @pytree
-class Selection:
+class Selection(Displayed):
     """The chosen candidate. It is a pytree of arrays, so it can leave `jit` and `vmap`."""
 
     index: Any

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from suq_jax.display import Displayed
 from suq_jax.optimization.selection import describe_decision, describe_value
 
 EXPLANATIONS = {
@@ -22,7 +23,7 @@ EXPLANATIONS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Solution:
+class Solution(Displayed):
     """A decision, what it is worth, and how it was found."""
 
     decision: Any

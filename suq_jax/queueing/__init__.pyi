@@ -2,7 +2,6 @@ from .calllog.forecasts import Forecasts as Forecasts
 from .calllog.model import CallModel as CallModel
 from .calllog.model import fit_call_log as fit_call_log
 from .calllog.reading import CallLog as CallLog
-from .calllog.reading import ReadOptions as ReadOptions
 from .calllog.reading import read_call_log as read_call_log
 from .calllog.twin import CallTwin as CallTwin
 from .calllog.twin import fit_call_twin as fit_call_twin

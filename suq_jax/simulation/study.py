@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from suq_jax.analysis.result import Result
+from suq_jax.analysis.runs import UNKNOWN_NOISE
 from suq_jax.errors import SuqError, check_count, recording_warnings, warn
 from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.pytree import leading_size
@@ -81,6 +82,8 @@ def quantify(
             split_groups=split_groups,
             designs=state_count if design_per_state else 1,
         )
+        if replications == 1 and setup.parts["design"][0] and "centre" not in setup.parts:
+            warn(UNKNOWN_NOISE)
         work = setup.work(simulator, key=replications_key(key), replications=replications, cases=cases)
         outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
         _warn_of_rounding(outputs)

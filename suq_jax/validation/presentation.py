@@ -1,18 +1,18 @@
 """How the results of `validate` and `monitor` show themselves."""
 
 import abc
-import importlib
 import os
 from typing import Any
 
 import pandas as pd
 
+from suq_jax.display import Displayed, pages
 from suq_jax.validation.wording import listing
 
 _MOST_ROWS = 20
 
 
-class Presented(abc.ABC):
+class Presented(Displayed, abc.ABC):
     @property
     @abc.abstractmethod
     def summary(self) -> str:
@@ -20,10 +20,7 @@ class Presented(abc.ABC):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page with the verdict, the table and the plots."""
-        _pages().write_report(self, path)
-
-    def _repr_html_(self) -> str:
-        return str(_pages().summary_html(self))
+        pages().write_report(self, path)
 
     def _text(self, table: pd.DataFrame, missing: dict[str, int]) -> str:
         """The summary above the table. A long table shows its most significant rows."""
@@ -42,8 +39,3 @@ def _cell(value: Any) -> str:
     if isinstance(value, float) and not pd.isna(value):
         return f"{value:.3g}"
     return "-" if pd.isna(value) else str(value)
-
-
-def _pages() -> Any:
-    """Loaded on first use: the report package builds on this one, and brings in matplotlib."""
-    return importlib.import_module("suq_jax.report.pages")

@@ -132,9 +132,8 @@ def test_an_outside_tool_can_run_the_design():
 def test_one_replication_takes_its_noise_from_the_centre_run_or_warns():
     noise = suq.quantify(total, submodels(), key=0, replications=1).attribution()["variance"]["noise"]
     assert noise == pytest.approx(0.01, rel=4 * np.sqrt(2 / 63))
-    result = suq.quantify(total, {"x": suq.Instances(X), "y": suq.Fixed(0)}, key=0, replications=1)
     with pytest.warns(suq.SuqWarning, match="noise is unknown"):
-        result.interval()
+        suq.quantify(total, {"x": suq.Instances(X), "y": suq.Fixed(0)}, key=0, replications=1)
 
 
 def test_an_output_that_float32_cannot_resolve_gets_a_warning_that_is_kept(tmp_path):

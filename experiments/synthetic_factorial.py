@@ -1,0 +1,73 @@
+"""Main paper, Figures 2 and 3: bias and variance with each submodel either true or estimated."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+
+import suq_jax as suq
+from experiments.common.figures import new_figure, save_figure
+from experiments.synthetic_intervals import TRUTH
+
+NAMES = ("x1", "x2", "p", "q")
+CORNERS = np.array(list(itertools.product((0, 1), repeat=4)))
+"""1 where the true submodel is used."""
+
+
+def main(quick: bool) -> None:
+    data_sets, example = 4 if quick else 500, suq.examples.synthetic()
+    fits = [suq.point_estimates(example.fit(seed), key=seed) for seed in range(data_sets)]
+    fits = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+
+    def simulator(key: jax.Array, models: dict[str, Any], state: dict[str, Any]) -> jax.Array:
+        def mixed(name: str) -> Any:
+            true, fitted, use_true = example.truth[name], state[name], models["corner"][NAMES.index(name)]
+            if callable(true):
+                return lambda x: jnp.where(use_true, true(x), fitted(x))
+            return jax.tree.map(lambda a, b: jnp.where(use_true, a, b), true, fitted)
+
+        return example.simulator(key, {name: mixed(name) for name in NAMES})
+
+    estimates = np.array(
+        [
+            suq.simulate(simulator, {"corner": corner}, key=data_sets + index, replications=500, states=fits).mean(1)
+            for index, corner in enumerate(CORNERS)
+        ]
+    )
+    responses = {"Variance": estimates.var(axis=1, ddof=1), "Bias": estimates.mean(axis=1) - TRUTH}
+    print(f"{data_sets} data sets of 50, shared by the corners; 500 replications. 1 is true, 0 estimated.")
+    print("| x1 x2 p q | Variance | Bias |\n|---|---|---|")
+    for corner, variance, bias in zip(CORNERS, *responses.values(), strict=True):
+        print(f"| {' '.join(map(str, corner))} | {variance:.1f} | {bias:.2f} ± {np.sqrt(variance / data_sets):.2f} |")
+    for label, response in responses.items():
+        effects = ", ".join(f"{name} {effect:+.1f} (p = {p:.2g})" for name, effect, p in _main_effects(response))
+        print(f"{label}, effect of estimating: {effects}")
+    _plot(responses)
+
+
+def _main_effects(response: np.ndarray) -> Any:
+    """ANOVA with the interactions as the error term."""
+    signs = 1 - 2 * CORNERS
+    halves = response @ signs / len(signs)
+    freedom = len(signs) - len(NAMES) - 1
+    error = ((response - response.mean() - signs @ halves) ** 2).sum() / freedom
+    return zip(NAMES, 2 * halves, scipy.stats.f.sf(len(signs) * halves**2 / error, 1, freedom), strict=True)
+
+
+def _plot(responses: dict[str, np.ndarray]) -> None:
+    figure = new_figure(10, 7)
+    pairs = ["neither", "second", "first", "both"]
+    for (label, response), (bars, grid) in zip(responses.items(), figure.subplots(2, 2), strict=True):
+        bars.bar(["".join(map(str, corner)) for corner in CORNERS], response)
+        bars.set(ylabel=label, xlabel="x1, x2, p, q (1 is true, 0 estimated)")
+        bars.tick_params(axis="x", rotation=90)
+        areas = 1200 * (response / np.abs(response).max()) ** 2
+        grid.scatter(CORNERS[:, :2] @ [2, 1], CORNERS[:, 2:] @ [2, 1], areas, np.where(response > 0, "C0", "C1"))
+        grid.set(
+            xticks=range(4), yticks=range(4), xticklabels=pairs, yticklabels=pairs, xlim=(-0.5, 3.5), ylim=(-0.5, 3.5)
+        )
+        grid.set(title=f"{label}: radius is size, orange is negative", xlabel="True of x1, x2", ylabel="True of p, q")
+    save_figure(figure, "synthetic_factorial")
