@@ -27,7 +27,7 @@ def main(quick: bool) -> None:
         simulated = twin_replications(generator, epochs, replications, kpis)
         observed = real_outcomes(generator, (epochs, kpis), *ALIGNED)
         timings = {}
-        for name, options in PROCEDURES.items():
+        for name, options in list(PROCEDURES.items())[: 2 if quick else None]:
             # At this alpha no marginal is rejected, so the copula test is never skipped.
             run = functools.partial(suq.validate, observed, simulated, key=0, resamples=resamples, **options)
             timings[name] = measure(functools.partial(run, alpha=0.02 if quick else 0.002), repeats=1)
@@ -36,7 +36,7 @@ def main(quick: bool) -> None:
         for name, timing in timings.items():
             compare(f"{name}, {kpis} KPIs", timing, "NumPy, T1 for each resample (scaled)", peer_seconds)
 
-    for epochs, replications, kpis in [(30, 10, 5)] if quick else [(3000, 1000, 3), (100, 1000, 100)]:
+    for epochs, replications, kpis in [(20, 20, 3)] if quick else [(3000, 1000, 3), (100, 1000, 100)]:
         simulated = twin_replications(generator, epochs, replications, kpis)
         observed = real_outcomes(generator, (epochs, kpis), *ALIGNED)
         observed[:, 2] += 1
