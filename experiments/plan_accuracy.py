@@ -9,17 +9,19 @@ from experiments.common.known_models import MODELS, OBSERVATIONS
 def main(quick: bool) -> None:
     trials = 2 if quick else 100
     sizes = {"instances": 5, "stacks": 25, "replications": 10} if quick else {}
-    print(f"{trials} macro-replications at the default sizes; the rerun has fresh data.")
+    print(f"{trials} macro-replications at the default sizes; the rerun adds to the same data.")
     print("| Model | Width now | Predicted | Rerun | Predicted / rerun |\n" + "|---" * 5 + "|")
     for name in ["skewed M/G/1, load 0.82", "learned rule"]:
         model, rng, rows = MODELS[name], np.random.default_rng(0), []
         for trial in range(trials):
-            result = suq.quantify(model.simulator, model.fit(rng), key=2 * trial, progress=False, **sizes)
+            submodels = model.fit(rng)
+            result = suq.quantify(model.simulator, submodels, key=2 * trial, progress=False, **sizes)
             leader, plan = result.attribution()["share"].iloc[:-2].idxmax(), result.plan(factors=[4])
-            more = model.fit(rng, **{leader: 4 * OBSERVATIONS})
+            more = submodels | {leader: submodels[leader].extended(model.observe[leader](rng, 3 * OBSERVATIONS).data)}
             rerun = suq.quantify(model.simulator, more, key=2 * trial + 1, progress=False, **sizes)
             rows.append([plan.width, plan.more_data.loc[leader, 4], rerun.interval().width])
-        now, predicted, rerun_width = np.mean(rows, axis=0)
-        print(
-            f"| {name} | {now:.3g} | {predicted:.3g} | {rerun_width:.3g} | {predicted / rerun_width:.2f} |", flush=True
-        )
+        now, predicted, actual = np.transpose(rows)
+        ratio = predicted.mean() / actual.mean()
+        error = (predicted - ratio * actual).std(ddof=1) / actual.mean() / np.sqrt(trials)
+        widths = " | ".join(f"{width.mean():.3g}" for width in (now, predicted, actual))
+        print(f"| {name} | {widths} | {ratio:.2f} ± {error:.2f} |", flush=True)
