@@ -20,12 +20,12 @@ def as_key(key: Any) -> jax.Array:
             raise SuqError(f"An integer `key` must lie between 0 and 2**64 - 1, not {key}.")
         # `jax.random.key` drops the high word unless x64 is on, which would make distinct seeds collide.
         words = np.array(divmod(int(key), 2**32), np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     if isinstance(key, jax.Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             return jnp.asarray(key)
         if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise SuqError(f"`key` must be an int or a single JAX key, not {key!r}.")
 
 

@@ -121,7 +121,7 @@ class BayesianSGD:
             draws = self._draws(key, log_weights, self._replications)
 
             def surrogate(decision: jax.Array) -> tuple[jax.Array, jax.Array]:
-                terms, costs = jax.vmap(lambda *draw: self._surrogate(*draw, state, decision))(*draws)
+                terms, costs = jax.vmap(self._surrogate, (0, 0, None, None))(*draws, state, decision)
                 return terms.mean(), costs.mean()
 
             gradient, cost = differentiate(surrogate, state.decision)
@@ -130,7 +130,8 @@ class BayesianSGD:
             return SGDState(decision, log_weights, inner, 0.95 * state.baseline + 0.05 * cost), (cost, gradient)
 
         keys = jax.random.split(stream(key, "steps"), self._steps)
-        state, (costs, gradients) = jax.lax.scan(descend, state._replace(log_weights=log_weights), keys)
+        state, steps = jax.lax.scan(descend, state._replace(log_weights=log_weights), keys)
+        costs, gradients = steps
         return state, SGDInfo(costs[-1], gradients[-1], smallest_effective_size(log_weights))
 
     def _draws(self, key: jax.Array, log_weights: BySource, count: int) -> tuple[jax.Array, BySource]:

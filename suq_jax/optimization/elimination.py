@@ -151,10 +151,10 @@ class SEIUMCB(Elimination):
             )
 
         own = jnp.diag(covariance)
-        widths = jax.vmap(critical)(jnp.arange(count), rivals)[:, None] * jnp.sqrt(
+        widths = jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals))[:, None] * jnp.sqrt(
             jnp.maximum(own[:, None] + own - 2 * covariance, 0)
         )
-        sizes = jnp.stack([latest.estimates.window.max(), *(moments.count for moments in latest.moments.values())])
+        sizes = jnp.stack([latest.estimates.window.max(), *(moments.rows for moments in latest.moments.values())])
         return jnp.where(sizes.min() >= self._warmup, widths, jnp.inf)
 
 

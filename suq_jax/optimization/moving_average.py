@@ -131,7 +131,7 @@ class MovingAverage:
         outputs, clues = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)
         before = jax.tree.map(lambda leaf: leaf[latest.stage], history)
         origin = jnp.where(before.runs > 0, latest.origin, outputs.sum(axis=1) / jnp.maximum(runs, 1))
-        observations = jnp.stack([moments[name].count for name in inputs.streams])
+        observations = jnp.stack([moments[name].rows for name in inputs.streams])
         centred = jnp.where(jnp.arange(self.replications) < runs[:, None], outputs - origin[:, None], 0)
         totals = jax.tree.map(jnp.add, before, stage_sums(centred, clues, runs, before.runs, observations))
         totals, stage = totals._replace(observations=observations), latest.stage + 1
@@ -140,7 +140,7 @@ class MovingAverage:
         in_step = latest.in_step & (runs[:, None] == runs)
         paired = in_step if self.common_numbers else jnp.eye(self._count, dtype=bool)
         dropped = jax.tree.map(lambda leaf: leaf[self._first_kept(stage)], history)
-        options = {"inputs": inputs, "gradient": self.gradient, "origin": origin, "paired": paired}
+        options: dict[str, Any] = {"inputs": inputs, "gradient": self.gradient, "origin": origin, "paired": paired}
         estimates = window_estimates(totals, dropped, moments, latest.estimates, **options)
         is_sound = jnp.isfinite(jnp.concatenate([parameters, totals.outputs, totals.clues.ravel(), runs])).all()
         health = jnp.where(is_sound & (stage <= self.max_stages), latest.health, jnp.nan)

@@ -117,7 +117,7 @@ class Procedure(abc.ABC):
         variance = fresh.var(ddof=1) / len(fresh)
         for name, gradients in latest.estimates.gradients.items():
             moments = latest.moments[name]
-            variance += (jnp.outer(gradients[index], gradients[index]) * moments.covariance).sum() / moments.count
+            variance += (jnp.outer(gradients[index], gradients[index]) * moments.covariance).sum() / moments.rows
 
         stages = jnp.arange(1, estimator.max_stages + 1)
         now, dropped = (

@@ -78,6 +78,6 @@ def _tilt(costs: jax.Array, shares: jax.Array, radius: float, skip: jax.Array) -
     start = jnp.where(skip, 0, jnp.log(2 * radius / moments(shares)[1]) / 2)  # Exact for normal costs.
     unknown = jnp.full_like(start, jnp.inf)
     low = jnp.full_like(start, jnp.log(8 * radius) / 2)  # By Hoeffding's lemma, the divergence is at most tilt^2 / 8.
-    search = start, low, unknown, unknown, jnp.int32(0)
+    search: tuple[jax.Array, ...] = start, low, unknown, unknown, jnp.int32(0)
     point = jax.lax.while_loop(lambda s: ~skip & (s[3] > tolerance) & (s[4] < MAX_ITERATIONS), improve, search)[0]
     return jnp.exp(point)

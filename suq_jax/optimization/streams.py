@@ -50,13 +50,13 @@ FAMILIES = {
 class Moments(NamedTuple):
     """Of one stream's flattened statistic."""
 
-    count: jax.Array
+    rows: jax.Array
     mean: jax.Array
     scatter: jax.Array
 
     @property
     def covariance(self) -> jax.Array:
-        return self.scatter / jnp.maximum(self.count - 1, 1)
+        return self.scatter / jnp.maximum(self.rows - 1, 1)
 
 
 class Inputs:
@@ -66,7 +66,9 @@ class Inputs:
         if not isinstance(submodels, Mapping):
             raise SuqError(f"`submodels` must be a dict from names to streams, not {type(submodels).__name__}.")
         self.known = {name: model.value for name, model in submodels.items() if isinstance(model, Fixed)}
-        self.streams = {name: FAMILIES.get(type(m), m) for name, m in submodels.items() if name not in self.known}
+        self.streams: dict[str, Any] = {
+            name: FAMILIES.get(type(m), m) for name, m in submodels.items() if name not in self.known
+        }
         if not self.streams:
             raise SuqError("Every submodel is Fixed, so no data can stream in. Use `kn`.")
         for name, one in self.streams.items():
@@ -91,18 +93,18 @@ class Inputs:
             if (shape := jnp.shape(batch.rows)[1:]) != self.streams[name].shape:
                 raise SuqError(f"A row of {name!r} has shape {shape}, but its Stream's is {self.streams[name].shape}.")
             old, values = moments[name], self._statistics(name, batch.rows)
-            count = old.count + batch.weights.sum()
+            count = old.rows + batch.weights.sum()
             mean = old.mean + batch.total(values - old.mean) / jnp.maximum(count, 1)
             own = batch.total(values) / jnp.maximum(batch.weights.sum(), 1)
             within = batch.total((values - own)[:, :, None] * (values - own)[:, None])
             moments[name] = Moments(
-                count, mean, old.scatter + within + old.count * jnp.outer(mean - old.mean, own - old.mean)
+                count, mean, old.scatter + within + old.rows * jnp.outer(mean - old.mean, own - old.mean)
             )
         return moments
 
     def parameters(self, moments: Mapping[str, Moments]) -> jax.Array:
         """NaN for a stream that has had no data."""
-        return jnp.concatenate([jnp.where(moments[n].count > 0, moments[n].mean, jnp.nan) for n in self.streams])
+        return jnp.concatenate([jnp.where(moments[n].rows > 0, moments[n].mean, jnp.nan) for n in self.streams])
 
     def instances(self, parameters: jax.Array) -> dict[str, Any]:
         return {n: s.build(parameters[self.places[n]].reshape(self.shapes[n])) for n, s in self.streams.items()}

@@ -83,7 +83,8 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 def _globals_read(function: types.FunctionType) -> dict[str, Any]:
     """The globals that it names, and what it may reach through those that are the user's modules."""
     used = sorted({step.argval for step in _instructions(function.__code__) if step.opcode in dis.hasname})
-    read, namespaces = {}, [function.__globals__]
+    read: dict[str, Any] = {}
+    namespaces = [function.__globals__]
     for namespace in namespaces:
         for name in (name for name in used if name in namespace):
             item = read[f"{len(read)} {name}"] = namespace[name]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import jax
 
-from suq_jax.errors import warn
+from suq_jax.errors import SuqError, warn
 from suq_jax.pytree import pytree, static
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.data import count_rows
@@ -60,7 +60,7 @@ class BayesianModel:
 
     def model(self, rows: Any, weights: jax.Array, context: Any) -> None:
         """The NumPyro model. Each row's log likelihood counts with its weight."""
-        raise NotImplementedError(f"{self.name} must define `model(rows, weights, context)`.")
+        raise SuqError(f"{self.name} must define `model(rows, weights, context)`.")
 
     def instance(self, sites: dict[str, Any], context: Any) -> Any:
         """The instance for one draw of the latent and deterministic sites."""
@@ -84,7 +84,7 @@ class BayesianModel:
 
     def exact(self, problem: "Problem", key: jax.Array, count: int) -> Draws:
         """Independent draws from a closed form, for a model whose `methods` include "exact"."""
-        raise NotImplementedError
+        raise SuqError(f'{self.name} offers the method "exact", so it must define `exact(problem, key, count)`.')
 
     def report(self, draws: Draws, rows: Any, weights: Any) -> Mapping[str, float]:
         """Further diagnostics, computed on the host."""
