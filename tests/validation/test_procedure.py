@@ -1,6 +1,3 @@
-import sys
-import types
-
 import jax
 import numpy as np
 import pytest
@@ -262,11 +259,8 @@ def test_figures_for_the_plots():
         result.ecdf_difference()
 
 
-def test_report_and_html_go_to_the_report_package(monkeypatch):
-    written = []
-    pages = types.SimpleNamespace(write_report=lambda *given: written.append(given), summary_html=lambda r: r.summary)
-    monkeypatch.setitem(sys.modules, "suq_jax.report.pages", pages)
+def test_the_report_and_the_notebook_display_show_the_kpis(tmp_path):
     result = check(*draws(0))
-    result.report("page.html")
-    assert written == [(result, "page.html")]
-    assert result._repr_html_() == str(result).splitlines()[0]
+    result.report(tmp_path / "page.html")
+    for html in ((tmp_path / "page.html").read_text(encoding="utf-8"), result._repr_html_()):
+        assert all(kpi in html for kpi in result.kpis)
