@@ -5,6 +5,7 @@ import pytest
 
 from experiments.common.catalogue import catalogue
 
+pytestmark = pytest.mark.slow
 EXPERIMENTS = Path(__file__).parent.parent / "experiments"
 
 

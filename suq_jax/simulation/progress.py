@@ -9,7 +9,8 @@ import tqdm
 
 def progress_bar(total: int, remaining: int, wanted: bool | None) -> Any:
     """With `wanted=None`, a bar appears in a terminal or a notebook once the work has taken a second."""
-    in_notebook = "ipykernel" in sys.modules
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    in_notebook = hasattr(shell, "kernel")
     kind: Any = tqdm.tqdm
     if in_notebook and importlib.util.find_spec("ipywidgets"):
         kind = importlib.import_module("tqdm.notebook").tqdm
