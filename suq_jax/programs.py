@@ -1,7 +1,9 @@
 """Looking into traced JAX programs: their equations, and a digest of what they compute."""
 
+import contextlib
 import hashlib
 import re
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -24,6 +26,38 @@ def fingerprint(program: Any, *, callbacks: Callable[[Any], Any] = id) -> str:
     `callbacks` identifies Python code that the program calls but does not show.
     """
     return digest(_tokens(program, callbacks))
+
+
+LAPACK_PRIMITIVES = frozenset(
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "hessenberg",
+        "householder_product",
+        "lu",
+        "ormqr",
+        "qr",
+        "schur",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ]
+)
+_lapack_turn = threading.Lock()
+
+
+def thread_guard(program: Any) -> contextlib.AbstractContextManager[Any]:
+    """What a thread must hold while it runs `program` and waits for the outputs.
+
+    On CPU, a batched LAPACK call blocks one of XLA's threads while the others do its work. With a caller on
+    every core none is left, and they deadlock. So such programs take turns.
+    """
+    uses_lapack = any(equation.primitive.name in LAPACK_PRIMITIVES for equation in all_equations(program))
+    return _lapack_turn if uses_lapack and jax.default_backend() == "cpu" else contextlib.nullcontext()
 
 
 def digest(tokens: Iterable[Any]) -> str:

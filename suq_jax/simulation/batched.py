@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from suq_jax.errors import SuqError, warn
+from suq_jax.programs import thread_guard
 from suq_jax.pytree import partition, take
 from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes, x64_is_on
 from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
@@ -38,6 +39,7 @@ class BatchedEvaluator:
         instances = dict(zip(work.pool, one(pool), strict=True))
         self.replication = trace_replication(work.simulator, work.key, (known, instances, one(cases)), rest)
 
+        self.guard = thread_guard(self.replication.program)
         self.devices = tuple(jax.local_devices())
         self.tiling = tiling or choose_tiling(
             rows=self.shape[0] * self.shape[1],
@@ -66,7 +68,7 @@ class BatchedEvaluator:
         parts = []
         for tile in range(first, last, self.tiles_per_call):
             table = self.tile_table(tile, last)
-            with jax.enable_x64(self.x64):  # The setting is local to a thread.
+            with self.guard, jax.enable_x64(self.x64):  # The setting is local to a thread.
                 arrays = [np.asarray(array) for array in self.program(*self.inputs, table)]
             arrays = [array[: last - tile] for array in arrays]
             if self.work.replications % self.tiling.width:

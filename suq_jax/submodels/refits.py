@@ -12,7 +12,7 @@ import numpy as np
 
 from suq_jax.errors import SuqError
 from suq_jax.failures import collect_requirements
-from suq_jax.programs import UNTRACEABLE, fingerprint
+from suq_jax.programs import UNTRACEABLE, fingerprint, thread_guard
 from suq_jax.submodels.cores import map_on_cores, worker_count
 
 _CPU_BYTES = 2**28
@@ -50,6 +50,7 @@ class Fits:
 @dataclasses.dataclass(frozen=True)
 class _Program:
     run: Any
+    guard: contextlib.AbstractContextManager[Any]
     chunk: int
     hints: tuple[str, ...]
 
@@ -78,7 +79,9 @@ def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
         def run(start: int) -> Any:
             # A short last chunk repeats its last fit, and so needs no program of its own.
             numbers = np.minimum(np.arange(start, start + program.chunk), count - 1)
-            return jax.device_get(program.run(shared, arguments(numbers)))
+            each = arguments(numbers)
+            with program.guard:
+                return jax.device_get(program.run(shared, each))
 
         chunks = map_on_cores(run, range(0, count, program.chunk))
     instances, holds, scores = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
@@ -111,14 +114,15 @@ def _program(learner: Any, shared: Any, each: Any, count: int) -> _Program:
             batched = jax.jit(jax.vmap(fit_one, in_axes=(None, 0)))
             chunk, memory = _first_chunk(learner, each, count)
             while True:
-                compiled = batched.lower(shared, shaped(chunk)).compile()
+                traced = batched.trace(shared, shaped(chunk))
+                compiled = traced.lower().compile()
                 needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
                 if needed <= memory or chunk == 1:
                     break
                 chunk = max(1, chunk * memory // (2 * needed))
             if len(_programs) >= _MOST_PROGRAMS:
                 del _programs[next(iter(_programs))]
-            _programs[signature] = _Program(compiled, chunk, tuple(hints))
+            _programs[signature] = _Program(compiled, thread_guard(traced.jaxpr), chunk, tuple(hints))
     except UNTRACEABLE as error:
         raise SuqError(
             f"the `fit` of {type(learner).__name__} cannot be traced by JAX ({type(error).__name__}). Write it "
