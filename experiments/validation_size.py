@@ -14,6 +14,8 @@ KINDS = {
     "count": lambda normal, level: np.floor(-level * special.log_ndtr(-normal)),
     "zero-inflated": lambda normal, level: np.maximum(normal + level - 2, 0),
 }
+# KPIs, how many of them are shifted, and the correlation of every two in the twin and in the real system.
+CASES = [(2, 1, 0.2, 0.2), (5, 3, 0.2, 0.2), (5, 0, 0.95, 0)]
 
 
 def main(quick: bool) -> None:
@@ -22,9 +24,10 @@ def main(quick: bool) -> None:
     title = f"Size of the omnibus test at alpha = 0.05: {twins} aligned twins, 2 KPIs, {EPOCHS} epochs."
     print_table(title, ["KPIs", *(f"r = {r}" for r in sizes)], rows)
 
-    twins = 10 if quick else 1000
-    rows = [[f"{off} of {kpis}", *family_wise(kpis, off, twins)] for kpis, off in [(2, 1), (5, 3)][: 2 - quick]]
-    header = ["KPIs off", "omnibus", "step-down", "step-down on order statistics of all KPIs"]
+    twins = 10 if quick else 2000
+    cases = CASES[:1] if quick else CASES
+    rows = ([f"{off} of {kpis}", *rest, *family_wise(twins, kpis, off, *rest)] for kpis, off, *rest in cases)
+    header = ["KPIs off", "twin's correlation", "real correlation", "omnibus", "step-down", "step-down as printed"]
     print_table(f"Some aligned KPI is rejected, at alpha = 0.05: {twins} twins, r = 10.", header, rows)
 
 
@@ -40,13 +43,15 @@ def aligned_verdicts(kind, replications, twins):
     return verdicts
 
 
-def family_wise(kpis, off, twins):
+def family_wise(twins, kpis, off, simulated, real):
     """The first `off` KPIs are shifted by two standard deviations. The step-down gets the whole of alpha."""
     generator, verdicts = np.random.default_rng([kpis, off]), []
     aligned = [f"kpi_{index}" for index in range(off, kpis)]
+    correlations = np.array([real] + [simulated] * 10)[:, None]
     for twin in range(twins):
-        values = generator.standard_normal((EPOCHS, 11, kpis)) + 0.5 * generator.standard_normal((EPOCHS, 11, 1))
-        data = values[:, 0] + 2.24 * (np.arange(kpis) < off), values[:, 1:]
+        values = np.sqrt(1 - correlations) * generator.standard_normal((EPOCHS, 11, kpis))
+        values += np.sqrt(correlations) * generator.standard_normal((EPOCHS, 11, 1))
+        data = values[:, 0] + 2 * (np.arange(kpis) < off), values[:, 1:]
         table = suq.validate(*data, key=twin, resamples=RESAMPLES).table
         null = validation.null_distribution(*data, key=twin, statistic="ad", resamples=RESAMPLES)
         steps = validation.romano_wolf(null.statistic, null.resampled)

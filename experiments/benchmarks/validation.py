@@ -43,6 +43,8 @@ def main(quick: bool) -> None:
         timing = measure(functools.partial(suq.validate, observed, simulated, key=0, resamples=resamples), repeats=0)
         describe(f"omnibus, {epochs} epochs of {kpis} KPIs, kpi_2 off by a standard deviation", timing)
         print(f"  {timing.value.summary}")
+        assert "the twin's kpi_2 runs too low" in timing.value.table.set_index("kpi").finding["kpi_2"]
+        assert quick or timing.peak_megabytes < 2000
 
 
 def time_numpy(observed, simulated, resamples) -> float:

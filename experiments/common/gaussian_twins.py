@@ -67,7 +67,7 @@ class SharedTwin:
             null = copula_distribution(pool, key, name, resamples, "exchange", None)
             self.critical[name] = null.critical_value(ALPHA / (kpis + 1))
             self.twins[name] = pooled_twin(pool, key, name, None)
-        self.omnibus = omnibus.run_omnibus(pool, key, generator, resamples) if with_omnibus else None
+        self.omnibus = omnibus.run_omnibus(pool, generator, resamples) if with_omnibus else None
         self.table = scores.score_table(pool.sizes)[0]
 
     def verdicts(self, outcomes):
@@ -82,9 +82,9 @@ class SharedTwin:
 
         ordered = np.sort(uniforms.swapaxes(1, 2))
         statistics = {"ks": ks_statistic(ordered).max(1), "ad": ad_statistic(ordered).max(1)}
-        key = as_key(int(self.generator.integers(2**32)))
-        for name, twin in self.twins.items():
-            statistics[name] = _copula_statistics(*twin, uniforms, jax.random.split(key, len(uniforms)))
+        for name, (setting, twin) in self.twins.items():
+            drawn = self.generator.integers(twin.shape[-1], size=outcomes.shape[:2], dtype=np.int32)
+            statistics[name] = _copula_statistics(setting, twin, uniforms, drawn)
         verdicts = {name: np.asarray(values) > self.critical[name] for name, values in statistics.items()}
         if (test := self.omnibus) is not None:
             rows = 1 + np.where(test.flipped, count - ranks, ranks)

@@ -47,7 +47,7 @@ def bootstrap_copula(pool: Pool, key: jax.Array, statistic: str, resamples: int,
 
 @functools.partial(jax.jit, static_argnames="statistic")
 def marginal_program(sample: Sample, key: jax.Array, numbers: jax.Array, *, statistic: str) -> jax.Array:
-    uniforms = jax.vmap(lambda number: _resample(sample, key, number)[0])(numbers)
+    uniforms = jax.vmap(lambda number: _resample(sample, _bits(sample, key, number), number)[0])(numbers)
     return marginal_statistics(uniforms, statistic)
 
 
@@ -55,7 +55,6 @@ def marginal_program(sample: Sample, key: jax.Array, numbers: jax.Array, *, stat
 def copula_program(
     setting: copulas.Setting, sample: Sample, table: jax.Array, places: jax.Array, key: jax.Array, numbers: jax.Array
 ) -> jax.Array:
-    resample_key, subsample_key = jax.random.split(key)
     epochs, kpis, members = sample.positions.shape
 
     def ecdf_counts(positions: jax.Array) -> jax.Array:
@@ -63,20 +62,26 @@ def copula_program(
         return copulas.at_most(index, members).at[index].get(mode="clip")
 
     def one(number: jax.Array) -> jax.Array:
-        uniforms, positions = _resample(sample, resample_key, number)
+        bits = _bits(sample, key, number)
+        uniforms, positions = _resample(sample, bits, number)
         levels = table[jnp.arange(epochs)[:, None, None], jax.vmap(jax.vmap(ecdf_counts))(positions)]
         twin = copulas.summarise_twin(setting, levels.swapaxes(0, 1).reshape(kpis, -1)[:, places])
-        keys = jax.random.fold_in(subsample_key, number)[None]
-        return copulas.copula_statistics(setting, twin, uniforms[None], keys)[0]
+        drawn = (bits[:, -1] % len(places)).astype(jnp.int32)
+        return copulas.copula_statistics(setting, twin, uniforms[None], drawn[None])[0]
 
     return jax.vmap(one)(numbers)
 
 
-def _resample(sample: Sample, key: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The transformed observations (epochs, kpis) and the replications' positions. Resample 0 is the data."""
+def _bits(sample: Sample, key: jax.Array, number: jax.Array) -> jax.Array:
+    """A random word for each member of each epoch, and one for T3's subsample. `randint` is slow to compile."""
     epochs, _, members = sample.positions.shape
-    places, count = jnp.arange(members, dtype=jnp.int32), sample.replications[:, None]
-    drawn = jax.random.randint(jax.random.fold_in(key, number), (epochs, members), 1, count + 1, jnp.int32)
+    return jax.random.bits(jax.random.fold_in(key, number), (epochs, members + 1), jnp.uint32)
+
+
+def _resample(sample: Sample, bits: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The transformed observations (epochs, kpis) and the replications' positions. Resample 0 is the data."""
+    places, count = jnp.arange(sample.positions.shape[2], dtype=jnp.int32), sample.replications[:, None]
+    drawn = 1 + (bits[:, :-1] % jnp.maximum(count, 1).astype(jnp.uint32)).astype(jnp.int32)
     picks = jnp.where((number == 0) | (places > count), places, drawn)
     positions = jnp.take_along_axis(sample.positions, picks[:, None], axis=2)
 

@@ -35,7 +35,7 @@ def make_setting(statistic: str, shape: tuple[int, ...], points: int, levels: in
     epochs, kpis = shape
     thresholds = np.arange(epochs + 1, dtype=np.int64) * (points + 1) // (epochs + 1)
     width = default_bandwidth(epochs, kpis) if bandwidth is None else bandwidth
-    return Setting(jnp.asarray(thresholds, jnp.int32), jnp.float32(width), statistic, levels)
+    return Setting(*jax.device_put((thresholds.astype(np.int32), np.float32(width))), statistic, levels)
 
 
 def default_bandwidth(epochs: int, kpis: int) -> float:
@@ -64,12 +64,15 @@ def summarise_twin(setting: Setting, levels: jax.Array) -> jax.Array:
     return jnp.take_along_axis(_locate(setting.thresholds, rank_of_level), levels, axis=1)
 
 
-def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, keys: jax.Array) -> jax.Array:
-    """The statistic for each history in `uniforms` (histories, epochs, kpis), with a key for each."""
+def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, drawn: jax.Array | None) -> jax.Array:
+    """The statistic for each history in `uniforms` (histories, epochs, kpis).
+
+    T3 compares a history with the simulated points that its row of `drawn` (histories, epochs) numbers.
+    """
     histories, epochs, kpis = uniforms.shape
     ranks = _ranks_across_epochs(uniforms.swapaxes(1, 2))
     if setting.statistic == "t3":
-        return jax.vmap(_kernel_distance, (None, None, 0, 0))(setting, twin, ranks, keys)
+        return jax.vmap(_kernel_distance, (None, None, 0, 0))(setting, twin, ranks, drawn)
     dominated = map_in_batches(
         lambda own: count_dominated(own, own, epochs + 1), ranks, epochs * kpis * (1 + epochs // 32)
     )
@@ -88,12 +91,12 @@ def values_each(setting: Setting, epochs: int, kpis: int) -> int:
     return 2 * epochs * (kpis + epochs if setting.statistic == "t3" else kpis)
 
 
-def _kernel_distance(setting: Setting, twin: jax.Array, ranks: jax.Array, key: jax.Array) -> jax.Array:
+def _kernel_distance(setting: Setting, twin: jax.Array, ranks: jax.Array, drawn: jax.Array) -> jax.Array:
     """T3: the squared kernel distance from the observed pseudo-vectors to as many simulated ones."""
     kpis, epochs = ranks.shape
     scale = 1 / (math.sqrt(2 * kpis) * setting.bandwidth)
     real = (ranks.astype(jnp.float32) / (epochs + 1) - 0.5) * scale
-    simulated = (twin[:, jax.random.randint(key, (epochs,), 0, twin.shape[1], jnp.int32)] - 0.5) * scale
+    simulated = (twin[:, drawn] - 0.5) * scale
 
     def mean_kernel(first: jax.Array, second: jax.Array) -> jax.Array:
         # The distances are differences of these products, which TF32 would round away.

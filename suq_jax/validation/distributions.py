@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.errors import SuqError, check_choice, check_count, check_probability
@@ -17,7 +16,8 @@ from suq_jax.validation.bootstrap import bootstrap_copula, bootstrap_marginals
 from suq_jax.validation.history import read_history
 from suq_jax.validation.marginals import MARGINALS, marginal_statistics
 from suq_jax.validation.pool import Pool, make_pool
-from suq_jax.validation.resampling import chunk_size, exchange, in_chunks
+from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
+from suq_jax.validation.seeds import note_shared_seeds
 from suq_jax.validation.stepdown import tail_count
 from suq_jax.validation.wording import Notes
 
@@ -75,6 +75,7 @@ def null_distribution(
     notes = Notes()
     history = read_history(observed, simulated, epoch, notes)
     history.note_missing(notes)
+    note_shared_seeds(history, notes)
     pool = make_pool(history, numpy_generator(stream(key, "ties")), notes)
     for kpi in np.array(history.kpis)[~pool.observed.any(0)]:
         raise SuqError(f"{kpi} has no observations.")
@@ -102,9 +103,9 @@ def marginal_distribution(
     if resampling == "bootstrap":
         values = bootstrap_marginals(pool, key, statistic, resamples)
     else:
-        members, sizes = jnp.asarray(pool.interpolated), jnp.asarray(pool.sizes)
-        program = functools.partial(exchange_marginals, members, sizes, key, statistic=statistic)
-        values = in_chunks(program, resamples + 1, chunk_size(resamples + 1, 4 * pool.observed.size))
+        members, picks = jax.device_put(pool.interpolated), exchanges(numpy_generator(key), pool.sizes)
+        size = chunk_size(resamples + 1, 4 * pool.observed.size)
+        values = in_chunks(lambda numbers: exchange_marginals(members, picks(numbers), statistic), resamples + 1, size)
     return NullDistribution(values[0].astype(float), values[1:].astype(float))
 
 
@@ -118,8 +119,14 @@ def copula_distribution(
         values = bootstrap_copula(pool, key, statistic, resamples, bandwidth)
     else:
         setting, twin = pooled_twin(pool, key, statistic, bandwidth)
-        members, sizes = jnp.asarray(pool.interpolated), jnp.asarray(pool.sizes)
-        program = functools.partial(exchange_copula, setting, twin, members, sizes, key)
+        generator, members = numpy_generator(key), jax.device_put(pool.interpolated)
+        picks = exchanges(generator, pool.sizes)
+        subsample = random_picks(generator, np.full_like(pool.sizes, twin.shape[-1]))
+
+        def program(numbers: np.ndarray) -> jax.Array:
+            drawn = subsample(numbers) if statistic == "t3" else None
+            return exchange_copula(setting, twin, members, picks(numbers), drawn)
+
         size = chunk_size(resamples + 1, copulas.values_each(setting, *pool.observed.shape))
         values = in_chunks(program, resamples + 1, size)
     return NullDistribution(float(values[0]), values[1:].astype(float))
@@ -139,15 +146,12 @@ def pooled_twin(
 
 
 @functools.partial(jax.jit, static_argnames="statistic")
-def exchange_marginals(
-    members: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array, *, statistic: str
-) -> jax.Array:
-    return marginal_statistics(exchange(members, sizes, key, numbers), statistic)
+def exchange_marginals(members: jax.Array, picks: jax.Array, statistic: str) -> jax.Array:
+    return marginal_statistics(picked(members, picks), statistic)
 
 
 @jax.jit
 def exchange_copula(
-    setting: copulas.Setting, twin: jax.Array, members: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array
+    setting: copulas.Setting, twin: jax.Array, members: jax.Array, picks: jax.Array, drawn: jax.Array | None
 ) -> jax.Array:
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(stream(key, "subsample"), numbers)
-    return copulas.copula_statistics(setting, twin, exchange(members, sizes, key, numbers), keys)
+    return copulas.copula_statistics(setting, twin, picked(members, picks), drawn)

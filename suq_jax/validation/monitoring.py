@@ -18,6 +18,7 @@ from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.validation import bets
 from suq_jax.validation.evidence import Monitoring, log_threshold
 from suq_jax.validation.history import SINGLE_KPI, History, numbers, read_history
+from suq_jax.validation.seeds import note_shared_seeds
 from suq_jax.validation.state import Ledger, MonitorState
 from suq_jax.validation.transforms import randomized, standing
 from suq_jax.validation.wording import Notes, listing
@@ -42,6 +43,7 @@ def monitor(
     notes = Notes()
     history = read_history(observed, simulated, epoch, notes)
     history.note_missing(notes)
+    note_shared_seeds(history, notes)
     return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history, notes)
 
 
@@ -123,17 +125,22 @@ def _settle(ledger: Ledger, history: History, first: int, threshold: float) -> t
     total = richest + np.log(np.exp(capital - richest[..., None]).sum(2))
     evidence = np.logaddexp(total, np.log(unstaked)[:, None])
 
-    kpis, top = np.arange(len(history.kpis)), evidence.argmax(0)
-    higher, bet = evidence[top, kpis] > ledger.peak, capital[top, kpis].argmax(1)
     crossed = evidence >= threshold
+    alarm = np.where((ledger.alarm < 0) & crossed.any(0), first + crossed.argmax(0), ledger.alarm)
+    peaks = np.maximum.accumulate(np.concatenate([ledger.peak[None], evidence]))
+    bet = capital.argmax(2)
+    start = np.take_along_axis(starts, bet[..., None], 2)[..., 0]
+    # Stronger evidence revises the diagnosis, unless it is of a change that began after the alarm.
+    revises = (evidence > peaks[:-1]) & ((alarm < 0) | (start <= alarm))
+    last = len(revises) - 1 - revises[::-1].argmax(0), np.arange(len(history.kpis))
     settled = Ledger(
         capital=capital[-1],
         best=growth[-1] + best[-1],
         best_start=starts[-1],
-        peak=np.where(higher, evidence[top, kpis], ledger.peak),
-        peak_bet=np.where(higher, bet, ledger.peak_bet),
-        peak_start=np.where(higher, starts[top, kpis, bet], ledger.peak_start),
-        alarm=np.where((ledger.alarm < 0) & crossed.any(0), first + crossed.argmax(0), ledger.alarm),
+        peak=peaks[-1],
+        peak_bet=np.where(revises[last], bet[last], ledger.peak_bet),
+        peak_start=np.where(revises[last], start[last], ledger.peak_start),
+        alarm=alarm,
         missing=ledger.missing + missing.sum(0),
     )
     return settled, evidence

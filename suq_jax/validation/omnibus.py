@@ -6,7 +6,6 @@ member of its pool, so the combined p-value is exact.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from suq_jax.pytree import pytree
 from suq_jax.validation.combination import Combination
 from suq_jax.validation.pool import Pool
-from suq_jax.validation.resampling import chunk_size, exchange, in_chunks
+from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
 from suq_jax.validation.scores import LOCATION, measure, score_table
 
 WEIGHTS = {
@@ -63,21 +62,21 @@ class Omnibus:
         return np.abs(self.statistics[family]).max(-1)
 
 
-def run_omnibus(pool: Pool, key: jax.Array, generator: np.random.Generator, resamples: int) -> Omnibus:
-    table, offsets = score_table(pool.sizes)
-    flipped = _orientation(pool, table, offsets, generator)
+def run_omnibus(pool: Pool, generator: np.random.Generator, resamples: int) -> Omnibus:
+    scores, offsets = score_table(pool.sizes)
+    flipped = _orientation(pool, scores, offsets, generator)
     ranks = np.where(flipped[:, None], pool.sizes[:, None, None] - 1 - pool.ranks, pool.ranks)
     rows = np.where(pool.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
-    program = functools.partial(measure_resamples, table, jax.device_put(rows), pool.sizes, key)
+    table, rows = jax.device_put((scores, rows))
+    pilot, picks = random_picks(generator, pool.sizes), exchanges(generator, pool.sizes)
 
     epochs, kpis = pool.observed.shape
     size = chunk_size(_PILOT, 16 * epochs * kpis + 8 * kpis * kpis)
-    # The pilot has the negative resample numbers, and so shares no draw with the test.
-    calibration = _calibrate(in_chunks(lambda numbers: program(~numbers), _PILOT, size))
+    calibration = _calibrate(in_chunks(lambda numbers: measure_resamples(table, rows, pilot(numbers)), _PILOT, size))
     observed: dict[str, np.ndarray] = {}
 
     def chunk(numbers: np.ndarray) -> dict[str, jax.Array]:
-        first, reduced = reduce_families(calibration, program(numbers))
+        first, reduced = reduce_families(calibration, measure_resamples(table, rows, picks(numbers)))
         if numbers[0] == 0:
             observed.update(jax.device_get(first))
         return reduced
@@ -105,10 +104,8 @@ def family_maxima(reduced: dict[str, np.ndarray], pooled_scale: dict[str, np.nda
 
 
 @jax.jit
-def measure_resamples(
-    table: jax.Array, rows: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array
-) -> dict[str, jax.Array]:
-    return jax.vmap(measure, (None, 0))(table, exchange(rows, sizes, key, numbers))
+def measure_resamples(table: jax.Array, rows: jax.Array, picks: jax.Array) -> dict[str, jax.Array]:
+    return jax.vmap(measure, (None, 0))(table, picked(rows, picks))
 
 
 @jax.jit

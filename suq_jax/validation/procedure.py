@@ -14,6 +14,7 @@ from suq_jax.validation.omnibus import run_omnibus
 from suq_jax.validation.pool import Pool, make_pool
 from suq_jax.validation.published import Procedure
 from suq_jax.validation.result import Validation
+from suq_jax.validation.seeds import note_shared_seeds
 from suq_jax.validation.stepdown import tail_count
 from suq_jax.validation.wording import Notes, listing
 
@@ -70,6 +71,7 @@ def validate(
     if window is not None:
         history = history.select(slice(-check_count("window", window), None))
     history.note_missing(notes)
+    note_shared_seeds(history, notes)
 
     generator = numpy_generator(stream(key, "ties"))
     pool = make_pool(history, generator, notes)
@@ -83,9 +85,7 @@ def validate(
         kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
         _note_hopeless(tested, alpha, notes)
         if procedure is None:
-            rows += omnibus_rows(
-                run_omnibus(tested, stream(key, "omnibus"), generator, resamples), kpis, uniforms, alpha
-            )
+            rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
         else:
             rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples, notes)
     place = {kpi: index for index, kpi in enumerate(history.kpis)}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from suq_jax.errors import check_choice
+from suq_jax.errors import SuqError, check_choice
 from suq_jax.validation import copulas, wording
 from suq_jax.validation.distributions import check_options, copula_distribution, marginal_distribution
 from suq_jax.validation.findings import POOLED, Row, describe_departure
@@ -38,6 +38,11 @@ class Procedure:
         notes: wording.Notes,
     ) -> list[Row]:
         """The marginals get d / (d + 1) of alpha and the copula the rest. Each p-value is divided by its share."""
+        if pool.sizes.max() <= 2:
+            raise SuqError(
+                'With one replication the interpolated transform is always 1/2, so "stepdown" could never reject. '
+                'Use the method "omnibus".'
+            )
         has_copula = len(kpis) > 1 and pool.observed.all(1).any()
         if has_copula:
             tail_count(alpha / (len(kpis) + 1), resamples)

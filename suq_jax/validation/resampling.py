@@ -28,18 +28,22 @@ def chunk_size(count: int, values_each: int) -> int:
 
 
 def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
-    """`program(numbers)` for the resamples numbered 0 to count - 1, joined along the first axis on the host."""
+    """`program(numbers)` for the resamples numbered 0 to count - 1, joined along the first axis on the host.
+
+    Chunks run side by side, so `program` must not call LAPACK: see `programs.thread_guard`.
+    """
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> Any:
         with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
             return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
 
-    if size >= count:
-        chunks = [run(0)]
+    starts = range(0, count, size)
+    if len(starts) == 1 or _workers() == 1:
+        chunks = list(map(run, starts))
     else:
         with ThreadPoolExecutor(_workers()) as threads:
-            chunks = list(threads.map(run, range(0, count, size)))
+            chunks = list(threads.map(run, starts))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
@@ -61,18 +65,30 @@ def map_in_batches(function: Callable[[jax.Array], jax.Array], rows: jax.Array, 
     return results.reshape(-1, *results.shape[2:])[: len(rows)]
 
 
-def exchange(members: jax.Array, sizes: jax.Array, key: jax.Array, numbers: jax.Array) -> jax.Array:
-    """For each resample, a random one of each epoch's `members` (epochs, members, kpis).
+def random_picks(generator: np.random.Generator, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from consecutive resample numbers to random indices (resamples, epochs) below each epoch's size.
 
-    Resample 0 is the real observation, so it goes through the very same arithmetic as the others. A resample
-    depends on the key and its number alone, and not on the size of its chunk.
+    A resample depends on its number alone, and not on its chunk. The draws are made on the host: they are a small
+    part of the work, and JAX's generator would take several times longer to compile than the rest of a program.
     """
+    seed = generator.integers(2**63)
 
-    def one(number: jax.Array) -> jax.Array:
-        picks = jax.random.randint(jax.random.fold_in(key, number), sizes.shape, 0, sizes, jnp.int32)
-        return members[jnp.arange(len(sizes)), jnp.where(number == 0, 0, picks)]
+    def draw(numbers: np.ndarray) -> np.ndarray:
+        bits = np.random.PCG64(seed).advance(int(numbers[0]) * len(sizes))
+        return (np.random.Generator(bits).random((len(numbers), len(sizes))) * sizes).astype(np.int32)
 
-    return jax.vmap(one)(numbers)
+    return draw
+
+
+def exchanges(generator: np.random.Generator, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """`random_picks` in which resample 0 is the real observation, so that it meets the very same arithmetic."""
+    draw = random_picks(generator, sizes)
+    return lambda numbers: draw(numbers) * (numbers > 0)[:, None]
+
+
+def picked(members: jax.Array, picks: jax.Array) -> jax.Array:
+    """From `members` (epochs, members, kpis), the history (resamples, epochs, kpis) of each row of `picks`."""
+    return members[jnp.arange(len(members), dtype=jnp.int32), picks]
 
 
 def sort_uniforms(uniforms: jax.Array) -> jax.Array:

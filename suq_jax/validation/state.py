@@ -29,7 +29,7 @@ class Ledger:
     peak: np.ndarray
     """The largest log evidence so far."""
     peak_bet: np.ndarray
-    """The richest bet at that time."""
+    """The richest bet at the highest peak that is due to a change no later than the alarm."""
     peak_start: np.ndarray
     """The epoch at which that bet most probably began."""
     alarm: np.ndarray

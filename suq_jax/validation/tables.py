@@ -12,13 +12,13 @@ from suq_jax.validation.wording import Notes, listing
 
 
 def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | None) -> tuple[Any, Any]:
-    """Move the epoch column of each DataFrame into its index. A column "epoch" in both needs no naming."""
+    """Move the epoch column of each DataFrame into its index. A column "epoch" needs no naming."""
     frames = [table for table in (observed, simulated) if isinstance(table, pd.DataFrame)]
     for frame in frames:
         if not frame.columns.is_unique:
             raise SuqError(f"A table repeats the columns {listing(frame.columns[frame.columns.duplicated()])}.")
     if epoch is None:
-        if not frames or not all("epoch" in frame.columns for frame in frames):
+        if not any("epoch" in frame.columns for frame in frames):
             return observed, simulated
         epoch = "epoch"
     if not frames:
@@ -90,12 +90,13 @@ def replications_by_label(
     is_long = isinstance(simulated, pd.DataFrame) and all(name in simulated.columns for name in names)
     if not is_long and len(names) > 1:
         raise SuqError(f"`simulated` must be a DataFrame with a column for each of {listing(names)}.")
-    if isinstance(simulated, pd.DataFrame) and not is_long and not simulated.index.is_unique:
+    is_wide = isinstance(simulated, pd.DataFrame) and not is_long
+    if is_wide and (not simulated.index.is_unique or simulated.index.nlevels > labels.nlevels):
         raise SuqError(
             f"`simulated` has several rows per epoch but no column {names[0]!r}. It has {listing(simulated.columns)}."
         )
     rows = _match(simulated.index, labels)
-    if isinstance(simulated, pd.DataFrame) and not is_long:
+    if is_wide:
         return [numbers(simulated, "A table with a column per replication")[np.argsort(rows)]]
     slots = pd.Series(rows).groupby(rows).cumcount().to_numpy()
     blocks = []

@@ -79,14 +79,14 @@ def test_statistics_equal_the_formulas_with_unequal_replications(scheme):
 def test_kernel_statistic_equals_the_formula():
     generator = np.random.default_rng(0)
     uniforms, points = generator.random((EPOCHS, KPIS)).round(1), generator.random((40, KPIS))
-    key = jax.random.key(0)
-    drawn, real = points[jax.random.randint(key, (EPOCHS,), 0, 40, np.int32)], pseudo(uniforms)
+    picks = generator.integers(40, size=EPOCHS)
+    drawn, real = points[picks], pseudo(uniforms)
 
     def mean(first, second):
         return np.mean([np.exp(-((a - b) ** 2).sum() / (2 * KPIS * 0.2**2)) for a in first for b in second])
 
     setting = copulas.make_setting("t3", (EPOCHS, KPIS), 40, 1, 0.2)
-    found = jax.jit(copulas.copula_statistics)(setting, np.float32(points.T), np.float32(uniforms[None]), key[None])
+    found = jax.jit(copulas.copula_statistics)(setting, np.float32(points.T), np.float32(uniforms[None]), picks[None])
     np.testing.assert_allclose(found, mean(real, real) + mean(drawn, drawn) - 2 * mean(real, drawn), rtol=1e-4)
 
 

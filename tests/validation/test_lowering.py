@@ -6,10 +6,12 @@ import jax
 import numpy as np
 import pytest
 
+from suq_jax.programs import LAPACK_PRIMITIVES, all_equations
 from suq_jax.validation import bootstrap, copulas, distributions, omnibus, scores, stepdown
 
 EPOCHS, KPIS, MEMBERS = 20, 4, 11
 SIZES, NUMBERS = np.full(EPOCHS, MEMBERS, np.int32), np.arange(64, dtype=np.int32)
+PICKS = np.zeros((len(NUMBERS), EPOCHS), np.int32)
 UNIFORMS = np.zeros((EPOCHS, MEMBERS, KPIS), np.float32)
 
 
@@ -18,6 +20,8 @@ def lower(program, *arguments, **static):
     # Flat arguments, because an exported program must be able to name its pytrees.
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jitted(*structure.unflatten(leaves)))
+    # Chunks run in several threads, where LAPACK calls would deadlock.
+    assert not LAPACK_PRIMITIVES & {each.primitive.name for each in all_equations(flat.trace(*leaves).jaxpr)}
     text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line)
@@ -33,14 +37,12 @@ def test_copula_statistics(statistic):
 
     levels = np.zeros((KPIS, EPOCHS * MEMBERS), np.int32)
     with jax.enable_x64(True):  # mixed integer widths would fail or warn here
-        text = lower(program, setting, levels, UNIFORMS, SIZES, jax.random.key(0), NUMBERS)
+        text = lower(program, setting, levels, UNIFORMS, PICKS, PICKS)
     assert ("dot_general" if statistic == "t3" else "popcnt") in text
 
 
 def test_step_down_and_its_resampling():
-    assert "sort" in lower(
-        distributions.exchange_marginals, UNIFORMS, SIZES, jax.random.key(0), NUMBERS, statistic="ad"
-    )
+    assert "sort" in lower(distributions.exchange_marginals, UNIFORMS, PICKS, statistic="ad")
     assert "top_k" in lower(stepdown.step_down, np.zeros(KPIS), np.zeros((999, KPIS)), allowed=50)
 
 
@@ -51,4 +53,4 @@ def test_literal_bootstrap():
 
 def test_omnibus():
     table, rows = scores.score_table(SIZES)[0], UNIFORMS.astype(np.int32)
-    assert "dot_general" in lower(omnibus.measure_resamples, table, rows, SIZES, jax.random.key(0), NUMBERS)
+    assert "dot_general" in lower(omnibus.measure_resamples, table, rows, PICKS)

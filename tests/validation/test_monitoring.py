@@ -71,6 +71,15 @@ def test_says_which_kpi_which_way_and_when(shift, scale, words):
     assert result.p_value <= 0.01
 
 
+def test_a_later_and_larger_error_does_not_take_over_the_alarm():
+    observed, simulated = history(2, kpis=1)
+    observed[50:80] += 2
+    observed[300:] -= 2
+    row = monitor(observed, simulated, key=0).table.iloc[0]
+    assert 45 <= row.since <= row.alarm < 80
+    assert row.finding.endswith("too low")
+
+
 def test_steps_saved_and_resumed_equal_the_whole_history(tmp_path, monkeypatch):
     monkeypatch.setattr(monitoring, "_BLOCK_EPOCHS", 16)
     observed, simulated = (values.round() for values in history(3, epochs=60))

@@ -154,6 +154,8 @@ def test_one_replication_gives_the_sign_test():
     result = validate(observed, np.zeros((12, 1)), key=0)
     expected = stats.binomtest(9, 12).pvalue
     assert abs(result.p_value - expected) < 4 * np.sqrt(expected * (1 - expected) / 9999)
+    with pytest.raises(SuqError, match="one replication"):
+        validate(observed, np.zeros((12, 1)), key=0, method="stepdown")
 
 
 @pytest.mark.parametrize("method", ["omnibus", "stepdown"])
@@ -200,6 +202,7 @@ def test_chunks_precision_and_the_order_of_replications_change_nothing(monkeypat
     options = {"key": 0, "resamples": 149}
     expected = validate(values[:, 0], values[:, 1:], **options).table
     monkeypatch.setattr(resampling, "_CPU_CHUNK_VALUES", 2000)
+    monkeypatch.setattr(resampling, "_workers", lambda: 2)
     with jax.enable_x64(True):
         found = validate(values[:, 0], values[:, :0:-1], **options).table
     np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-4)
