@@ -18,11 +18,11 @@ def main(quick: bool) -> None:
     rows = []
     for name, designs in cases.items():
         correct = {}
-        for rule in ("balance", "equal"):
-            run = problems.sequential_allocation(designs, stages[-1], rule=rule)
-            correct[rule] = problems.repeat(lambda key, run=run: run(key).trace["means"].argmin(axis=1) == 0, macros)
+        for method in ("balance", "equal"):
+            run = problems.sequential_allocation(designs, stages[-1], method=method)
+            correct[method] = problems.repeat(lambda key, run=run: run(key).trace["means"].argmin(axis=1) == 0, macros)
         for stage in stages:
-            balanced, equal = (correct[rule][:, stage - 1] for rule in ("balance", "equal"))
+            balanced, equal = (found[:, stage - 1] for found in correct.values())
             gain = balanced.astype(float) - equal
             rows.append(
                 [name, stage, rate(balanced), rate(equal), f"{gain.mean():+.3f} ± {gain.std() / macros**0.5:.3f}"]

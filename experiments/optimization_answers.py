@@ -79,8 +79,12 @@ def streaming_descent():
     )
     quantiles, steps = stats.norm.ppf((np.arange(512) + 0.5) / 512), optax.sgd(lambda step: 0.5 / (step + 10))
 
-    def descent(simulator, slopes, **options):
-        priors = {"y": suq.Instances(problems.Response(slopes))}
+    class NoScore(problems.Response):
+        def log_prob(self, value, given):
+            return super().log_prob(value, jax.lax.stop_gradient(given))
+
+    def descent(simulator, slopes, model=problems.Response, **options):
+        priors = {"y": suq.Instances(model(slopes))}
         return opt.BayesianSGD(simulator, priors, key=0, bounds=(0.2, 3), optimizer=steps, **options)
 
     one = descent(response, 1 + 0.5 * quantiles, start=1.0)
@@ -99,10 +103,11 @@ def streaming_descent():
         return sm.NormalDistribution(decision, 1.0)
 
     yield "After 5,000 stages", "1, deviation 0.03", final_decisions(descent(response, quantiles), moving)
+    yield "The same without the score", "2", final_decisions(descent(response, quantiles, NoScore), moving)
     priors = {"y": suq.Instances(sm.NormalDistribution(quantiles, np.ones(512)))}
     fixed = opt.DrawAndCost(lambda key, models: {"y": models["y"].sample(key)}, lambda drawn, x: (x - drawn["y"]) ** 2)
     method = opt.BayesianSGD(fixed, priors, key=0, bounds=(0.2, 3), optimizer=steps)
-    yield "The same with data free of the decision", "1", final_decisions(method, lambda _: moving(1.0))
+    yield "With data free of the decision", "1", final_decisions(method, lambda _: moving(1.0))
 
 
 def selection():
@@ -147,13 +152,15 @@ def selection():
         yield f"Input gradient, {gradient}", "8", average(slopes)
 
     slippage = {"candidates": np.array([[0.0, 0, 1]] + [[0.5, 0, 1]] * 4), "delta": 0.5, "common_numbers": False}
-    models = {"x": sm.NormalDistribution(0.0, 1.0)}
+    models, slippage["max_replications"] = {"x": sm.NormalDistribution(0.0, 1.0)}, 500
     runs = problems.repeat(lambda key: opt.kn(problems.linear_simulator, models, key=key, **slippage), 4000)
     yield "KN: correct; replications", "0.968; 163", f"{rate(runs.index == 0)}; {runs.replications.sum(1).mean():.1f}"
 
     runs = problems.repeat(problems.sequential_allocation(problems.TWO_STREAM_DESIGNS, 1000), 20)
     counts = [runs.trace["observations of x"][:, -1], runs.trace["observations of y"][:, -1], *runs.replications.T]
-    yield "Sequential allocation over 1,000 stages", "the optimal one", listed(np.mean(counts, axis=1) / 1000)
+    shares = np.array(counts) / 1000
+    found = f"{listed(shares.mean(axis=1))}; deviations up to {stats.variation(shares, axis=1).max():.0%}"
+    yield "Sequential allocation over 1,000 stages", "the optimal one", found
 
 
 def online_quantification():

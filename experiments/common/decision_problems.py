@@ -60,13 +60,13 @@ def slope_bounds(designs):
     return {"x": np.abs(designs[:, 1, None] - designs[:, 1])}
 
 
-def sequential_allocation(designs, stages, *, rule="balance", costs=(1.0, 2.0), budgets=(10, 30)):
+def sequential_allocation(designs, stages, *, method="balance", costs=(1.0, 2.0), budgets=(10, 30)):
     """A function from a key to the procedure's Selection, on a linear problem with the streams x and y."""
     streams = {"x": UNIT_NORMAL, "y": UNIT_NORMAL}
     options = {"candidates": designs, "drop_rate": 0.5, "replications": budgets[1], "max_stages": stages}
     estimator = opt.MovingAverage(linear_simulator, streams, **options)
     prices = dict(zip(streams, costs, strict=True))
-    procedure = opt.SequentialAllocation(estimator, costs=prices, data_budget=budgets[0], rule=rule)
+    procedure = opt.SequentialAllocation(estimator, costs=prices, data_budget=budgets[0], method=method)
     return lambda key: procedure.run(key, normal_data(max(procedure.capacity.values()), tuple(streams)))
 
 

@@ -45,8 +45,9 @@ class SequentialAllocation(Procedure):
 
     A stage spends `data_budget` at `costs` a datum, and the estimator's `replications` over all candidates together,
     always with independent random numbers. The run lasts the estimator's `max_stages`. The first stage instead takes
-    `warmup` data of each stream and as many replications of each candidate. `rule="equal"` is the baseline, which
-    spends the same on every stream and on every candidate.
+    `warmup` data of each stream and as many replications of each candidate. After stage t, a candidate comes first if
+    its window would hold fewer outputs than `warmup` or sqrt(t) + 1. `method="equal"` is the baseline, which spends
+    the same on every stream and on every candidate.
 
     Attributes:
         capacity: By stream, the most data that a stage can ask for. `observe` must give that many rows.
@@ -59,12 +60,12 @@ class SequentialAllocation(Procedure):
         costs: Mapping[str, float],
         data_budget: float,
         warmup: int = 10,
-        rule: str = "balance",
+        method: str = "balance",
     ) -> None:
         super().__init__(estimator)
         self._costs, self._data_budget = check_costs(costs, self._names), check_positive("data_budget", data_budget)
         self._warmup, self._simulation_budget = check_count("warmup", warmup, 2), estimator.replications
-        self._is_equal = check_choice("rule", rule, ("balance", "equal")) == "equal"
+        self._is_equal = check_choice("method", method, ("balance", "equal")) == "equal"
         width = max(warmup, estimator.replications)
         self._estimator = dataclasses.replace(estimator, common_numbers=False, replications=width)
         most = (data_budget + self._costs.max()) / self._costs
@@ -87,14 +88,16 @@ class SequentialAllocation(Procedure):
                 raise SuqError(f"A stage may ask for {self.capacity[name]} rows of {name!r}, so give that many.")
         return batches, state.plan.replications.astype(float)
 
-    def _decide(self, key: jax.Array, plan: Order, latest: Latest, totals: Sums) -> tuple[Order, jax.Array]:
+    def _decide(self, key: jax.Array, plan: Order, latest: Latest, history: Sums) -> tuple[Order, jax.Array]:
         terms, floor = self._terms(latest), jnp.sqrt(latest.stage) + 1
-        # Only outputs in the window reach the estimates. Balancing all outputs ever made would let a candidate
-        # whose early ones were dropped shrink to the floor.
-        held = totals.runs if self._is_equal else latest.estimates.window.astype(totals.runs.dtype)
-        observations, funds = self._buy(terms, totals.observations, held, plan.funds + self._data_budget, floor)
-        runs = self._assign(terms, observations, held, floor)
-        bought = dict(zip(self._names, (observations - totals.observations).astype(int), strict=True))
+        seen, held = history.observations[latest.stage], history.runs[latest.stage]
+        if not self._is_equal:
+            # Only outputs that outlast the next stage's drop reach its estimates. Counting the others too would
+            # let a candidate's window run empty.
+            held -= history.runs[self._estimator._first_kept(latest.stage + 1)]
+        observations, funds = self._buy(terms, seen, latest.estimates.window, plan.funds + self._data_budget, floor)
+        runs = self._assign(terms, observations, held, jnp.maximum(floor, self._warmup))
+        bought = dict(zip(self._names, (observations - seen).astype(int), strict=True))
         status = jnp.where(latest.stage >= self._estimator.max_stages, selection.BUDGET, selection.RUNNING)
         return Order(bought, (runs - held).astype(int), funds), status
 

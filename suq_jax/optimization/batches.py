@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from suq_jax.errors import SuqError, check_choice
 from suq_jax.failures import require
@@ -34,8 +35,11 @@ def as_batches(data: Any, counts: Any, names: Collection[str]) -> dict[str, Batc
         rows = as_arrays(rows)
         size = leading_size(rows, f"the batch of {check_choice('data', name, names)!r}")
         count = counts.get(name, size) if isinstance(counts, Mapping) else size if counts is None else counts
-        message = f"The count of {name!r} must lie between 0 and the {size} rows of its batch."
-        weights = require((count >= 0) & (count <= size), message, (jnp.arange(size) < count).astype(float))
+        message = f"The count of {name!r} must be one whole number between 0 and the {size} rows of its batch."
+        if np.ndim(count):
+            raise SuqError(message)
+        is_valid = (count >= 0) & (count <= size) & (count % 1 == 0)
+        weights = require(is_valid, message, (jnp.arange(size) < count).astype(float))
         batches[name] = Batch(rows, weights)
     return batches
 

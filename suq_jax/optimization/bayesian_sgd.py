@@ -11,7 +11,7 @@ import pandas as pd
 from suq_jax.errors import check_count, warn
 from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.optimization.batches import Batch, as_batches, observed
-from suq_jax.optimization.beliefs import BySource, Particles, smallest_effective_size, updated
+from suq_jax.optimization.beliefs import BySource, Particles, smallest_effective_size, updated, warn_if_collapsed
 from suq_jax.optimization.gradients import default_optimizer, differentiate
 from suq_jax.optimization.problems import check_traceable, draw_inputs, pick, traced_outputs
 from suq_jax.optimization.regions import decision_columns, make_region
@@ -21,6 +21,7 @@ from suq_jax.submodels.base import Submodel
 
 FRESH_REPLICATIONS = 4096
 MEMORY = 0.999
+FEWEST_PARTICLES = 2
 
 
 class SGDState(NamedTuple):
@@ -82,7 +83,9 @@ class BayesianSGD:
     def step(self, key: KeyLike, state: SGDState, data: Any, counts: Any = None) -> tuple[SGDState, SGDInfo]:
         """Take in `data`, a dict of rows observed under `state.decision`, of which the first `counts` are real."""
         batches = as_batches(data, counts, self._particles.instances)
-        return run_step(self._step, lambda result: result[1], as_key(key), state, batches)
+        state, info = run_step(self._step, lambda result: result[1], as_key(key), state, batches)
+        warn_if_collapsed(info.effective_particles, FEWEST_PARTICLES)
+        return state, info
 
     def run(self, key: KeyLike, observe: Callable[[jax.Array, jax.Array], Any], *, stages: int) -> Solution:
         """Run `stages` stages against a JAX function `observe(key, decision)` that gives `data` or `(data, counts)`."""
@@ -101,8 +104,7 @@ class BayesianSGD:
         (decisions, infos), fresh = jax.tree.map(lambda x: np.asarray(x, float), run_step(run_all, lambda r: r, key))
         if is_stuck := bool(((infos.gradient == 0).all(axis=0) & (self._region.scale > 0)).any()):
             warn(EXPLANATIONS["zero gradient"])
-        if infos.effective_particles[-1] < 2:
-            warn("The posterior now rests on about one particle, and cannot get sharper. Raise `particles`.")
+        warn_if_collapsed(infos.effective_particles[-1], FEWEST_PARTICLES)
         norms = np.linalg.norm(infos.gradient.reshape(stages, -1), axis=1)
         columns = {"value": infos.cost, "gradient_norm": norms, "effective_particles": infos.effective_particles}
         return Solution(
@@ -149,7 +151,7 @@ class BayesianSGD:
             cost = self._cost(key, index, x)
             return cost, cost
         models = particles.known | particles.at(index)
-        inputs = draw_inputs(self._simulator, key, models, state.decision, particles.dependent)
+        inputs = draw_inputs(self._simulator, key, models, state.decision, particles.scored)
         cost = pick(traced_outputs(self._simulator.cost, inputs, x), self._kpi)
         weight = jax.lax.stop_gradient(cost) - state.baseline
         return cost + weight * particles.log_predictive(state.log_weights, inputs, x), cost

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from suq_jax.errors import SuqError, check_choice, check_count
+from suq_jax.errors import SuqError, check_choice, check_count, warn
 from suq_jax.keys import KeyLike, as_key
 from suq_jax.optimization.batches import Batch
 from suq_jax.optimization.problems import log_density
@@ -31,6 +31,9 @@ class Particles:
         self.instances = {name: draws.instances for name, draws in drawn.draws.items() if name not in self.known}
         for name in dependent:
             check_choice("dependent", name, submodels)
+        # A group's members share a particle, so the draws of all of them enter the density of any one.
+        groups = [members for members in self.sources.values() if set(members) & set(dependent)]
+        self.scored = sorted(set(dependent).union(*groups))
 
     def prior(self) -> BySource:
         """Log weights. The barrier keeps the compiler from working out sums of them itself, which takes seconds."""
@@ -82,6 +85,15 @@ def updated(log_weights: BySource, log_likelihoods: BySource) -> BySource:
 def effective_size(weights: jax.Array) -> jax.Array:
     """Of weights that sum to one along the last axis."""
     return 1 / (weights**2).sum(axis=-1)
+
+
+def warn_if_collapsed(effective: Any, least: float) -> None:
+    """Under a transformation nothing can be said, and the caller must watch `effective_particles`."""
+    if not isinstance(effective, jax.core.Tracer) and float(effective) < least:
+        warn(
+            f"The posterior now rests on about {float(effective):.0f} of its particles, too few to show its spread. "
+            "Raise `particles`, or give a prior nearer the data."
+        )
 
 
 def smallest_effective_size(log_weights: BySource) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -71,7 +72,9 @@ def compare(
     stacks: int = 8,
     replications: int = 32,
     vary: Collection[str] | None = None,
+    batch_size: int | None = None,
     executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run every candidate on the same instances and random numbers, and compare their means. Smaller is better.
@@ -85,7 +88,7 @@ def compare(
     warn_if_subsampled(setup)
     cases = {"decision": candidates}
     work = setup.work(simulator, key=stream(key, "runs"), replications=replications, cases=cases, common_numbers=True)
-    outputs = run(work, executor=executor, progress=progress)
+    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
     runs, result = pick(outputs, kpi).astype(float), setup.result(outputs, has_states=True)
     estimates = result.interval(method="conventional", kpi=kpi).estimate
     best = int(np.argmin(estimates))

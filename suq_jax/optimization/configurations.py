@@ -39,15 +39,15 @@ class Configurations:
 
 
 def draw_configurations(
-    submodels: Any, key: jax.Array, instances: int | None, *, default: int, vary: Collection[str] | None = None
+    submodels: Any, key: jax.Array, instances: int | None, *, default: int, most: float, vary: Collection[str] | None
 ) -> Configurations:
-    """`instances` configurations: by default `default`, or enough to use all that any `Instances` brings."""
+    """`instances` configurations: by default `default`, or enough to use all that any `Instances` brings, to `most`."""
     given = (
         {name: m for name, m in submodels.items() if isinstance(m, Instances)} if isinstance(submodels, Mapping) else {}
     )
     if instances is None:
         sizes = [leading_size(as_stacked(m.stacked, "`Instances`"), repr(name)) for name, m in given.items()]
-        instances = max([default, *sizes])
+        instances = int(min(max([default, *sizes]), most))
     is_certain = vary is not None and not vary
     setup = set_up([submodels], key=key, instances=2 if is_certain else instances, stacks=1, vary=vary, centre=False)
     warn_if_subsampled(setup)

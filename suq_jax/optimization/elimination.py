@@ -21,6 +21,8 @@ from suq_jax.optimization.windows import Estimates, Sums
 from suq_jax.submodels import backend
 
 TAIL_DRAWS = 128
+ROUNDING = 32
+"""The relative error allowed for in a running sum of products, in units of the machine's precision."""
 
 
 class Field(NamedTuple):
@@ -60,7 +62,7 @@ class Elimination(Procedure):
     def _order(self, state: ProcedureState, data: Any, counts: Any) -> tuple[dict[str, Batch], jax.Array]:
         return self._batches(data, counts), self._estimator._runs(None) * state.plan.survivors
 
-    def _decide(self, key: jax.Array, plan: Field, latest: Latest, totals: Sums) -> tuple[Field, jax.Array]:
+    def _decide(self, key: jax.Array, plan: Field, latest: Latest, history: Sums) -> tuple[Field, jax.Array]:
         alpha = 6 * self._alpha / (math.pi * latest.stage) ** 2
         means = jnp.where(plan.survivors, latest.estimates.means, plan.means)
         widths = jnp.nan_to_num(self._widths(key, latest, plan.survivors, alpha), nan=jnp.inf, posinf=jnp.inf)
@@ -150,10 +152,10 @@ class SEIUMCB(Elimination):
                 key, jnp.where(jnp.eye(count - 1, dtype=bool), 1, 0.999 * correlation), alpha
             )
 
-        own = jnp.diag(covariance)
-        widths = jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals))[:, None] * jnp.sqrt(
-            jnp.maximum(own[:, None] + own - 2 * covariance, 0)
-        )
+        both = jnp.diag(covariance)[:, None] + jnp.diag(covariance)
+        # With common numbers, the variance of a gap between like candidates can be lost in the rounding of their own.
+        variances = jnp.maximum(both - 2 * covariance, 0) + ROUNDING * jnp.finfo(both.dtype).eps * both
+        widths = jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals))[:, None] * jnp.sqrt(variances)
         sizes = jnp.stack([latest.estimates.window.max(), *(moments.rows for moments in latest.moments.values())])
         return jnp.where(sizes.min() >= self._warmup, widths, jnp.inf)
 
@@ -173,9 +175,8 @@ def largest_normal_quantile(key: jax.Array, correlation: jax.Array, alpha: Any) 
     def refine(_: Any, tail: jax.Array) -> jax.Array:
         scores = -ndtri(tail * jnp.append(uniforms, 1))
         exceeding = (rest + correlation[forced] * scores[:-1, None] > scores[-1]).sum(axis=1)
-        return (
-            alpha / size / (1 / jnp.maximum(exceeding, 1)).mean()
-        )  # If rounding spoils the factor, this is Bonferroni.
+        # If rounding spoils the factor, this is Bonferroni.
+        return alpha / size / (1 / jnp.maximum(exceeding, 1)).mean()
 
     return -ndtri(jax.lax.fori_loop(0, 2, refine, jnp.asarray(alpha / size, float)))
 

@@ -49,6 +49,10 @@ class Goals:
         return np.array([constraint.limit for constraint in self.constraints], float)
 
     @property
+    def risks(self) -> list[Risk]:
+        return [self.risk, *(constraint.risk for constraint in self.constraints)]
+
+    @property
     def labels(self) -> list[str]:
         return ["value", *(f"{constraint.risk} of {constraint.kpi}" for constraint in self.constraints)]
 
@@ -75,8 +79,7 @@ class Goals:
         MeanVariance the corrected variance is exactly the covariance of the two halves.
         """
         xp = backend.namespace(summaries)
-        risks = self.risk, *(constraint.risk for constraint in self.constraints)
-        each = xp.stack([risk(summary.swapaxes(-1, -2)) for risk, summary in zip(risks, summaries, strict=True)])
+        each = xp.stack([risk(summary.swapaxes(-1, -2)) for risk, summary in zip(self.risks, summaries, strict=True)])
         return each[..., 0] + (each[..., 0] - each[..., 1:].mean(axis=-1))
 
 

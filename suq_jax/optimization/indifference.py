@@ -1,12 +1,13 @@
 """KN: fully sequential selection with an indifference zone (Kim and Nelson 2001)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Mapping
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from suq_jax.errors import check_count, check_probability
+from suq_jax.errors import SuqError, check_count, check_probability
 from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.optimization import selection
 from suq_jax.optimization.problems import (
@@ -17,19 +18,15 @@ from suq_jax.optimization.problems import (
     stacked_candidates,
     traced_outputs,
 )
-from suq_jax.optimization.selection import Selection, candidate_at
-from suq_jax.optimization.staging import replication_key, run_counts, stage
+from suq_jax.optimization.race import Race, Rules
+from suq_jax.optimization.selection import FRESH_REPLICATIONS, Selection, candidate_at
+from suq_jax.optimization.staging import NOT_FINITE, in_any_lane, replication_key, run_counts, stage
+from suq_jax.pytree import take
+from suq_jax.simulation.hosted import HostSimulator
+from suq_jax.simulation.runner import run
+from suq_jax.simulation.work import Work
 
-
-class _Race(NamedTuple):
-    alive: jax.Array
-    sums: jax.Array
-    """Of the outputs less `origin`, which keeps float32 exact enough for small differences."""
-    counts: jax.Array
-    origin: jax.Array
-    variances: jax.Array
-    """Of the paired differences in the first stage."""
-    status: jax.Array
+_advance, _standing = jax.jit(Rules.advance, static_argnums=0), jax.jit(Rules.standing, static_argnums=0)
 
 
 def kn(
@@ -44,6 +41,7 @@ def kn(
     replications: int = 10,
     max_replications: int = 10_000,
     common_numbers: bool = True,
+    executor: Any = None,
 ) -> Selection:
     """The candidate with the smallest mean, with probability 1 - `alpha` if it leads by `delta` or more.
 
@@ -51,8 +49,8 @@ def kn(
     candidate i goes when a survivor j has mean_i - mean_j > max(0, h2 S2_ij / (2 delta r) - delta / 2). S2_ij is the
     first stage's variance of the paired differences, and h2 = (n0 - 1) ((2 alpha / (K - 1))^(-2 / (n0 - 1)) - 1).
 
-    The guarantee assumes normal outputs, and takes `models` for the truth. The function is pure: it can be jitted,
-    vmapped, or called inside a simulator.
+    The guarantee assumes normal outputs, and takes `models` for the truth. With a JAX simulator the function is pure:
+    it can be jitted, vmapped, or called inside a simulator. A `host` simulator runs on `executor`, as in `quantify`.
 
     >>> import jax
     >>> def simulator(key, models, decision):
@@ -60,79 +58,65 @@ def kn(
     >>> int(kn(simulator, {}, key=0, candidates=[0, 1, 2, 3], delta=0.5).decision)
     2
     """
-    check_traceable(simulator, "KN")
-    candidates, count = stacked_candidates(candidates)
-    delta, first = check_positive("delta", delta), check_count("replications", replications, 2)
+    (candidates, count), first = stacked_candidates(candidates), check_count("replications", replications, 2)
     cap = check_count("max_replications", max_replications, first)
-    h2 = (first - 1) * ((2 * check_probability("alpha", alpha) / (count - 1)) ** (-2 / (first - 1)) - 1)
-
-    def select(key: jax.Array, models: dict[str, Any], candidates: Any) -> Selection:
-        def output(key: jax.Array, index: jax.Array) -> jax.Array:
-            return pick(traced_outputs(simulator, key, models, decision=candidate_at(candidates, index)), kpi)
-
-        def next_batch(race: _Race) -> jax.Array:
-            def replicate(index: jax.Array, offset: jax.Array) -> jax.Array:
-                return output(replication_key(key, index, race.counts.max() + offset, common_numbers), index)
-
-            return run_counts(replicate, race.alive * first, first)
-
-        race = _run_race(next_batch, count, h2=h2, delta=delta, first=first, cap=cap)
-        index = jnp.argmin(jnp.where(race.alive, race.sums, jnp.inf))
-        keys = jax.random.split(stream(key, "fresh"), selection.FRESH_REPLICATIONS)
-        fresh = jax.vmap(output, (0, None))(keys, index)
-        return Selection(
-            index=index,
-            decision=candidate_at(candidates, index),
-            value=fresh.mean(),
-            error=fresh.std(ddof=1) / len(fresh) ** 0.5,
-            status=race.status,
-            stages=race.counts.max() - first + 1,
-            means=race.origin + race.sums / race.counts,
-            replications=race.counts,
-            survivors=race.alive,
-            trace={},
-            method="KN",
-        )
-
-    arguments = as_key(key), known_models(models), candidates
-    program, message = stage(select, *arguments)
+    rules = Rules(count, check_probability("alpha", alpha), check_positive("delta", delta), first, cap)
+    options, arguments = (simulator, kpi, common_numbers, rules), (as_key(key), known_models(models), candidates)
+    if isinstance(simulator, HostSimulator):
+        return selection.checked(_on_host(*options, *arguments, executor), NOT_FINITE, "max_replications")
+    if executor is not None:
+        raise SuqError("With a JAX simulator KN is one compiled loop, so `executor` is only for a `host` simulator.")
+    check_traceable(simulator, "KN")
+    program, message = stage(functools.partial(_in_jax, *options), *arguments)
     return selection.checked(program(*arguments), message, "max_replications")
 
 
-def _run_race(
-    next_batch: Callable[[_Race], jax.Array], count: int, *, h2: float, delta: float, first: int, cap: int
-) -> _Race:
-    """Outputs are simulated `first` at a time, which vectorises, but judged one at a time as published."""
+def _in_jax(
+    simulator: Any, kpi: str | None, common_numbers: bool, rules: Rules, key: jax.Array, models: Any, candidates: Any
+) -> Selection:
+    def output(key: jax.Array, index: jax.Array) -> jax.Array:
+        return pick(traced_outputs(simulator, key, models, decision=candidate_at(candidates, index)), kpi)
 
-    def judge(race: _Race, outputs: jax.Array) -> tuple[_Race, None]:
-        taking = race.alive & (race.status == selection.RUNNING)
-        sums, counts = race.sums + jnp.where(taking, outputs - race.origin, 0), race.counts + taking
-        runs = counts.max()
-        margins = jnp.maximum(0, h2 * race.variances / (2 * delta) - delta * runs / 2)
-        beaten = (race.alive & (sums[:, None] - sums > margins)).any(axis=1) & (runs >= first)
-        alive = race.alive & ~beaten
-        is_closed = (runs >= first) & ~(alive[:, None] & alive & (margins > 0)).any()
-        status = jnp.select(
-            [~jnp.isfinite(sums).all(), alive.sum() == 1, is_closed, runs >= cap],
-            [selection.FAILED, selection.ALONE, selection.INDIFFERENT, selection.CAP],
-            selection.RUNNING,
-        )
-        return race._replace(alive=alive, sums=sums, counts=counts, status=status.astype(int)), None
+    def next_batch(race: Race) -> Race:
+        def replicate(index: jax.Array, offset: jax.Array) -> jax.Array:
+            return output(replication_key(key, index, race.batches * rules.first + offset, common_numbers), index)
 
-    def advance(race: _Race) -> _Race:
-        outputs, is_first = next_batch(race), race.counts.max() == 0
-        race = race._replace(
-            origin=jnp.where(is_first, outputs.mean(), race.origin),
-            variances=jnp.where(is_first, (outputs[:, None] - outputs).var(axis=-1, ddof=1), race.variances),
-        )
-        return jax.lax.scan(judge, race, outputs.T)[0]
+        is_running = race.alive & (race.status == selection.RUNNING)
+        return rules.advance(race, run_counts(replicate, is_running * rules.first, rules.first))
 
-    start = _Race(
-        alive=jnp.ones(count, bool),
-        sums=jnp.zeros(count),
-        counts=jnp.zeros(count, int),
-        origin=jnp.zeros(()),
-        variances=jnp.zeros((count, count)),
-        status=jnp.array(selection.RUNNING, int),
-    )
-    return jax.lax.while_loop(lambda race: race.status == selection.RUNNING, advance, start)
+    race = jax.lax.while_loop(lambda race: in_any_lane(race.status == selection.RUNNING), next_batch, rules.start())
+    standing = rules.standing(race)
+    fresh = jax.vmap(output, (0, None))(jax.random.split(stream(key, "fresh"), FRESH_REPLICATIONS), standing["index"])
+    return _selection(standing, candidate_at(candidates, standing["index"]), fresh)
+
+
+def _on_host(
+    simulator: HostSimulator,
+    kpi: str | None,
+    common_numbers: bool,
+    rules: Rules,
+    key: jax.Array,
+    models: Any,
+    candidates: Any,
+    executor: Any,
+) -> Selection:
+    def outputs(key: jax.Array, chosen: Any, replications: int) -> np.ndarray:
+        options = {"known": models, "cases": {"decision": take(candidates, chosen)}, "common_numbers": common_numbers}
+        return pick(run(Work(simulator, key=key, replications=replications, **options), executor=executor), kpi)[:, 0]
+
+    with jax.enable_x64(True):  # The outputs are doubles. The simulator itself runs under the user's setting.
+        race = jax.device_get(rules.start())
+    while race.status == selection.RUNNING:
+        batch = np.zeros((rules.candidates, rules.first))
+        batch[race.alive] = outputs(jax.random.fold_in(key, int(race.batches)), race.alive, rules.first)
+        with jax.enable_x64(True):
+            race = jax.device_get(_advance(rules, race, batch))
+    with jax.enable_x64(True):
+        standing = jax.device_get(_standing(rules, race))
+    fresh = outputs(stream(key, "fresh"), standing["index"][None], FRESH_REPLICATIONS)[0]
+    return _selection(standing, take(candidates, int(standing["index"])), fresh)
+
+
+def _selection(standing: dict[str, Any], decision: Any, fresh: Any) -> Selection:
+    error = fresh.std(ddof=1) / len(fresh) ** 0.5
+    return Selection(**standing, decision=decision, value=fresh.mean(), error=error, method="KN")

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from suq_jax.errors import SuqError, check_count
+from suq_jax.failures import require
 from suq_jax.keys import KeyLike, as_key
 from suq_jax.optimization.problems import check_positive
 from suq_jax.optimization.risks import Risk, check_risk
@@ -18,25 +19,33 @@ FINE_NODES = 64
 
 
 def knowledge_gradient(
-    mean: Any, covariance: Any, *, key: KeyLike, risk: Risk, noise: float = 0.0, draws: int = 4096
+    means: Any, covariance: Any, *, key: KeyLike, risk: Risk, noise_variance: float = 0.0, draws: int = 4096
 ) -> tuple[jax.Array, jax.Array]:
     """Each decision's expected risk R, and what simulating each (decision, instance) pair would gain.
 
-    The mean costs are jointly normal, with `mean` of shape (decisions, instances) and `covariance` of that shape
+    The mean costs are jointly normal, with `means` of shape (decisions, instances) and `covariance` of that shape
     twice. R averages the risk over `draws` joint draws. The gain is min R - E[min R after one observation], whose
-    variance about the mean cost is `noise`.
+    variance about the mean cost is `noise_variance`.
     """
     check_risk(risk)
-    mean, covariance = jnp.asarray(mean, float), jnp.asarray(covariance, float)
+    mean, covariance = jnp.asarray(means, float), jnp.asarray(covariance, float)
     if mean.ndim != 2 or covariance.shape != mean.shape * 2:
         raise SuqError(
-            f"`mean` needs the shape (decisions, instances) and `covariance` that shape twice, not {mean.shape} and "
+            f"`means` needs the shape (decisions, instances) and `covariance` that shape twice, not {mean.shape} and "
             f"{covariance.shape}."
         )
-    normals = base_normals(as_key(key), check_count("draws", draws, 2), mean.shape[1])
-    own = jnp.arange(len(mean))
+    noise, draws = check_positive("noise_variance", noise_variance, zero=True), check_count("draws", draws, 2)
+    risks, gained = _risks_and_gains(as_key(key), mean, covariance, noise, risk, draws)
+    message = "`means` must be finite, and `covariance` finite and positive semidefinite."
+    return require(jnp.isfinite(gained), message, (risks, gained))
+
+
+@functools.partial(jax.jit, static_argnames=("risk", "draws"))
+def _risks_and_gains(
+    key: jax.Array, mean: jax.Array, covariance: jax.Array, noise: float, risk: Risk, draws: int
+) -> tuple[jax.Array, jax.Array]:
+    normals, own = base_normals(key, draws, mean.shape[1]), jnp.arange(len(mean))
     risks = risk(mean[:, None] + residuals(covariance[own, :, own], normals)[1]).mean(axis=1)
-    noise = check_positive("noise", noise, zero=True)
     gained = gains(mean, covariance, noise, normals, jnp.arange(mean.size), risk=risk, nodes=FINE_NODES)
     return risks, gained.reshape(mean.shape)
 
@@ -55,7 +64,6 @@ def residuals(covariances: jax.Array, normals: jax.Array) -> tuple[jax.Array, ja
     return factors, matmul(normals, factors.swapaxes(1, 2))
 
 
-@functools.partial(jax.jit, static_argnames=("risk", "nodes"))
 def gains(
     mean: jax.Array, covariance: jax.Array, noise: Any, normals: jax.Array, pairs: jax.Array, *, risk: Risk, nodes: int
 ) -> jax.Array:

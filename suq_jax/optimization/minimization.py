@@ -22,6 +22,8 @@ from suq_jax.simulation.work import Outputs, Work, check_size
 from suq_jax.submodels.base import Submodel
 
 DEFAULT_INSTANCES = {"candidates": 256, "gradient": 256, "gp": 32}
+MOST_GP_INSTANCES = 128
+"""By default. The process's memory grows with the square of their number, and its time with the cube."""
 DEFAULT_STEPS = {"gradient": 1000, "gp": 60}
 DEFAULT_RUNS = 16_384
 """For each decision, over all its configurations."""
@@ -49,6 +51,7 @@ def minimize(
     steps: int | None = None,
     tolerance: float = 0.005,
     optimizer: Any = None,
+    batch_size: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
 ) -> Solution:
@@ -62,7 +65,7 @@ def minimize(
         radius: Replaces each instance's mean, in constraints too, by the worst mean over the distributions of a
             replication that lie within this Kullback-Leibler divergence of its own.
         vary: The submodels that are uncertain; by default all. With `()` the point estimates pass for the truth.
-        instances: By default 256, or 32 for "gp", or as many as any `Instances` brings.
+        instances: By default 256, or 32 for "gp", or as many as any `Instances` brings (for "gp", up to 128).
         replications: For each instance at each decision, rounded up to an even number. By default, enough for
             16,384 runs at a decision, and at least 32.
         method: For a continuous decision: "gradient", the default, or "gp", which needs few runs and no gradient.
@@ -72,7 +75,8 @@ def minimize(
         tolerance: The descent has settled when it stays within this share of the bounds' width, or without bounds
             of the largest entry of `start`.
         optimizer: An optax transformation, in place of the default steps, which are free of units.
-        executor: As for `quantify`, for everything but the descent's own steps. So is `progress`.
+        executor: As for `quantify`, for everything but the descent's own steps. So are `batch_size` and
+            `progress`.
     """
     key = as_key(key)
     goals = _goals(kpi, risk, constraint, radius)
@@ -87,20 +91,21 @@ def minimize(
         steps = DEFAULT_STEPS[method] if steps is None else check_count("steps", steps)
         tolerance = check_probability("tolerance", tolerance)
         if method == "gp":
-            _refuse('method="gp"', constraint=constraint, **descent_options)
+            _refuse('method="gp"', **descent_options)
         else:
             check_traceable(simulator, "Gradient descent")
         region = make_region(bounds, projection, start)
 
-    def draw(purpose: str, default: int) -> _Study:
-        drawn = draw_configurations(submodels, stream(key, purpose), instances, default=default, vary=vary)
+    def draw(purpose: str, method: str) -> _Study:
+        default, most = DEFAULT_INSTANCES[method], MOST_GP_INSTANCES if method == "gp" else np.inf
+        drawn = draw_configurations(submodels, stream(key, purpose), instances, default=default, most=most, vary=vary)
         count = max(32, DEFAULT_RUNS // len(drawn)) if replications is None else replications
         count = check_count("replications", count) + count % 2
         check_size(len(drawn), count)
-        options = {"executor": executor, "progress": progress}
+        options = {"batch_size": batch_size, "executor": executor, "progress": progress}
         return _Study(simulator, goals, drawn, count, stream(key, f"{purpose} runs"), options)
 
-    study = draw("search", DEFAULT_INSTANCES[method])
+    study = draw("search", method)
     if isinstance(risk, Worst) and not study.configurations.whole_set:
         warn("Worst() over sampled instances grows with their number, and its error is unreliable. Consider CVaR.")
     if method == "candidates":
@@ -110,8 +115,8 @@ def minimize(
         from suq_jax.optimization.surrogate import search
 
         assert steps is not None
-        decision, trace = search(study.at_pair, study.configurations, risk, region, key=study.key, steps=steps)
-        stopped, checked = "budget", np.asarray(decision)[None]
+        decision, stopped, trace = search(study.at_pair, study.configurations, goals, region, study.key, steps)
+        checked = np.asarray(decision)[None]
     else:
         from suq_jax.optimization.descent import descend
 
@@ -120,11 +125,13 @@ def minimize(
         decision, stopped, trace = descend(simulator, study.configurations, goals, region, key=study.key, **options)
         checked = _with_neighbours(decision, region, numpy_generator(stream(key, "neighbours")))
 
-    fresh = draw("fresh", DEFAULT_INSTANCES["candidates"]).measure(checked)
+    fresh = draw("fresh", "candidates").measure(checked)
     if stopped == "converged" and _has_better_neighbour(fresh, goals):
         stopped = "better neighbour"
     if stopped not in ("converged", "exhausted", "budget"):
         warn(EXPLANATIONS[stopped])
+    elif method != "gradient":  # A descent ends on an active limit, to within its tolerance.
+        _warn_if_broken(fresh, goals)
     return _solution(decision, fresh, goals, stopped, trace)
 
 
@@ -144,9 +151,9 @@ class _Study:
         rng = numpy_generator(stream(self.key, "resamples"))
         return measure(self.goals, outputs, rng, whole_set=self.configurations.whole_set)
 
-    def at_pair(self, decision: np.ndarray, row: int, key: jax.Array) -> float:
+    def at_pair(self, decision: np.ndarray, row: int, key: jax.Array) -> np.ndarray:
         work = self.configurations.work(self.simulator, np.asarray(decision)[None], key, self.replications, [row])
-        return float(self.goals.inner(self.goals.select(self._run(work))[0].ravel().astype(float)))
+        return self.goals.inner(np.stack(self.goals.select(self._run(work))).astype(float)).ravel()
 
     def _run(self, work: Work) -> Outputs:
         return run(work, **self.options)
@@ -195,6 +202,17 @@ def _has_better_neighbour(fresh: Measured, goals: Goals) -> bool:
     is_feasible = (fresh.values[1:] + CLEAR_ERRORS * fresh.errors[1:] <= goals.limits[:, None]).all(axis=0)
     rounding = 1e-5 * np.abs(fresh.values[0]).max() + 0.01 * np.abs(gaps).max()
     return bool((is_feasible & (gaps < -CLEAR_ERRORS * errors - rounding)).any())
+
+
+def _warn_if_broken(fresh: Measured, goals: Goals) -> None:
+    for label, value, error, limit in zip(
+        goals.labels[1:], fresh.values[1:, 0], fresh.errors[1:, 0], goals.limits, strict=True
+    ):
+        if value - 2 * error > limit:
+            warn(
+                f"In fresh runs, {label} is {value:.5g}, above its limit of {limit:g}: the search misjudged it. Raise "
+                "`instances` or `replications`, or lower the limit."
+            )
 
 
 def _solution(decision: Any, fresh: Measured, goals: Goals, stopped: str, trace: pd.DataFrame) -> Solution:

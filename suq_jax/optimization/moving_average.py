@@ -44,7 +44,8 @@ class MovingAverage:
     At stage t the first floor(`drop_rate` t) stages are left out, as their inputs were the least accurate.
 
     Args:
-        submodels: By name: `Exponential()`, `Normal()`, `LogNormal()`, a `Stream`, or `Fixed`.
+        submodels: By name: `Exponential()`, `Normal()`, `LogNormal()`, a `Stream`, or `Fixed`. A `Bootstrap` of one
+            of those families starts from its data.
         replications: For each candidate in each stage; the most, if `step` varies it.
         gradient: How the runs give the gradient of a mean in the input parameters. "pathwise" differentiates the
             simulator, which is wrong for discrete inputs and for outputs that jump. "likelihood_ratio", the default
@@ -83,7 +84,7 @@ class MovingAverage:
 
     def init(self) -> AverageState:
         count, inputs = self._count, self._inputs
-        moments, zeros = inputs.no_data(), jnp.zeros(count)
+        moments, zeros = inputs.first_moments(), jnp.zeros(count)
         outputs, clues = zeros[:, None], jnp.zeros((count, 1, inputs.size))
         row = jax.eval_shape(stage_sums, outputs, clues, zeros, zeros, jnp.zeros(len(moments)))
         # The spare row takes the writes of a procedure that has finished.
@@ -119,13 +120,12 @@ class MovingAverage:
     def _advance(self, key: jax.Array, state: AverageState, batches: dict[str, Batch], runs: jax.Array) -> AverageState:
         history, latest, inputs = state.history, state.latest, self._inputs
         moments = inputs.absorb(latest.moments, batches)
-        parameters = inputs.parameters(moments)
+        # Stages must be independent even if the caller gives each the same key.
+        key, parameters = jax.random.fold_in(key, latest.stage), inputs.parameters(moments)
 
         def replicate(index: jax.Array, replication: jax.Array) -> tuple[jax.Array, jax.Array]:
-            own, decision = (
-                replication_key(key, index, replication, self.common_numbers),
-                candidate_at(self.candidates, index),
-            )
+            own = replication_key(key, index, replication, self.common_numbers)
+            decision = candidate_at(self.candidates, index)
             return inputs.output_and_clue(self.simulator, self.kpi, str(self.gradient), own, parameters, decision)
 
         outputs, clues = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)

@@ -74,8 +74,8 @@ def check_split(problem: Any, method: str) -> None:
 def check_traceable(simulator: Any, method: str) -> None:
     if isinstance(simulator, HostSimulator):
         raise SuqError(
-            f"{method} runs inside JAX, so it cannot call a `host` simulator. `compare` can, and so can `minimize` "
-            'with `candidates` or method="gp".'
+            f"{method} runs inside JAX, so it cannot call a `host` simulator. `compare` and `kn` can, and so can "
+            '`minimize` with `candidates` or method="gp".'
         )
     check_signature(simulator, ["decision"], "key")
 

@@ -13,8 +13,9 @@ from suq_jax.optimization import selection
 from suq_jax.optimization.batches import Batch, as_batches, observed
 from suq_jax.optimization.moving_average import AverageState, Latest, MovingAverage
 from suq_jax.optimization.selection import Selection, candidate_at
-from suq_jax.optimization.staging import run_step, stage
+from suq_jax.optimization.staging import in_any_lane, run_step, stage
 from suq_jax.optimization.windows import Estimates, Sums
+from suq_jax.pytree import take
 
 
 class ProcedureState(NamedTuple):
@@ -26,17 +27,6 @@ class ProcedureState(NamedTuple):
     @property
     def done(self) -> jax.Array:
         return self.status != selection.RUNNING
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: jax.Array) -> jax.Array:
-    """Under `vmap`, one answer for all. A loop whose lanes stop apart would copy the whole history at every stage."""
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_lane(flags.any()), False
 
 
 class Procedure(abc.ABC):
@@ -62,9 +52,7 @@ class Procedure(abc.ABC):
                 own = jax.random.fold_in(key, state.average.latest.stage)
                 return self._step(own, state, *self._order(state, *observed(observe, stream(own, "data"))))
 
-            return self._result(
-                key, jax.lax.while_loop(lambda state: _in_any_lane(~state.done), one_stage, self.init())
-            )
+            return self._result(key, jax.lax.while_loop(lambda state: in_any_lane(~state.done), one_stage, self.init()))
 
         return self._finish(run_all, as_key(key))
 
@@ -80,7 +68,7 @@ class Procedure(abc.ABC):
         """This stage's data, and its replications by candidate."""
 
     @abc.abstractmethod
-    def _decide(self, key: jax.Array, plan: Any, latest: Latest, totals: Sums) -> tuple[Any, jax.Array]:
+    def _decide(self, key: jax.Array, plan: Any, latest: Latest, history: Sums) -> tuple[Any, jax.Array]:
         """The next plan and the status."""
 
     @abc.abstractmethod
@@ -97,8 +85,7 @@ class Procedure(abc.ABC):
     def _step(self, key: jax.Array, state: ProcedureState, batches: Any, runs: jax.Array) -> ProcedureState:
         runs = jnp.where(state.done, 0, runs)
         history, latest = self._estimator._advance(stream(key, "runs"), state.average, batches, runs)
-        totals = jax.tree.map(lambda rows: rows[latest.stage], history)
-        plan, status = self._decide(stream(key, "decision"), state.plan, latest, totals)
+        plan, status = self._decide(stream(key, "decision"), state.plan, latest, history)
         status = jnp.where(jnp.isnan(latest.health), selection.FAILED, status).astype(int)
         # A finished run stays as it is. Its history is left alone, since choosing between two would copy them.
         old, new = (state.average.latest, state.plan, state.status), (latest, plan, status)
@@ -120,11 +107,11 @@ class Procedure(abc.ABC):
             variance += (jnp.outer(gradients[index], gradients[index]) * moments.covariance).sum() / moments.rows
 
         stages = jnp.arange(1, estimator.max_stages + 1)
-        now, dropped = (
-            jax.tree.map(lambda rows, at=at: rows[at], history) for at in (stages, estimator._first_kept(stages))
-        )
+        now, dropped = take(history, stages), take(history, estimator._first_kept(stages))
         averages = latest.origin + (now.outputs - dropped.outputs) / (now.runs - dropped.runs)
-        trace = {"means": averages, "replications": now.runs}
+        # As in the estimates, a mean stays as it was while its window is empty.
+        last_filled = jax.lax.cummax(jnp.where(now.runs > dropped.runs, stages[:, None] - 1, 0))
+        trace = {"means": jnp.take_along_axis(averages, last_filled, axis=0), "replications": now.runs}
         trace |= {
             f"observations of {name}": counts for name, counts in zip(self._names, now.observations.T, strict=True)
         }
@@ -152,4 +139,4 @@ class Procedure(abc.ABC):
                     f"Every gradient in {name!r} is exactly zero, so its error was ignored. If it does affect the "
                     'output, give the simulator as a DrawAndCost and use gradient="likelihood_ratio".'
                 )
-        return selection.checked(chosen, message + " Every stream also needs data in the first stage.", "max_stages")
+        return selection.checked(chosen, message, "max_stages")

@@ -45,7 +45,7 @@ class Selection(Displayed):
     """How many of each candidate's replications the procedure used."""
     survivors: Any
     trace: dict[str, Any]
-    """Arrays with a row for each possible stage; those from `stages` on are NaN. KN keeps none."""
+    """Arrays with a row for each possible stage; those from `stages` on are NaN."""
     method: str = static()
 
     @property
@@ -93,7 +93,7 @@ def candidate_at(candidates: Any, index: jax.Array) -> Any:
 
 def checked(selection: Selection, message: str, cap: str) -> Selection:
     """Fail if an output was not finite; outside traced code, also warn of a run that hit its cap."""
-    selection = require((selection.status != FAILED) & jnp.isfinite(selection.value), message, selection)
+    selection = require((selection.status != FAILED) & (abs(selection.value) < np.inf), message, selection)
     if not isinstance(selection.status, jax.core.Tracer) and selection.status == CAP:
         warn(f"{selection.method} reached `{cap}` undecided, so its choice has no guarantee. Raise that, or `delta`.")
     return selection

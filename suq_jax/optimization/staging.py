@@ -64,6 +64,17 @@ def run_step(step: Callable[..., T], watched: Callable[[T], Any], *arguments: An
     return result
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: jax.Array) -> jax.Array:
+    """Under `vmap`, one answer for all. A loop whose lanes stop apart would copy the whole history at every stage."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(flags.any()), False
+
+
 def run_counts(replicate: Callable[[jax.Array, jax.Array], T], counts: jax.Array, width: int) -> T:
     """`replicate(candidate, replication)` for the first `counts[candidate]` replications of each candidate.
 

@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 
 from suq_jax.errors import SuqError
-from suq_jax.optimization.batches import Batch
+from suq_jax.failures import require
+from suq_jax.optimization.batches import Batch, as_batches
 from suq_jax.optimization.problems import draw_inputs, log_density, pick, traced_outputs
 from suq_jax.submodels import distributions, families
+from suq_jax.submodels.bootstrap import Bootstrap
 from suq_jax.submodels.given import Fixed
+from suq_jax.submodels.schemes import Rows
 
 GRADIENTS = ("pathwise", "likelihood_ratio", "regression")
+FEW_ROWS = 8
+"""Fewer data may lie close together by chance."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +64,12 @@ class Moments(NamedTuple):
         return self.scatter / jnp.maximum(self.rows - 1, 1)
 
 
+def _rows(name: str, bootstrap: Bootstrap) -> Any:
+    if bootstrap.group is not None or not isinstance(bootstrap.scheme, Rows | None):
+        raise SuqError(f"Streams must be independent, row by row, so {name!r} can have no `group` or `scheme`.")
+    return bootstrap.data
+
+
 class Inputs:
     """A simulator's streams and known models. The streams' parameters lie end to end in one vector."""
 
@@ -66,25 +77,26 @@ class Inputs:
         if not isinstance(submodels, Mapping):
             raise SuqError(f"`submodels` must be a dict from names to streams, not {type(submodels).__name__}.")
         self.known = {name: model.value for name, model in submodels.items() if isinstance(model, Fixed)}
-        self.streams: dict[str, Any] = {
-            name: FAMILIES.get(type(m), m) for name, m in submodels.items() if name not in self.known
-        }
+        self._earlier = {name: _rows(name, m) for name, m in submodels.items() if isinstance(m, Bootstrap)}
+        given = {n: m.learner if n in self._earlier else m for n, m in submodels.items() if n not in self.known}
+        self.streams: dict[str, Any] = {name: FAMILIES.get(type(model), model) for name, model in given.items()}
         if not self.streams:
             raise SuqError("Every submodel is Fixed, so no data can stream in. Use `kn`.")
         for name, one in self.streams.items():
             if not isinstance(one, Stream):
                 raise SuqError(
                     f"Submodel {name!r} is a {type(one).__name__}. This method estimates parameters as running means: "
-                    "give Exponential(), Normal(), LogNormal(), a Stream, or Fixed."
+                    "give Exponential(), Normal() or LogNormal(), alone or in a Bootstrap; a Stream; or Fixed."
                 )
         self.shapes = {n: jax.eval_shape(s.statistic, jnp.ones(s.shape)).shape for n, s in self.streams.items()}
         ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
         self.places = dict(zip(self.streams, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
         self.size = ends[-1]
 
-    def no_data(self) -> dict[str, Moments]:
+    def first_moments(self) -> dict[str, Moments]:
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
-        return {name: Moments(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))) for name, size in sizes.items()}
+        empty = {name: Moments(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))) for name, size in sizes.items()}
+        return self.absorb(empty, as_batches(self._earlier, None, self.streams))
 
     def absorb(self, moments: dict[str, Moments], batches: Mapping[str, Batch]) -> dict[str, Moments]:
         """Welford's update, a batch at a time."""
@@ -103,8 +115,8 @@ class Inputs:
         return moments
 
     def parameters(self, moments: Mapping[str, Moments]) -> jax.Array:
-        """NaN for a stream that has had no data."""
-        return jnp.concatenate([jnp.where(moments[n].rows > 0, moments[n].mean, jnp.nan) for n in self.streams])
+        """NaN for a stream whose data cannot give its parameter."""
+        return jnp.concatenate([self._parameter(name, moments[name]) for name in self.streams])
 
     def instances(self, parameters: jax.Array) -> dict[str, Any]:
         return {n: s.build(parameters[self.places[n]].reshape(self.shapes[n])) for n, s in self.streams.items()}
@@ -126,6 +138,15 @@ class Inputs:
             return output, jnp.concatenate(averages) - parameters
         score = jax.jacfwd(lambda at: log_density(self.instances(at), inputs, decision, simulator.dependent))
         return output, score(parameters)
+
+    def _parameter(self, name: str, moments: Moments) -> jax.Array:
+        if self.streams[name].build not in (FAMILIES[families.Normal].build, FAMILIES[families.LogNormal].build):
+            return require(moments.rows > 0, f"{name!r} needs data in the first stage.", moments.mean)
+        mean = require(moments.rows > 1, f"{name!r} needs two different data in the first stage.", moments.mean)
+        # The variance is a difference of raw moments, of which rounding must not take more than a few percent.
+        is_resolved = (moments.rows < FEW_ROWS) | (100 * jnp.finfo(mean.dtype).eps * mean[1] < moments.covariance[0, 0])
+        message = f"The data of {name!r} vary too little for their size. Subtract their offset, or turn on x64."
+        return require(is_resolved, message, mean)
 
     def _statistics(self, name: str, values: Any) -> jax.Array:
         rows = jnp.asarray(values, float).reshape(-1, *self.streams[name].shape)

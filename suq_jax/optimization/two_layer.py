@@ -11,7 +11,14 @@ from jax.scipy.special import logsumexp
 from suq_jax.errors import check_count, check_probability
 from suq_jax.keys import KeyLike, as_key
 from suq_jax.optimization.batches import Batch, as_batches
-from suq_jax.optimization.beliefs import BySource, Particles, effective_size, smallest_effective_size, updated
+from suq_jax.optimization.beliefs import (
+    BySource,
+    Particles,
+    effective_size,
+    smallest_effective_size,
+    updated,
+    warn_if_collapsed,
+)
 from suq_jax.optimization.problems import DrawAndCost, check_split, draw_inputs, log_density, pick, traced_outputs
 from suq_jax.optimization.staging import run_step
 from suq_jax.submodels.base import Submodel
@@ -103,8 +110,11 @@ class TwoLayerSampling:
 
         With `simulate` false, which may be traced, nothing is run and the latest runs serve again.
         """
-        batches = as_batches(data, counts, self._particles.instances)
-        return run_step(self._step, lambda result: result[1], as_key(key), state, batches, jnp.asarray(simulate, bool))
+        batches, simulate = as_batches(data, counts, self._particles.instances), jnp.asarray(simulate, bool)
+        state, info = run_step(self._step, lambda result: result[1], as_key(key), state, batches, simulate)
+        # An interval needs about ten points, unless the prior itself is a coarse grid.
+        warn_if_collapsed(info.effective_particles, min(10, min(self._particles.counts.values()) / 10))
+        return state, info
 
     def _step(
         self, key: jax.Array, state: TwoLayerState, batches: dict[str, Batch], simulate: jax.Array

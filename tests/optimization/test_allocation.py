@@ -56,18 +56,25 @@ def test_the_sequential_procedure_keeps_its_budgets_and_nears_the_optimum():
     shares = np.column_stack([x[:, -1], y[:, -1], runs.replications]) / 1000
     assert (np.abs(shares.mean(axis=0) - OPTIMUM) < 0.01 * np.array(OPTIMUM) + 4 * shares.std(axis=0) / 4).all()
     assert (shares.std(axis=0) < 0.15 * np.array(OPTIMUM)).all()
+    totals, stages = np.pad(runs.trace["replications"], [(0, 0), (1, 0), (0, 0)]), np.arange(1, 1001)
+    windows = totals[:, stages] - totals[:, stages // 2]
+    assert (windows >= np.maximum(10, np.sqrt(stages - 1) + 1)[:, None]).all()  # Even just after a stage is dropped.
     assert set(runs.stopped) == {"budget"}
     assert not runs.guaranteed.any()
 
 
-def test_live_steps_under_the_equal_rule():
+def test_live_steps_under_the_equal_rule_with_fewer_runs_than_candidates():
     streams = {"x": problems.UNIT_NORMAL, "y": problems.UNIT_NORMAL}
-    estimator = opt.MovingAverage(problems.linear_simulator, streams, candidates=DESIGNS, replications=6)
-    procedure = opt.SequentialAllocation(estimator, costs={"x": 1, "y": 2}, data_budget=4, rule="equal")
+    estimator = opt.MovingAverage(problems.linear_simulator, streams, candidates=DESIGNS, replications=1, drop_rate=0.9)
+    procedure = opt.SequentialAllocation(estimator, costs={"x": 1, "y": 2}, data_budget=4, method="equal")
     step, state, rng = jax.jit(procedure.step), procedure.init(), np.random.default_rng(0)
     for key in jax.random.split(jax.random.key(0), 20):
         state, _ = step(key, state, {name: rng.normal(size=rows) for name, rows in procedure.capacity.items()})
-    assert (state.plan.observations, state.plan.replications.tolist()) == ({"x": 2, "y": 1}, [2, 2, 2])
+    assert (state.plan.observations, state.plan.replications.tolist()) == ({"x": 2, "y": 1}, [0, 1, 0])
+    chosen = procedure.result(0, state)
+    assert chosen.stopped == "running"
+    assert np.isfinite(chosen.trace["means"][:20]).all()  # Though the last window holds two outputs in all.
+    assert np.asarray(chosen.trace["means"])[19] == pytest.approx(np.asarray(chosen.means), abs=1e-5)
     with pytest.raises(suq.SuqError, match="may ask for 10 rows"):
         procedure.run(0, problems.normal_data(3, "xy"))
 

@@ -35,8 +35,8 @@ def test_stages_and_correct_selection():
 def test_live_steps_give_the_exact_band_and_a_cap_is_flagged():
     procedure = opt.SEIU(estimator(THREE_DESIGNS * [0, 1, 1], max_stages=100), **CONSTANTS)
     step, state, rng = jax.jit(procedure.step), procedure.init(), np.random.default_rng(0)
-    for key in jax.random.split(jax.random.key(0), 103):
-        state, estimates = step(key, state, {"x": rng.normal(size=10)})
+    for _ in range(103):  # With one key for every stage, which must not repeat the runs.
+        state, estimates = step(jax.random.key(0), state, {"x": rng.normal(size=10)})
     assert state.plan.widths[0, 1] == pytest.approx(0.3888, abs=1e-4)
     variance = np.array([1, -1, 0]) @ estimates.covariance @ np.array([1, -1, 0])
     assert 100 * variance == pytest.approx(0.5227, abs=4 * 0.02)  # Two variances from 500 outputs each.
@@ -45,12 +45,15 @@ def test_live_steps_give_the_exact_band_and_a_cap_is_flagged():
     assert (chosen.stopped, chosen.stages, bool(chosen.guaranteed)) == ("cap", 100, False)
 
 
-def test_a_tie_ends_within_delta_and_a_zero_gradient_is_reported():
+def test_a_near_tie_keeps_a_band_and_ends_within_delta_and_a_zero_gradient_is_reported():
     rounded = opt.Stream(lambda mean: sm.NormalDistribution(mean.round(), 1.0))
-    procedure = opt.SEIUMCB(estimator(THREE_DESIGNS * [0, 0, 1], rounded, common_numbers=True), delta=0.1)
+    # The gaps are pure noise, whose variance is below the rounding of the candidates' own.
+    designs = np.column_stack([np.zeros((3, 2)), 1 + 1e-4 * np.arange(3)])
+    procedure = opt.SEIUMCB(estimator(designs, rounded, common_numbers=True), delta=0.1)
     with pytest.warns(suq.SuqWarning, match="gradient in 'x' is exactly zero"):
         chosen = procedure.run(0, lambda key: (OBSERVE(key), 5))
     assert (chosen.stopped, chosen.stages) == ("within delta", 6)  # The warm-up waits for 30 data.
+    assert chosen.survivors.all()
 
 
 def test_the_critical_value_against_quadrature():

@@ -1,4 +1,5 @@
-import jax
+from concurrent.futures import ThreadPoolExecutor
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +8,6 @@ import suq_jax as suq
 from experiments.common.decision_problems import linear_simulator, repeat
 from suq_jax import optimization as opt
 from suq_jax import submodels as sm
-from suq_jax.optimization.indifference import _run_race
 
 MODELS = {"x": sm.NormalDistribution(0.0, 1.0)}
 SLIPPAGE = np.array([[0.0, 0, 1]] + [[0.5, 0, 1]] * 4)
@@ -25,27 +25,37 @@ def plain_kn(outputs, h2, delta, first):
     raise AssertionError("too few outputs")
 
 
-def test_the_race_matches_a_plain_loop():
-    tables = np.random.default_rng(0).normal(100 + SLIPPAGE[:, :1], [[1], [2], [1], [0.5], [1]], (40, 5, 1000))
+def test_a_plain_python_simulator_against_a_plain_loop():
+    shifts, spreads = {"a": 0.5, "b": 0.0, "c": 0.5, "d": 0.5, "e": 0.5}, {"a": 1, "b": 2, "c": 1, "d": 0.5, "e": 1}
 
-    def race(table):
-        def next_batch(race):
-            return jax.lax.dynamic_slice_in_dim(table, race.counts.max(), 10, axis=1)
+    @suq.host
+    def simulator(rng, models, decision):
+        seen[decision].append(models["offset"] + shifts[decision] + spreads[decision] * rng.normal())
+        return seen[decision][-1]
 
-        return _run_race(next_batch, 5, h2=11.4294, delta=0.5, first=10, cap=1000)
-
-    races = jax.device_get(jax.jit(jax.vmap(race))(tables))
-    for table, alive, counts in zip(tables, races.alive, races.counts, strict=True):
-        assert (np.flatnonzero(alive).tolist(), counts.tolist()) == plain_kn(table, 11.4294, 0.5, 10)
+    options = {"candidates": list(shifts), "delta": 0.5, "common_numbers": False, "max_replications": 1000}
+    for key in range(8):
+        seen = {name: [] for name in shifts}
+        with ThreadPoolExecutor(1) as executor:
+            found = opt.kn(simulator, {"offset": 1e9}, key=key, executor=executor, **options)
+        table = np.array([np.pad(runs, (0, 1000 - len(runs))) for runs in seen.values()]) - 1e9
+        assert ([found.index], found.replications.tolist()) == plain_kn(table, 11.4294, 0.5, 10)
+        assert found.value - 1e9 == pytest.approx(np.mean(seen[found.decision][-64:]) - 1e9, abs=1e-5)
+        runs = np.minimum(np.arange(10, 10 + found.stages)[:, None], found.replications)
+        assert (found.trace["replications"][: found.stages] == runs).all()
+        means = table.cumsum(axis=1)[np.arange(5), runs - 1] / runs
+        assert found.trace["means"][: found.stages] - 1e9 == pytest.approx(means, abs=1e-5)
+        assert np.isnan(found.trace["means"][found.stages :]).all()
 
 
 def test_correct_selection_and_effort_under_slippage():
-    options = {"candidates": SLIPPAGE, "delta": 0.5, "common_numbers": False}
+    options = {"candidates": SLIPPAGE, "delta": 0.5, "common_numbers": False, "max_replications": 500}
     runs = repeat(lambda key: opt.kn(linear_simulator, MODELS, key=key, **options), 1000)
     assert (runs.index == 0).mean() == pytest.approx(0.968, abs=4 * (0.968 * 0.032 / 1000) ** 0.5)
     totals = runs.replications.sum(axis=1)
     assert totals.mean() == pytest.approx(163, abs=4 * totals.std() / 1000**0.5)
     assert runs.guaranteed.all()
+    assert runs.trace["means"][np.arange(1000), runs.stages - 1] == pytest.approx(runs.means, abs=1e-6)
     scores = (runs.value - SLIPPAGE[runs.index, 0]) / runs.error
     assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.13)
 
@@ -85,6 +95,7 @@ def test_inside_a_simulator():
     ("options", "message"),
     [
         ({"delta": 0}, "`delta` must be"),
+        ({"executor": ThreadPoolExecutor}, "only for a `host` simulator"),
         ({"alpha": 5}, "`alpha` must lie"),
         ({"replications": 1}, "at least 2"),
         ({"models": {"x": suq.Instances([1.0, 2.0])}}, "point_estimates"),

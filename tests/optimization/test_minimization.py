@@ -79,16 +79,32 @@ def test_descent_on_the_worst_of_a_finite_set():
     assert_near(opt.minimize(simulator, laws, key=0, bounds=(-2, 4), risk=opt.Worst()), 1.75, 4.0625, within=0.05)
 
 
-def test_gaussian_process_finds_the_cvar_optimum():
-    def simulator(key, models, decision):
-        return decision + 3 * jnp.expm1(-models["rate"] * decision) / models["rate"]
+RATES, ORDERS = np.linspace(0.1, 0.35, 8), np.linspace(0, 20, 2001)[:, None]
 
-    rates, grid = np.linspace(0.1, 0.35, 8), np.linspace(0, 20, 401)
-    exact = opt.CVaR(0.75)(newsvendor_mean(grid[:, None], rates))
-    options = {"bounds": (0, 20), "risk": opt.CVaR(0.75), "method": "gp", "steps": 24}
-    found = opt.minimize(simulator, {"rate": suq.Instances(rates)}, **options, **EXACT)
+
+def search_by_process(**options):
+    def simulator(key, models, decision):
+        sales = -jnp.expm1(-models["rate"] * decision) / models["rate"]
+        return {"cost": decision - 3 * sales, "waste": decision - sales}
+
+    options |= {"bounds": (0, 20), "kpi": "cost", "method": "gp", "steps": 24}
+    return opt.minimize(simulator, {"rate": suq.Instances(RATES)}, **options, **EXACT)
+
+
+def test_gaussian_process_finds_the_cvar_optimum():
+    exact, found = opt.CVaR(0.75)(newsvendor_mean(ORDERS, RATES)), search_by_process(risk=opt.CVaR(0.75))
     assert found.value == pytest.approx(exact.min(), abs=0.01 * np.ptp(exact))
     assert (found.stopped, found.converged, len(found.trace)) == ("budget", False, 24)
+
+
+def test_gaussian_process_under_a_constraint():
+    wastes = opt.CVaR(0.75)(ORDERS + np.expm1(-RATES * ORDERS) / RATES)
+    found = search_by_process(constraint=opt.Constraint("waste", 1, opt.CVaR(0.75)))
+    # The cost falls all the way to the limit, at 2.8. Without one it would to 5.
+    assert found.decision == pytest.approx(ORDERS[wastes <= 1].max(), abs=0.01 * 20)
+    assert (found.stopped, found.constraints["met"].all()) == ("budget", True)
+    with pytest.warns(suq.SuqWarning, match="constraint unmet"):
+        assert search_by_process(constraint=opt.Constraint("waste", -1)).stopped == "infeasible"
 
 
 def test_a_constraint_on_a_continuous_decision():
@@ -152,6 +168,13 @@ def test_a_plain_python_simulator_with_named_candidates():
     assert found.value == pytest.approx(2, abs=4 / 8)
     with pytest.raises(suq.SuqError, match="cannot call a `host` simulator"):
         opt.minimize(simulator, {}, key=0, bounds=(0, 1))
+
+
+def test_a_limit_that_fresh_runs_break_is_reported():
+    waits = iter([0.0, 0.0, 5.0, 5.0])  # The search's two runs, then the fresh ones.
+    simulator, limit = suq.host(lambda rng, models, decision: next(waits)), opt.Constraint("output", 1)
+    with ThreadPoolExecutor(1) as executor, pytest.warns(suq.SuqWarning, match="is 5, above its limit of 1"):
+        opt.minimize(simulator, {}, candidates=[1], constraint=limit, executor=executor, **EXACT)
 
 
 def test_double_precision():

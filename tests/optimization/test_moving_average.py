@@ -14,8 +14,10 @@ def test_batches_of_varying_size_against_a_plain_loop(compilations):
         return 1000 + decision * models["x"].mean + models["x"].std
 
     slopes, rng = np.array([1.0, -2.0]), np.random.default_rng(0)
-    estimator = opt.MovingAverage(simulator, {"x": sm.Normal()}, candidates=slopes, drop_rate=0.4, max_stages=9)
-    state, data, stages = estimator.init(), [], []
+    data, stages = [0.5, 2.0, -1.0], []
+    submodels = {"x": suq.Bootstrap(sm.Normal(), np.array(data))}
+    estimator = opt.MovingAverage(simulator, submodels, candidates=slopes, drop_rate=0.4, max_stages=9)
+    state = estimator.init()
     for stage, (count, runs) in enumerate(zip([4, 0, 5, 1, 3, 2, 5, 1, 4], [3, 10, 0, 4, 7, 1, 9, 2, 5], strict=True)):
         rows = np.where(np.arange(5) < count, rng.normal(1, 2, 5), np.nan)
         state, found = estimator.step(stage, state, {"x": rows}, np.int32(count), replications=np.int32(runs))
@@ -37,7 +39,15 @@ def test_batches_of_varying_size_against_a_plain_loop(compilations):
     with pytest.raises(suq.SuqError, match="Raise `max_stages`"):
         estimator.step(0, state, {"x": rows})
     with pytest.raises(suq.SuqError, match="not finite"):
-        estimator.step(0, estimator.init(), {"x": rows})
+        estimator.step(0, estimator.init(), {"x": rows}, np.int32(5), replications=np.int32(1))
+
+
+def test_normal_data_that_float32_cannot_resolve():
+    estimator = opt.MovingAverage(lambda key, models, decision: models["x"].std, {"x": sm.Normal()}, candidates=[0])
+    rows = np.arange(10.0)
+    assert estimator.step(0, estimator.init(), {"x": 100 + rows})[1].means[0] == pytest.approx(rows.std(), rel=1e-3)
+    with pytest.raises(suq.SuqError, match="Subtract their offset"):
+        estimator.step(0, estimator.init(), {"x": 5000 + rows})
 
 
 @pytest.mark.parametrize("gradient", ["likelihood_ratio", "regression", "pathwise"])
@@ -68,6 +78,8 @@ def test_best_drop_rates():
         ({}, {"data": [1.0]}, "must be a dict"),
         ({}, {"data": {"x": [[1.0, 2.0]]}}, "has shape"),
         ({}, {"counts": 2}, "between 0 and the 1 rows"),
+        ({}, {"counts": 0.5}, "whole number"),
+        ({"submodels": {"x": suq.Bootstrap(sm.Normal(), [1.0, 2.0], group="day")}}, {}, "must be independent"),
         ({}, {"replications": 11}, "from 0 to the estimator's 10"),
     ],
 )

@@ -91,12 +91,14 @@ def test_knowledge_gradient_of_the_mean_has_a_closed_form():
     rng = np.random.default_rng(0)
     mean, factor = rng.normal(0, 0.3, (2, 2)), rng.normal(size=(4, 4))
     covariance = factor @ factor.T
-    gains = opt.knowledge_gradient(mean, covariance.reshape(2, 2, 2, 2), key=0, risk=opt.Mean(), noise=0.5)[1]
+    gains = opt.knowledge_gradient(mean, covariance.reshape(2, 2, 2, 2), key=0, risk=opt.Mean(), noise_variance=0.5)[1]
     contrast = np.array([1, 1, -1, -1]) / 2
     spreads = np.abs(contrast @ covariance) / np.sqrt(np.diag(covariance) + 0.5)
     scores = -abs(contrast @ mean.ravel()) / spreads
     expected = spreads * (scores * stats.norm.cdf(scores) + stats.norm.pdf(scores))
     assert np.ravel(gains) == pytest.approx(expected, abs=0.005 * spreads.max())
+    with pytest.raises(suq.SuqError, match="positive semidefinite"):
+        opt.knowledge_gradient(mean, -covariance.reshape(2, 2, 2, 2), key=0, risk=opt.Mean())
 
 
 @pytest.mark.parametrize(

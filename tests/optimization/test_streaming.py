@@ -85,6 +85,12 @@ def test_the_two_layers_against_plain_formulas(tracked):
     assert infos.effective_instances[-1] == pytest.approx(1 / (outer**2).sum(), rel=1e-3)
 
 
+def test_a_collapsed_posterior_is_reported():
+    method = opt.TwoLayerSampling(NEWSVENDOR, RATES, key=0, decision=5.0, instances=2, replications=1)
+    with pytest.warns(suq.SuqWarning, match="about 1 of its particles"):
+        method.step(0, method.init(0), {"demand": [1000.0]})
+
+
 def test_bad_input():
     with pytest.raises(suq.SuqError, match="DrawAndCost"):
         opt.TwoLayerSampling(NEWSVENDOR.__call__, RATES, key=0)
