@@ -87,8 +87,8 @@ def streaming_descent():
         priors = {"y": suq.Instances(model(slopes))}
         return opt.BayesianSGD(simulator, priors, key=0, bounds=(0.2, 3), optimizer=steps, **options)
 
-    one = descent(response, 1 + 0.5 * quantiles, start=1.0)
-    gradients = problems.repeat(lambda key: one.step(key, one.init(), {})[1].gradient, 20_000)
+    one = descent(response, 1 + 0.5 * quantiles, start=1.0, replications=50)
+    gradients = problems.repeat(lambda key: one.step(key, one.init(), {})[1].gradient, 2000)
     yield "Bayesian SGD: mean gradient", "0.5", average(gradients)
 
     def final_decisions(method, truth):

@@ -100,7 +100,7 @@ def test_gaussian_process_finds_the_cvar_optimum():
 def test_gaussian_process_under_a_constraint():
     wastes = opt.CVaR(0.75)(ORDERS + np.expm1(-RATES * ORDERS) / RATES)
     found = search_by_process(constraint=opt.Constraint("waste", 1, opt.CVaR(0.75)))
-    # The cost falls all the way to the limit, at 2.8. Without one it would to 5.
+    # The cost falls all the way to the limit, at 2.8. Without one, it falls until 5.3.
     assert found.decision == pytest.approx(ORDERS[wastes <= 1].max(), abs=0.01 * 20)
     assert (found.stopped, found.constraints["met"].all()) == ("budget", True)
     with pytest.warns(suq.SuqWarning, match="constraint unmet"):
