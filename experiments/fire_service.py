@@ -12,7 +12,7 @@ OUTCOMES = 200
 
 def main(quick: bool) -> None:
     """Each macro-replication draws its decisions from one stock of major incidents, with fresh real outcomes."""
-    stock, replications, macros, decisions = (2, 20, 3, 10) if quick else (40, 1000, 200, 60)
+    stock, replications, macros, decisions = (2, OUTCOMES, 3, 10) if quick else (40, 1000, 200, 60)
     city, generator = examples.fire_service(), np.random.default_rng(0)
     states = city.observe(0, stock).states
     twin = suq.simulate(city.simulator, city.twin, key=1, replications=replications, states=states)
