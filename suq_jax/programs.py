@@ -1,7 +1,8 @@
-"""Looking into traced JAX programs: their equations, and a digest of what they compute."""
+"""Looking into traced JAX programs: their equations, their memory, and a digest of what they compute."""
 
 import contextlib
 import hashlib
+import math
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -90,6 +91,26 @@ def all_equations(program: Any) -> Iterator[Any]:
         for _, item in _parameters(equation):
             if _is_program(item):
                 yield from all_equations(item)
+
+
+def peak_bytes(program: Any) -> int:
+    """The most memory that `program`'s arrays hold at once, if each is freed after its last use."""
+    body = getattr(program, "jaxpr", program)
+
+    def size(variable: Any) -> int:
+        itemsize = getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
+        return itemsize * math.prod(getattr(variable.aval, "shape", ()))
+
+    live = {variable for variable in body.outvars if not isinstance(variable, Literal)}
+    held = peak = sum(map(size, live))
+    for equation in reversed(body.eqns):
+        read = {variable for variable in equation.invars if not isinstance(variable, Literal)} - live
+        inner = max((peak_bytes(item) for _, item in _parameters(equation) if _is_program(item)), default=0)
+        held += sum(map(size, read))
+        peak = max(peak, held + inner)
+        held -= sum(map(size, live.intersection(equation.outvars)))
+        live |= read
+    return peak
 
 
 def _tokens(program: Any, callbacks: Callable[[Any], Any]) -> Iterator[Any]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from suq_jax.programs import thread_guard
+from suq_jax.programs import peak_bytes, thread_guard
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,20 @@ from suq_jax.programs import thread_guard
 def test_only_programs_that_call_lapack_take_turns(function, guarded):
     guard = thread_guard(jax.make_jaxpr(lambda a: jax.lax.map(function, a))(jnp.ones((2, 3, 3))))
     assert isinstance(guard, contextlib.nullcontext) != guarded
+
+
+def test_memory_counts_the_arrays_that_are_alive_together():
+    def chain(x):
+        for _ in range(50):
+            x = jnp.sin(x)
+        return x.sum()
+
+    def outer_product_in_a_loop(x):
+        return jax.lax.map(lambda scale: (scale * jnp.outer(x, x)).sum(), jnp.ones(3))
+
+    vector = jnp.ones(1000, jnp.float32)
+    assert peak_bytes(jax.make_jaxpr(chain)(vector)) == 2 * 4000
+    assert peak_bytes(jax.make_jaxpr(outer_product_in_a_loop)(vector)) >= 4_000_000
 
 
 SOLVING_SCRIPT = """

@@ -6,7 +6,6 @@ as `jax.jit` does, would silently ignore a changed global in a notebook and reco
 
 import dataclasses
 import inspect
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 
 from suq_jax.errors import SuqError, warn
 from suq_jax.failures import collect_requirements
-from suq_jax.programs import UNTRACEABLE, all_equations, fingerprint
+from suq_jax.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
 from suq_jax.pytree import Untraced, combine
 from suq_jax.simulation.work import named_outputs
 
@@ -33,7 +32,7 @@ class Replication:
     """A closed jaxpr. It takes the key, then the leaves of (known, instances, case)."""
     has_loop: bool = dataclasses.field(compare=False)
     bytes: int = dataclasses.field(compare=False)
-    """All the arrays that it makes, added up: a generous bound on its memory."""
+    """Its memory before XLA fuses anything, which makes this a generous estimate."""
 
 
 def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, Any], rest: Untraced) -> Replication:
@@ -68,16 +67,14 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
             "A check inside an inner jit, vmap or loop can fail only by giving NaN, which an integer or boolean KPI "
             f"does not show. Move it to the simulator's top level, or also return a float that it guards: {nested[0]}"
         )
-    equations = list(all_equations(program))
-    arrays = [*program.jaxpr.invars, *(variable for equation in equations for variable in equation.outvars)]
     return Replication(
         fingerprint=fingerprint(program),
         kpis=tuple(seen["kpis"]),
         requirements=tuple(seen["requirements"].holds),
         nested_requirements=tuple(seen["requirements"].nested),
         program=program,
-        has_loop=any(equation.primitive.name in ("scan", "while") for equation in equations),
-        bytes=sum(4 * math.prod(getattr(variable.aval, "shape", ())) for variable in arrays),
+        has_loop=any(equation.primitive.name in ("scan", "while") for equation in all_equations(program)),
+        bytes=peak_bytes(program),
     )
 
 

@@ -62,7 +62,7 @@ class ArrivalProcess:
                 )
         never = expected >= levels[-1]
         time = xp.minimum(start + xp.where(never, 0.0, expected - level) * gap, end)
-        return xp.where(never, math.inf, time)[()]
+        return backend.computed_once(xp.where(never, math.inf, time)[()])
 
     def sample(self, key: Randomness, shape: Shape = (), *, start: Array = None) -> Array:
         """The next arrival times after `start`, in order along the last axis; infinite after the last one.

@@ -53,6 +53,17 @@ def log(xp: Any, value: Array) -> Array:
         return xp.log(value)
 
 
+def computed_once(values: Array) -> Array:
+    """`values` unchanged, but kept in memory by a compiled program.
+
+    XLA repeats a chain of cheap elementwise operations, however long, in each of its users, and so multiplies the
+    time to compile and to run. It never repeats a division, and cannot see that this one is by 1.
+    """
+    if not isinstance(values, jax.core.Tracer):
+        return values
+    return values / jnp.maximum(jnp.sign(values), 1)
+
+
 def as_shape(shape: Shape) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
 
@@ -67,19 +78,19 @@ def split(key: Randomness, count: int = 2) -> Sequence[Any]:
 def uniform(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.random(None if shape == () else shape)
-    return jax.random.uniform(as_philox(key), as_shape(shape))
+    return computed_once(jax.random.uniform(as_philox(key), as_shape(shape)))
 
 
 def normal(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_normal(None if shape == () else shape)
-    return jax.random.normal(as_philox(key), as_shape(shape))
+    return computed_once(jax.random.normal(as_philox(key), as_shape(shape)))
 
 
 def exponential(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_exponential(None if shape == () else shape)
-    return jax.random.exponential(as_philox(key), as_shape(shape))
+    return computed_once(jax.random.exponential(as_philox(key), as_shape(shape)))
 
 
 def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:

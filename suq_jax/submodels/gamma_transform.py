@@ -123,7 +123,7 @@ def _series(which: tuple[str, int, int], where: Array, position: Array) -> Array
     twice, current, previous = 2 * position, terms[..., -1], 0.0
     for order in range(table.shape[1] - 2, 0, -1):
         current, previous = twice * current + (terms[..., order] - previous), current
-    return position * current + (terms[..., 0] - previous)
+    return backend.computed_once(position * current + (terms[..., 0] - previous))
 
 
 @_series.defjvp

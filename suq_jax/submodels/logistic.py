@@ -15,11 +15,12 @@ from suq_jax.pytree import pytree
 from suq_jax.submodels import backend
 from suq_jax.submodels.backend import Array
 from suq_jax.submodels.fitting import as_float, origin, weighted_moments
-from suq_jax.submodels.supervised import Classifier, as_features, classification_data, classification_score
+from suq_jax.submodels.supervised import Classifier, as_features, classification_data
 
 _MAX_STEPS = 200
 _TOLERANCE = 1e-3  # of the squared distance to the optimum, in standard errors, before the last step
 _INTERCEPT_PENALTY = 1e-4  # keeps a class that a resample lacks merely improbable
+_MOST_ELIMINATED = 48
 _WIDEST_SHARED = 32  # beyond this many columns, their products would take too much memory
 
 
@@ -81,7 +82,11 @@ class Logistic:
         return require(converged, "Logistic did not converge. Raise its `penalty`.", fitted)
 
     def score(self, instance: LinearClassifier, data: Any) -> dict[str, Array]:
-        return classification_score(instance, data)
+        # With the rows last, a batch of refits is one large matrix product.
+        features, labels = as_float(data[0]).reshape(len(data[1]), -1), data[1]
+        offsets = instance.intercepts - backend.matmul(instance.centre, instance.weights)
+        logits = backend.matmul(instance.weights.T, features.T) + offsets[:, None]
+        return {"accuracy": logits.argmax(axis=0) == labels}
 
 
 class _Newton(NamedTuple):
@@ -117,7 +122,7 @@ class _Problem:
             loss, gradient = loss + backend.matmul(point.ravel(), pull) / 2, gradient.ravel() + pull
             # Rounding could leave collinear features without curvature. Damping does not move the optimum.
             hessian += ridge + 2e-6 * jnp.diag(jnp.diag(hessian))
-            step = -jnp.linalg.solve(hessian, gradient)
+            step = -_solve(hessian, gradient)
             decrement = jnp.abs(backend.matmul(step, gradient))
             moved = _Newton(point, loss, step.reshape(point.shape), decrement, state.evaluations + 1)
             shortened = state._replace(step=0.3 * state.step, evaluations=state.evaluations + 1)
@@ -162,6 +167,18 @@ class _Problem:
         else:
             blocks = backend.matmul(curvature[:, None] * self.design, self.design.T)
         return loss, gradient, blocks[class_pair].transpose(0, 2, 1, 3).reshape(point.size, point.size)
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A positive definite system. A small one avoids LAPACK, whose callers must take turns on a CPU."""
+    if len(vector) > _MOST_ELIMINATED:
+        return jnp.linalg.solve(matrix, vector)
+
+    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
+        pivot = system[index] / system[index, index]
+        return jnp.where(jnp.arange(len(system))[:, None] == index, pivot, system - system[:, index, None] * pivot)
+
+    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ def log_cdf(z: Array) -> Array:
     tail = 0.5 * jax.scipy.special.erfc(jnp.where(near > 0, near, -near) / math.sqrt(2))
     central = jnp.where(near > 0, jnp.log1p(-tail), jnp.log(jnp.where(near > 0, 1.0, tail)))
     depth = jnp.where(far, -z, _FAR)
-    return jnp.where(far, log_density(depth) + _log_mills_ratio(depth), central)
+    return backend.computed_once(jnp.where(far, log_density(depth) + _log_mills_ratio(depth), central))
 
 
 def inverse_log_cdf(log_probability: Array) -> Array:
@@ -38,7 +38,7 @@ def inverse_log_cdf(log_probability: Array) -> Array:
     depth = jnp.sqrt(2 * level - jnp.log(2 * level))
     for _ in range(3):  # each pass gains a factor of depth**2
         depth = jnp.sqrt(2 * (level + _log_mills_ratio(depth)))
-    return jnp.where(far, -depth, jnp.where(upper, -central, central))
+    return backend.computed_once(jnp.where(far, -depth, jnp.where(upper, -central, central)))
 
 
 def density_over_cdf(z: Array) -> Array:

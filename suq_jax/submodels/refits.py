@@ -17,7 +17,7 @@ from suq_jax.submodels.cores import map_on_cores, worker_count
 
 _CPU_BYTES = 2**28
 _CPU_CELLS = 2**16  # weights in a chunk: few enough for a fit's working set to stay in cache
-_FEWEST_IN_CHUNK = 8  # so that work common to all refits is still shared
+_FEWEST_IN_CHUNK = 16  # so that work common to all refits is still shared
 _TRIVIAL_CELLS = 2**15
 _MOST_PROGRAMS = 256
 

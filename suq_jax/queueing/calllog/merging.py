@@ -44,14 +44,9 @@ def merge_groups(
 
     @functools.cache
     def draw(count: int) -> list[jax.Array]:
-        # XLA recomputes a long elementwise expression in each of its users, which triples the time to compile and
-        # to run. It cannot do so across the boundary of a loop, so the work is done in a loop over two halves.
         gap_key, mark_key = jax.random.split(key)
-        halves = (2, (count + 1) // 2)
-        levels = backend.running_sum(backend.exponential(gap_key, (2 * halves[1],)))
-        times = jax.lax.map(process.inverse_cumulative, levels.reshape(halves))
-        durations = jax.lax.map(lambda half: look_up(*half), (times, *backend.uniform(mark_key, (3, *halves))))
-        return [column.ravel()[:count] for column in (times, *durations)]
+        times = process.sample(gap_key, (count,))
+        return [times, *map(backend.computed_once, look_up(times, *backend.uniform(mark_key, (3, count))))]
 
     return ContactGroup(
         _Drawn(lambda key, shape, start: draw(*shape)[0]),
