@@ -27,7 +27,7 @@ def main(quick: bool) -> None:
     data_sets, average = 2 if quick else 100, sm.FamilyAverage()
     names = [type(family).__name__ for family in average.families]
     weight_rows, coverage_rows = [], []
-    for number, (label, (family, law)) in enumerate(TRUTHS.items()):
+    for number, (label, (family, law)) in enumerate(list(TRUTHS.items())[: 1 if quick else None]):
         rng, weights, covered = np.random.default_rng(number), [], []
         for key in range(data_sets):
             draws = suq.Posterior(average, law.rvs(OBSERVATIONS, random_state=rng)).draw(key, 250)

@@ -62,7 +62,7 @@ def recovery(quick):
     data_sets, instances = 2 if quick else 25, 3
     at_points = {f"mean at {x:g}": curve(x) for x in POINTS} | {f"spread at {x:g}": widening(x) for x in POINTS}
     cases = [
-        (sm.VAE(), two_modes, mode_figures, true_mode_figures()),
+        (sm.VAE(steps=100) if quick else sm.VAE(), two_modes, mode_figures, true_mode_figures()),
         (sm.ConditionalVAE(), lambda rng: noisy_curve(rng, ROWS, widening), conditional_figures, at_points),
         (sm.LSTM(), autoregression, series_figures, {"lag-one correlation": 0.7, "mean": 0, "spread": 0.51**-0.5}),
     ]

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -11,7 +12,8 @@ from sklearn import ensemble, tree
 from suq_jax import submodels as sm
 from suq_jax.pytree import take
 from suq_jax.submodels.bootstrap import resampling_weights
-from suq_jax.submodels.data import as_arrays, take_rows
+from suq_jax.submodels.data import as_arrays, pad_rows, take_rows
+from suq_jax.submodels.refits import precision_of
 
 KEY = jax.random.key(0)
 rng = np.random.default_rng(0)
@@ -145,8 +147,11 @@ def test_surrogates_report_an_out_of_bag_score(case):
 @those(lambda case: not getattr(case.learner, "host", False))
 def test_refits_lower_for_a_gpu_without_host_callbacks(case):
     learner, data = case.learner.prepare(as_arrays(case.data))
-    refit = jax.jit(
-        jax.vmap(lambda key, data, weights: jax.tree.leaves(learner.fit(key, data, weights)), (None, None, 0))
-    )
-    lowered = refit.trace(KEY, data, np.ones((8, 200))).lower(lowering_platforms=("cuda",))
-    assert "callback" not in lowered.as_text()
+
+    def refit(key, weights, data):
+        instance = learner.fit(key, data, weights)
+        return jax.tree.leaves((instance, learner.score(instance, data) if hasattr(learner, "score") else None))
+
+    with precision_of(learner):
+        traced = jax.jit(jax.vmap(refit, (None, 0, None))).trace(KEY, np.ones((9, 256)), pad_rows(data, 256))
+        assert not re.search(r"custom_call @\S*callback", traced.lower(lowering_platforms=("cuda",)).as_text())

@@ -20,14 +20,16 @@ from suq_jax.submodels.schemes import Clusters
 
 PRIOR_ARRIVALS = 0.5
 MAX_DISPERSION = 1.5
+MIN_BUSY = 10
+"""So many arrivals in one period are no accident, when the others are quiet enough for the prior to matter."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Arrivals(Counterpart):
     """Under a Gamma(a, b) prior a period's rate is Gamma(a + its count, b + the time it was observed).
 
-    The default prior is worth half an arrival, as Jeffreys's is, but has the pooled rate for its mean. Jeffreys's
-    own would add half an arrival to every period, and so inflate the total of many quiet ones.
+    The default prior is Jeffreys's, which adds half an arrival to every period, scaled down so that the total stays
+    the observed one. Unscaled, it would inflate the total of many quiet periods.
     """
 
     learner: PoissonArrivals
@@ -55,6 +57,14 @@ class Arrivals(Counterpart):
             return self.methods if gamma_hyperparameters(prior["rates"]) else Counterpart.methods
         if not (observed := rows[1].any(axis=0)).all():
             raise SuqError(f"period {observed.argmin()} was never observed. Give more days, or a prior on 'rates'.")
+        counts, times, default = self._totals(rows, np.ones(len(rows[0])))
+        expected = times * (counts + PRIOR_ARRIVALS) / (times + default)
+        if (pulled := (counts >= MIN_BUSY) & (counts - expected > np.sqrt(counts))).any():
+            period = pulled.argmax()
+            warn(
+                f"Period {period} saw {counts[period]:.0f} arrivals, but its posterior expects {expected[period]:.0f}: "
+                "the default prior moves the rest to the many quiet periods. Merge those, or give a prior on 'rates'."
+            )
         return self.methods
 
     def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> ArrivalProcess:
@@ -96,7 +106,8 @@ class Arrivals(Counterpart):
         return {"dispersion": dispersion}
 
     def _totals(self, rows: Any, weights: Any) -> tuple[Any, Any, Any]:
-        """Each period's count and time observed, and the default prior's rate parameter."""
+        """Each period's count and time observed, and its default prior's rate parameter."""
         counts, exposure = ((weights[:, None] * part).sum(axis=0) for part in rows)
         times, total = exposure * np.diff(self.learner.edges), counts.sum()
-        return counts, times, PRIOR_ARRIVALS * times.sum() / (total + (total == 0) * PRIOR_ARRIVALS)
+        share = PRIOR_ARRIVALS * len(counts) / (total + (total == 0) * PRIOR_ARRIVALS)
+        return counts, times, share * (times + (times == 0) * times.mean())

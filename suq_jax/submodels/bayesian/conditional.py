@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
+from suq_jax.submodels import backend
 from suq_jax.submodels.bayesian.laws import law_of
 from suq_jax.submodels.bayesian.model import Priors
 from suq_jax.submodels.bayesian.priors import LEVEL_WIDTH, SPREAD_WIDTH, parameter
@@ -43,10 +44,15 @@ class ConditionalLaw(Supervised):
         return ConditionalDistribution(base, coefficients, jax.lax.reduce_precision(mean, 8, 23))
 
     def log_likelihood(self, instance: ConditionalDistribution, rows: Any) -> Any:
-        return self.learner.log_likelihood(instance, rows)
+        # The learner's own is in JAX alone, which would compile each operation of the leave-one-out score.
+        law, response = instance.given(rows[0]), rows[1]
+        if not isinstance(response, tuple):
+            return law.log_prob(response)
+        values, censored = response
+        return backend.namespace(law, response).where(censored, law.log_survival(values), law.log_prob(values))
 
     def predict(self, instance: ConditionalDistribution, rows: Any) -> Any:
-        return np.exp(np.asarray(self.log_likelihood(instance, rows)))
+        return np.exp(self.log_likelihood(instance, rows))
 
     def score(self, predictions: np.ndarray, rows: Any) -> dict[str, float]:
         return {"loo_log_prob": float(np.log(np.maximum(predictions, np.finfo(float).tiny)).mean())}

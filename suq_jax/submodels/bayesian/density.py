@@ -1,5 +1,6 @@
 """A NumPyro model as a density over one vector of unconstrained coordinates."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -14,6 +15,7 @@ from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from suq_jax.errors import SuqError
 from suq_jax.keys import numpy_generator
+from suq_jax.programs import LAPACK_PRIMITIVES, all_equations, thread_guard
 from suq_jax.pytree import take
 from suq_jax.submodels.bayesian.model import BayesianModel, Problem
 from suq_jax.submodels.cores import map_on_cores
@@ -81,14 +83,26 @@ def needs_svi(problem: Problem) -> bool:
 def potentials(problem: Problem, positions: np.ndarray) -> np.ndarray:
     """The potential at any number of positions, on every core. It is infinite where the density is not defined."""
 
-    def batch(start: int) -> np.ndarray:
+    def padded(start: int) -> tuple[np.ndarray, int]:
         part = positions[start : start + BATCH]
-        padded = np.pad(part, ((0, BATCH - len(part)), (0, 0)))
-        return np.asarray(_potentials(problem, padded, len(part)), np.float64)[: len(part)]
+        return np.pad(part, ((0, BATCH - len(part)), (0, 0))), len(part)
 
+    def batch(start: int) -> np.ndarray:
+        part, count = padded(start)
+        with guard:
+            return np.asarray(_potentials(problem, part, count), np.float64)[:count]
+
+    guard = contextlib.nullcontext() if len(positions) <= BATCH else guard_of(_potentials.trace(problem, *padded(0)))
     # The first batch compiles the program, which threads would otherwise race to do.
     values = np.concatenate([batch(0), *map_on_cores(batch, range(BATCH, len(positions), BATCH))])
     return np.where(np.isfinite(values), values, np.inf)
+
+
+def guard_of(traced: Any) -> contextlib.AbstractContextManager[Any]:
+    """`thread_guard`, if the program factorises a batch of matrices. A single one, as in NUTS, blocks no thread."""
+    calls = (equation for equation in all_equations(traced.jaxpr) if equation.primitive.name in LAPACK_PRIMITIVES)
+    is_batched = any(operand.aval.ndim > 2 for call in calls for operand in call.invars)
+    return thread_guard(traced.jaxpr) if is_batched else contextlib.nullcontext()
 
 
 def by_autodiff(problem: Problem, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

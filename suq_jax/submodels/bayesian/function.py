@@ -10,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError
+from suq_jax.errors import SuqError, warn
 from suq_jax.programs import UNTRACEABLE, fingerprint
 from suq_jax.pytree import Untraced, as_arrays, combine, partition
 from suq_jax.submodels import data as rows_of
 from suq_jax.submodels.bayesian.density import Density
 from suq_jax.submodels.bayesian.model import BayesianModel, Problem
+
+MIN_SPREAD = 30
+"""Values whose standard deviation spans fewer floating-point numbers than this are visibly rounded."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,9 +107,26 @@ def _as_numbers(data: Any) -> Any:
     """`data` with checked arrays for its columns. Lone numbers and strings stay as they are."""
     checked = as_arrays(data)
     for path, leaf in jax.tree.leaves_with_path(checked):
+        where = f"`data{jax.tree_util.keystr(path)}`"
         if leaf.ndim or leaf.dtype.kind == "f":
             try:
                 rows_of.as_arrays(np.atleast_1d(leaf))
             except SuqError as error:
-                raise SuqError(str(error).replace("`data`", f"`data{jax.tree_util.keystr(path)}`")) from None
+                raise SuqError(str(error).replace("`data`", where)) from None
+        if leaf.ndim:
+            _check_precision(where, np.asarray(leaf))
     return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), checked)
+
+
+def _check_precision(where: str, values: np.ndarray) -> None:
+    """A user's model runs in the user's precision, by default 32 bits, which times since 1970 outgrow."""
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+    if dtype == values.dtype:
+        return
+    advice = "Subtract an offset, or turn on jax_enable_x64."
+    if dtype.kind in "iu" and (values.astype(dtype) != values).any():
+        raise SuqError(f"{where} holds whole numbers too large for {dtype}. {advice}")
+    if dtype.kind == "f":
+        spread, size = (values - values[0]).std(axis=0), np.abs(values).max(axis=0)
+        if ((spread > 1e-12 * size) & (spread < MIN_SPREAD * np.finfo(dtype).eps * size)).any():
+            warn(f"{where} varies too little for its size, so {dtype} rounds much of the variation away. {advice}")

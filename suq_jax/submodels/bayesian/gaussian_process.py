@@ -18,7 +18,7 @@ from suq_jax.submodels import backend
 from suq_jax.submodels.backend import Array
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.conditioning import Conditioned, Prior, SampledFunction, condition, log_evidence
-from suq_jax.submodels.bayesian.density import instances_and_estimate
+from suq_jax.submodels.bayesian.density import coordinates, instances_and_estimate
 from suq_jax.submodels.bayesian.hyperparameters import MEAN_WIDTH, NOISE_WIDTH, SCALE_WIDTH, typical
 from suq_jax.submodels.bayesian.kernels import SMOOTHNESSES, Kernel
 from suq_jax.submodels.bayesian.laplace import laplace
@@ -32,6 +32,8 @@ from suq_jax.submodels.supervised import as_features, regression_data
 
 MAX_ROWS = 20_000
 """The covariance matrix and its gradient take tens of gigabytes beyond this."""
+SHORTENING = 8.0
+"""A second search starts this many coordinates below the typical lengthscales: at a seventeenth of them."""
 
 
 @pytree
@@ -110,9 +112,9 @@ class GaussianProcess(BayesianModel):
     def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
         """Settle the hyperparameters, then draw a function given them."""
         if all(isinstance(problem.prior.get(name), np.ndarray) for name in self.parameters):
-            draws = Draws(None, jax.jit(self.hyperparameters)(problem.rows, problem.weights, problem.prior))
+            draws = Draws(None, _known(problem))
         elif method.name == "map":
-            found = laplace(problem, key)
+            found = laplace(problem, key, others=_short_starts(problem))
             if not found.converged:
                 method.warn("The search for its hyperparameters found no optimum. Use method='nuts'.")
             draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, dip=0.0)[1])
@@ -128,6 +130,21 @@ class GaussianProcess(BayesianModel):
         values, errors = problem.rows[1][problem.weights > 0], errors[problem.weights > 0]
         diagnostics = {**draws.diagnostics, **regression_accuracy(values - errors, values)}
         return Draws(instances, None if draws.estimate is None else estimate, diagnostics=diagnostics)
+
+
+def _short_starts(problem: Problem) -> list[np.ndarray]:
+    """Positions with short lengthscales. From long ones, the search may take a wiggly function for pure noise."""
+    if isinstance(problem.prior.get("lengthscales"), np.ndarray):
+        return []
+    # Coordinates come in the order of their names, and those of a scale step its logarithm by about 1 / 3.
+    is_lengthscale = np.arange(coordinates(problem).size) < problem.rows[0].shape[1]
+    return [-SHORTENING * is_lengthscale]
+
+
+@jax.jit
+def _known(problem: Problem) -> Prior:
+    assert isinstance(problem.model, GaussianProcess)
+    return problem.model.hyperparameters(problem.rows, problem.weights, problem.prior)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "features"))

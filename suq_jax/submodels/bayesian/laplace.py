@@ -1,6 +1,7 @@
 """A posterior's mode and the curvature there."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -21,8 +22,10 @@ class Laplace:
     """False if the search stopped away from a mode, as it does in a hierarchical model's funnel."""
 
 
-def laplace(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff) -> Laplace:
-    """Find a mode by BFGS from a random start."""
+def laplace(
+    problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff, others: Sequence[np.ndarray] = ()
+) -> Laplace:
+    """Find a mode by BFGS: the highest that it reaches from a random start, or from any of the `others`."""
     start = find_start(problem, key, evaluate).z
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -32,7 +35,11 @@ def laplace(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff)
         return float(value), gradient.astype(np.float64)
 
     with np.errstate(all="ignore"):  # Line searches step outside the support, and then back.
-        found = optimize.minimize(objective, start.astype(np.float64), jac=True, method="BFGS", options={"xrtol": 1e-7})
+        searches = [
+            optimize.minimize(objective, each.astype(np.float64), jac=True, method="BFGS", options={"xrtol": 1e-7})
+            for each in (start, *others)
+        ]
+    found = min(searches, key=lambda search: search.fun)
     # Differencing gradients compiles nothing more, and works for densities without a second derivative.
     # Each pass steps a fraction of a standard deviation along the axes that the last one found.
     root = np.diag(np.sqrt(np.abs(np.diag(found.hess_inv))))

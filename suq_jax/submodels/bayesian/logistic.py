@@ -7,12 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
-from suq_jax.submodels import backend
+from suq_jax.submodels import backend, normal_tails
 from suq_jax.submodels.bayesian.model import Priors
 from suq_jax.submodels.bayesian.priors import LEVEL_WIDTH, parameter
 from suq_jax.submodels.bayesian.supervised import Supervised, feature_scales
 from suq_jax.submodels.fitting import origin
 from suq_jax.submodels.logistic import LinearClassifier
+
+
+class _Contrasts(dist.Distribution):
+    """Each later class's normal coefficient less that of class 0, on the last axis. Of two classes, just the later's.
+
+    Independent priors on all the classes favour none, and give their k contrasts the covariance I + J in units of
+    `scale`, where J is all ones. Its inverse is I - J / (k + 1), and its determinant k + 1.
+    """
+
+    support = dist.constraints.real_vector
+
+    def __init__(self, loc: Any, scale: jax.Array) -> None:
+        self.loc, self.scale = loc, scale
+        super().__init__(scale.shape[:-1], scale.shape[-1:])
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        standard, classes = (value - self.loc) / self.scale, self.event_shape[0] + 1
+        independent = (normal_tails.log_density(standard) - jnp.log(self.scale)).sum(axis=-1)
+        return (
+            independent if classes == 2 else independent + (standard.sum(axis=-1) ** 2 / classes - np.log(classes)) / 2
+        )
 
 
 class LogisticRegression(Supervised):
@@ -28,14 +49,12 @@ class LogisticRegression(Supervised):
     def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> LinearClassifier:
         mean, scale, varies = feature_scales(rows[0], weights)
         others = self.learner.classes - 1
-        # Independent priors on all the classes, which favour none, make the contrasts with class 0 correlated.
-        coupling = np.linalg.cholesky(np.eye(others) + (others > 1))
-        default = dist.MultivariateNormal(scale_tril=coupling / scale[:, None, None] / self.learner.penalty**0.5)
+        default = _Contrasts(0.0, jnp.ones(others) / scale[:, None] / self.learner.penalty**0.5)
         near = jnp.zeros((len(mean), others))
         slopes = parameter("weights", prior.get("weights", default), near=near, spread=1 / scale[:, None])
         slopes = slopes if "weights" in prior else slopes * varies[:, None]
         near = -backend.matmul(mean, slopes)
-        default = dist.MultivariateNormal(near, scale_tril=LEVEL_WIDTH * jnp.asarray(coupling))
+        default = _Contrasts(near, jnp.full(others, LEVEL_WIDTH))
         intercepts = parameter("intercepts", prior.get("intercepts", default), near=near, spread=1.0)
 
         centre = origin(mean, scale)

@@ -13,7 +13,7 @@ from numpyro.infer.util import ParamInfo
 from suq_jax.keys import stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import Mixing, mixing
-from suq_jax.submodels.bayesian.density import Density, by_autodiff, find_start, instances_and_estimate
+from suq_jax.submodels.bayesian.density import Density, by_autodiff, find_start, guard_of, instances_and_estimate
 from suq_jax.submodels.bayesian.model import Method, Problem
 from suq_jax.submodels.cores import map_on_cores
 
@@ -38,9 +38,12 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     wanted = max(count, MIN_ESS)
     keys = [jax.random.fold_in(key, index) for index in range(method.chains)]
     starts = [(find_start(problem, stream(key, "start")), key) for key in keys]
+    settings = (method.target_accept, method.warmup, samples)
+    guard = guard_of(_chain.trace(problem, *starts[0], 0, *settings))
 
     def one(thinning: int, start: tuple[ParamInfo, jax.Array]) -> _Chain:
-        return _chain(problem, *start, thinning, method.target_accept, method.warmup, samples)
+        with guard:
+            return jax.device_get(_chain(problem, *start, thinning, *settings))
 
     def run(thinning: int) -> tuple[_Chain, Mixing]:
         each = map_on_cores(functools.partial(one, thinning), starts)

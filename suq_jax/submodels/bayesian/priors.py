@@ -1,6 +1,7 @@
 """Priors on the parameters of the built-in models, sampled in coordinates that are free of the data's units."""
 
 import abc
+import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -60,6 +61,7 @@ def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = c
     if not is_distribution(prior):
         return jnp.broadcast_to(prior, near.shape)
 
+    log_mass = _log_mass(prior, support, near.shape)
     support = _narrower(prior.support, support)
     transform = biject_to(support)
     if support is constraints.real:
@@ -77,7 +79,7 @@ def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = c
     free = centre + step * coordinate
     value = transform(free)
     jacobian = transform.log_abs_det_jacobian(free, value).sum() + jnp.log(step).sum()
-    numpyro.factor(f"{name} prior", prior.log_prob(value).sum() + jacobian)
+    numpyro.factor(f"{name} prior", prior.log_prob(value).sum() - log_mass + jacobian)
     return value
 
 
@@ -154,6 +156,22 @@ def _as_float(leaf: Any) -> Any:
 
 def _elementwise(support: Any) -> Any:
     return _elementwise(support.base_constraint) if isinstance(support, constraints.independent) else support
+
+
+def _log_mass(prior: Any, support: Any, shape: tuple[int, ...]) -> Any:
+    """The log of the prior's probability of `support`. An evidence depends on it, though no draw does."""
+    own = _elementwise(prior.support)
+    if support is constraints.real or (own is constraints.positive and not hasattr(support, "upper_bound")):
+        return 0.0
+    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        prior = prior.base_dist
+    inside = _narrower(own, support)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # NumPyro warns of a bound on the edge of the support.
+            below = prior.cdf(inside.upper_bound) if hasattr(inside, "upper_bound") else 1.0
+            return jnp.broadcast_to(jnp.log(below - prior.cdf(inside.lower_bound)), shape).sum()
+    except NotImplementedError:
+        return 0.0
 
 
 def _narrower(first: Any, second: Any) -> Any:

@@ -140,5 +140,7 @@ class PolynomialRegression(Regression):
 
 @jax.jit
 def _frame(problem: Problem) -> Any:
+    """The frame's origin alone, so that its least squares are never compiled."""
     assert isinstance(problem.model, Regression)
-    return problem.model.frame(problem.rows, problem.weights, problem.prior)
+    frame = problem.model.frame(problem.rows, problem.weights, problem.prior)
+    return dataclasses.replace(frame, **dict.fromkeys(vars(frame).keys() - {"centre", "scale"}))

@@ -99,7 +99,7 @@ class _AutoencoderLearner(generative.GenerativeLearner):
             )
 
         def losses(module: _Autoencoder, rows: jax.Array, key: jax.Array) -> jax.Array:
-            noise = jax.random.normal(key, (self.draws, len(rows), latent), jnp.float32)
+            noise = backend.computed_once(jax.random.normal(key, (self.draws, len(rows), latent), jnp.float32))
             return -_log_likelihood(module.encoder, module.decoder, x[rows], y[rows], noise)
 
         module = self._train(key, build, losses, weights)

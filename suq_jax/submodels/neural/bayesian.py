@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro import distributions, handlers
-from numpyro.infer.autoguide import AutoDelta, AutoGuideList, AutoNormal
+from numpyro import distributions
 
 from suq_jax.errors import SuqError
 from suq_jax.keys import numpy_generator, stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.fitting import as_float
+from suq_jax.submodels.fitting import as_float, never_zero
+from suq_jax.submodels.neural.guide import WeightGuide
 from suq_jax.submodels.neural.predictors import NeuralClassifier, NeuralFunction, Perceptron, starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import RowSampler, label_log_likelihood
@@ -32,6 +32,7 @@ from suq_jax.submodels.supervised import (
 _HELD_OUT_SHARE, _MOST_HELD_OUT, _SCORED_INSTANCES = 0.2, 2000, 32
 _FEWEST_ROWS = 10
 _MONITORED_ROWS = 16
+_LOG_NOISE = -1.0  # the prior's median, in standard units
 _LEAST_NOISE = 1e-3  # in standard units; an exact fit would otherwise have an unbounded likelihood
 
 
@@ -83,13 +84,8 @@ class _BayesianNetwork(BayesianModel):
         return dict(zip(layers, map(as_float, starting_weights(key, list(layers.values()))), strict=True))
 
     def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., Any]) -> Any:
-        if self.variational == "all" or not self.hidden:
-            return None
-        seeded, hidden = handlers.seed(model, 0), [_site(depth) for depth in range(len(self.hidden))]
-        guide = AutoGuideList(model)
-        guide.append(AutoDelta(handlers.block(seeded, expose=hidden), init_loc_fn=init_loc_fn))
-        guide.append(AutoNormal(handlers.block(seeded, hide=hidden), init_loc_fn=init_loc_fn, init_scale=0.01))
-        return guide
+        fixed = range(len(self.hidden) if self.variational == "last" else 0)
+        return WeightGuide(model, init_loc_fn, [_site(depth) for depth in fixed])
 
     def model(self, rows: Any, weights: jax.Array, context: _Context) -> None:
         prior = context.prior.get("weights", distributions.Normal(0.0, math.sqrt(self.prior_variance)))
@@ -187,18 +183,21 @@ class BayesianRegressor(_BayesianNetwork):
         x, y = features.columns(rows[0]), responses.columns(rows[1])
         return _Context(features, responses, x, y, RowSampler.of(weights), prior)
 
+    def initial(self, key: jax.Array, context: _Context) -> dict[str, jax.Array]:
+        return {**super().initial(key, context), "noise": jnp.full(context.y.shape[1:], math.exp(_LOG_NOISE))}
+
     def instance(self, sites: dict[str, Any], context: _Context) -> NeuralFunction:
         assert context.responses is not None
         spread = context.responses.spread
         noise = spread * (_LEAST_NOISE + sites["noise"].reshape(spread.shape))
-        return NeuralFunction(self._network(sites), context.features, context.responses, noise)
+        return NeuralFunction(self._network(sites), context.features, context.responses, never_zero(noise))
 
     def monitored(self, instance: NeuralFunction, rows: Any) -> jax.Array:
         return instance.responses.standardise(instance(rows[0][:_MONITORED_ROWS]))
 
     def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array:
         noise = _LEAST_NOISE + numpyro.sample(
-            "noise", distributions.LogNormal(-1.0, 1.0).expand(y.shape[1:]).to_event(1)
+            "noise", distributions.LogNormal(_LOG_NOISE, 1.0).expand(y.shape[1:]).to_event(1)
         )
         return distributions.Normal(output, noise).log_prob(y).sum(axis=-1)
 

@@ -67,7 +67,8 @@ def starting_weights(key: jax.Array, layers: Sequence[tuple[int, int]]) -> list[
     layers, because each draw is slow to compile on a CPU.
     """
     ends = np.cumsum([(1 + inputs) * outputs for inputs, outputs in layers])
-    parts = jnp.split(jax.random.uniform(key, (ends[-1],), jnp.float32, -1, 1), ends[:-1])
+    drawn = backend.computed_once(jax.random.uniform(key, (ends[-1],), jnp.float32, -1, 1))
+    parts = jnp.split(drawn, ends[:-1])
     return [
         part.reshape(-1, outputs) / math.sqrt(inputs) for part, (inputs, outputs) in zip(parts, layers, strict=True)
     ]

@@ -11,7 +11,7 @@ from flax import nnx
 
 from suq_jax.errors import SuqError, check_choice, check_count
 from suq_jax.submodels.backend import Array
-from suq_jax.submodels.fitting import as_float, weighted_mean
+from suq_jax.submodels.fitting import as_float, never_zero, weighted_mean
 from suq_jax.submodels.neural.modules import MLP, Builder, FlaxNetwork, as_widths, checked_module
 from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction
 from suq_jax.submodels.neural.scaling import Scaling
@@ -133,7 +133,7 @@ class _Regression(_Supervised):
         network = self._fit_network(key, x, y.shape[1], loss, weights)
         variance = jax.vmap(weighted_mean, (1, None))((network(x) - y) ** 2, weights)
         noise = responses.spread * jnp.sqrt(variance).reshape(responses.spread.shape)
-        return NeuralFunction(network, inputs, responses, noise)
+        return NeuralFunction(network, inputs, responses, never_zero(noise))
 
     def score(self, instance: NeuralFunction, data: Any) -> dict[str, Array]:
         return regression_score(instance, data)

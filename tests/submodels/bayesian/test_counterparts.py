@@ -14,6 +14,7 @@ import suq_jax as suq
 from suq_jax import submodels as sm
 from suq_jax.pytree import take
 from suq_jax.submodels.bayesian.counterparts import COUNTERPARTS
+from suq_jax.submodels.bayesian.logistic import _Contrasts
 from suq_jax.submodels.data import as_arrays, take_rows
 
 COUNT, ROWS = 1000, 300
@@ -123,14 +124,19 @@ def test_the_copula_recovers_censored_parameters():
     np.testing.assert_array_less(drawn.std(axis=1), 0.2 * drawn.mean(axis=1))
 
 
-def test_a_copula_of_three_has_the_sampling_law_of_a_correlation():
+def test_a_copula_of_three_has_the_exact_posterior_of_its_correlations():
     correlation = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
     values = np.random.default_rng(1).multivariate_normal(np.zeros(3), correlation, ROWS)
     prior = {f"{index}.mean": 0 for index in range(3)}
     drawn = suq.Posterior(sm.GaussianCopula([sm.Normal()] * 3), values, prior=prior).draw(0, COUNT).instances
     pairs = np.triu_indices(3, 1)
     fisher = np.arctanh(drawn.correlation[:, *pairs]) * ROWS**0.5
-    np.testing.assert_allclose(fisher.mean(axis=0), np.arctanh(np.corrcoef(values.T)[pairs]) * ROWS**0.5, atol=0.3)
+    # Weighted by det(R)**2, inverse Wishart draws have a prior that is flat in R and in the logs of the spreads.
+    covariances = stats.invwishart(ROWS, values.T @ values).rvs(10 * COUNT, random_state=0)
+    spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    matrices = covariances / spreads[:, :, None] / spreads[:, None]
+    exact = np.average(np.arctanh(matrices[:, *pairs]), axis=0, weights=np.linalg.det(matrices) ** 2)
+    np.testing.assert_allclose(fisher.mean(axis=0), exact * ROWS**0.5, atol=4 * (2 / COUNT) ** 0.5)
     np.testing.assert_allclose(fisher.std(axis=0), 1, atol=4 / COUNT**0.5)
 
 
@@ -186,6 +192,14 @@ def test_logistic_agrees_with_the_large_sample_law(assert_follows):
         worth=1,
     )
     assert draws.diagnostics["loo_accuracy"] == pytest.approx(fit.score(design, LABELS), abs=0.02)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_the_logistic_prior_favours_no_class(classes):
+    contrasts, against_first = rng.normal(size=(5, classes - 1)), np.eye(classes)[1:] - np.eye(classes)[0]
+    exact = stats.multivariate_normal(np.ones(classes - 1), 4 * against_first @ against_first.T if classes > 2 else 4)
+    found = jax.jit(lambda x: _Contrasts(1.0, np.full(classes - 1, 2.0)).log_prob(x))(contrasts)
+    np.testing.assert_allclose(found, exact.logpdf(contrasts), rtol=1e-5)
 
 
 @pytest.mark.parametrize("labels", [X[:, 0] > 0, np.zeros(ROWS)], ids=["separable", "one class"])

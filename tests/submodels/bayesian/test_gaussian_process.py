@@ -107,6 +107,14 @@ def test_hyperparameters_maximise_the_evidence_times_the_documented_priors():
     )
 
 
+def test_a_wiggly_function_is_not_taken_for_noise():
+    generator = np.random.default_rng(0)
+    for key in range(6):
+        x = np.column_stack([np.linspace(0, 6, 64), generator.random(64)])
+        y = np.sin(10 * x[:, 0]) + 0.1 * generator.normal(size=64)
+        assert posterior((x, y)).draw(key, 4).diagnostics["loo_r2"] > 0.5
+
+
 def test_other_units_and_more_rows_compile_nothing(compilations):
     plain = posterior().draw(0, COUNT).estimate(GRID)
     compilations.clear()

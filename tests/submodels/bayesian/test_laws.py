@@ -54,6 +54,13 @@ def test_a_prior_that_is_not_conjugate_is_sampled(assert_follows):
     assert_follows(draws.instances.rate, lambda x: (whole.cdf(x) - whole.cdf(0.2)) / (whole.cdf(0.5) - whole.cdf(0.2)))
 
 
+def test_a_prior_cut_to_the_parameters_range_gives_the_evidence_of_what_is_left():
+    whole, cut = (draw(sm.Exponential(), VALUES, prior={"rate": dist.Uniform(low, 0.5)}) for low in (0.0, -1.5))
+    exact = np.log(2 * special.gammainc(13, 0.5 * VALUES.sum()) * special.gamma(13) / VALUES.sum() ** 13)
+    for draws in (whole, cut):
+        assert abs(draws.diagnostics["log_evidence"] - exact) < 4 / draws.diagnostics["ess"] ** 0.5
+
+
 @pytest.mark.parametrize(("family", "values"), [(sm.Normal(), VALUES), (sm.LogNormal(), np.exp(VALUES))])
 def test_normal_families_give_students_and_the_chi_square_law(family, values, assert_follows):
     mean, std = jax.tree.leaves(draw(family, values).instances)
@@ -113,6 +120,15 @@ class TestArrivals:
         assert (draws.instances.rates.std(axis=0) > 0.1).all()
         assert draws.observations == counts.sum()
 
+    def test_a_short_burst_keeps_its_rate(self):
+        rates = draw(sm.PoissonArrivals([0, 1, 1000]), np.array([[100, 0]])).estimate.rates
+        assert rates[0] == pytest.approx(100, abs=1)
+        assert rates @ [1, 999] == pytest.approx(100)
+
+    def test_a_prior_that_drains_a_busy_period_warns(self):
+        with pytest.warns(suq.SuqWarning, match="Period 3 saw 50 arrivals.*prior on 'rates'"):
+            draw(sm.PoissonArrivals(np.arange(97)), 50 * np.eye(96)[[3]])
+
     def test_times_with_their_days_are_counted_by_day(self):
         from_times = draw(self.learner, (np.ones(10), np.repeat([7, 8, 9], self.counts[:, 0])))
         np.testing.assert_array_equal(from_times.instances.rates, draw(self.learner, self.counts).instances.rates)
@@ -163,7 +179,8 @@ class TestFamilyAverage:
 
     def test_the_true_family_leads_on_lognormal_data(self):
         data_sets = np.random.default_rng(0).lognormal(3.0, 1.0, (10, 500))
-        assert all(draw(self.average, values).diagnostics["weight_LogNormal"] > 0.5 for values in data_sets)
+        posteriors = (suq.Posterior(self.average, values, capacity=512) for values in data_sets)
+        assert all(posterior.draw(0, 64).diagnostics["weight_LogNormal"] > 0.5 for posterior in posteriors)
 
     def test_weights_come_by_name(self):
         weights = self.average.weights(np.random.default_rng(0).weibull(3.0, 512), key=0)
@@ -200,7 +217,10 @@ class TestFamilyAverage:
         (lambda: sm.FamilyAverage((sm.Gamma(), sm.Gamma())), "different families"),
         (lambda: sm.FamilyAverage((sm.Gamma(), sm.Empirical())), "A family with a posterior"),
         (lambda: sm.FamilyAverage(probabilities=(1, 1, 1, 1)), "add up to 1"),
-        (lambda: suq.Posterior(sm.FamilyAverage(), VALUES, capacity=512).estimate(), "No one instance"),
+        (
+            lambda: suq.Posterior(sm.FamilyAverage((sm.Exponential(), sm.Weibull())), VALUES, capacity=512).estimate(),
+            "No one instance",
+        ),
     ],
 )
 def test_bad_input_is_explained(make, message):

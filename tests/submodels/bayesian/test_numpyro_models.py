@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
+from suq_jax.submodels.bayesian.function import function_problem
 from suq_jax.submodels.sources import draw_submodels
 
 COUNT = 1000
@@ -216,9 +217,43 @@ def discrete(_):
 
 
 def subsampling(values):
-    mean = numpyro.sample("mean", dist.Normal())
+    mean = numpyro.sample("mean", dist.Normal(0.0, 10.0))
     with numpyro.plate("rows", len(values), subsample_size=5) as rows:
-        numpyro.sample("values", dist.Normal(mean), obs=values[rows])
+        numpyro.sample("values", dist.Normal(mean, 4.0), obs=values[rows])
+
+
+def test_subsampled_svi_is_right_or_says_that_it_ran_out_of_steps():
+    means = suq.Posterior(subsampling, GAPS, method="svi").draw(0, COUNT).instances["mean"]
+    variance = 1 / (1 / 10**2 + len(GAPS) / 4**2)
+    assert means.mean() == pytest.approx(variance * GAPS.sum() / 4**2, abs=variance**0.5 / 4)
+    assert means.std() == pytest.approx(variance**0.5, rel=0.2)
+    with pytest.warns(suq.SuqWarning, match="still moving.*Rescale"):
+        suq.Posterior(subsampling, GAPS + 5000, method="svi").draw(0, COUNT)
+
+
+def test_values_that_single_precision_blurs_warn():
+    with pytest.warns(suq.SuqWarning, match="`data` varies too little.*Subtract an offset"):
+        function_problem(service, 1.7e9 + GAPS, None)
+
+
+def covariances(scales):
+    x = numpyro.sample("x", dist.Normal())
+    numpyro.factor("rows", jnp.linalg.cholesky(scales * jnp.exp(x) * jnp.eye(2)).sum() * 0)
+
+
+@pytest.mark.parametrize("method", ["importance", "nuts"])
+def test_threads_take_turns_over_batches_of_matrices(method, monkeypatch):
+    class Turn:
+        def __enter__(self):
+            raise InterruptedError
+
+        def __exit__(self, *error):
+            pass
+
+    monkeypatch.setattr("suq_jax.programs._lapack_turn", Turn())
+    with pytest.raises(InterruptedError):
+        suq.Posterior(covariances, np.ones((3, 1, 1)), method=method).draw(0, 8)
+    posterior(method=method).draw(0, COUNT)
 
 
 @pytest.mark.parametrize(
@@ -226,6 +261,7 @@ def subsampling(values):
     [
         (lambda: posterior(-GAPS), "support"),
         (lambda: posterior([1.0, np.nan]), "finite"),
+        (lambda: posterior(np.array([1, 2**40])), "too large for int32"),
         (lambda: posterior(np.ones(65)), "capacity"),
         (lambda: posterior(method="exact"), "'nuts', 'svi'"),
         (lambda: posterior(prior={"rate": 1.0}), "its own priors"),

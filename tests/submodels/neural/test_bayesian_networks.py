@@ -57,8 +57,11 @@ def test_the_regressor_fits_few_rows_with_a_spread_of_the_size_of_its_error():
     assert np.sqrt(np.mean(errors**2)) < 0.3 * np.sqrt(25 / 200)
     # The error of a fit to this curve has about five degrees of freedom.
     low, high = stats.chi2(5).interval(0.99)
-    assert low < 5 * np.mean(errors**2) / predictions(draws, grid).var(axis=0).mean() < high
-    assert draws.diagnostics["held_out_rmse"] == pytest.approx(0.3, rel=3 / np.sqrt(2 * 40))
+    variance = predictions(draws, grid).var(axis=0).mean()
+    assert low < 5 * np.mean(errors**2) / variance < high
+    # An instance misses a new row by the noise, the estimate's error and its own scatter.
+    expected = np.sqrt(0.3**2 + np.mean(errors**2) + variance)
+    assert draws.diagnostics["held_out_rmse"] == pytest.approx(expected, rel=3 / np.sqrt(2 * 40))
 
 
 def test_with_no_hidden_layer_it_is_bayesian_linear_regression():

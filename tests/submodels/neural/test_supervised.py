@@ -69,6 +69,7 @@ def test_constant_data_give_a_constant():
     assert (classify(np.full((rows, 2), 7.0), np.ones(rows, int)).estimate(NEW) == 1).all()
     function = take(regress(X[:rows], np.full((rows, 2), 3.5)).instances, 0)
     assert (function.sample(rng, given=NEW) == 3.5).all()
+    assert np.isfinite(function.log_prob(3.5, given=NEW)).all()
 
 
 def test_the_regressor_recovers_a_surface_and_its_noise():

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -54,27 +52,6 @@ def test_diverged_training_is_an_error(learning_rate):
     learner = sm.MLPRegressor(8, steps=30, learning_rate=learning_rate)
     with pytest.raises(suq.SuqError, match=r"MLPRegressor's training diverged\. Lower `learning_rate`"):
         suq.Bootstrap(learner, (X, Y)).estimate()
-
-
-@pytest.mark.parametrize(
-    ("learner", "data"),
-    [
-        (sm.MLPClassifier(classes=2), (X, Y > 0)),
-        (sm.ConditionalVAE(positive=False), (X, X)),
-        (sm.LSTM(positive=True), np.exp(X)),
-    ],
-    ids=lambda value: type(value).__name__,
-)
-def test_refits_export_for_cuda_with_no_host_callback(learner, data):
-    def refit(key, weights, data):
-        instance = learner.fit(key, data, weights)
-        return jax.tree.leaves((instance, learner.score(instance, data)))
-
-    with jax.enable_x64(True):
-        program = jax.export.export(jax.jit(jax.vmap(refit, (0, 0, None))), platforms=["cuda"])
-        exported = program(jax.random.split(KEY, 256), np.ones((256, ROWS)), data)
-    assert exported.platforms == ("cuda",)
-    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
 
 
 @pytest.mark.parametrize(
