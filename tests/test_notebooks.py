@@ -6,7 +6,6 @@ import pytest
 
 nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
 
-pytestmark = pytest.mark.slow
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 WARNINGS_ARE_ERRORS = "import warnings, suq_jax; warnings.simplefilter('error', suq_jax.SuqWarning)"
 CLAIMS = {

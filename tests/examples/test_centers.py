@@ -7,9 +7,11 @@ from suq_jax import queueing as q
 from suq_jax.examples import twin_center
 
 
-def test_the_stationary_center_fitted_with_trees():
+def test_the_stationary_center_fitted_with_trees(check_lowering):
     example = suq.examples.contact_center()
-    result = suq.quantify(example.simulator, example.fit(0), key=0, instances=16, stacks=4, replications=16)
+    submodels = example.fit(0)
+    check_lowering(example.simulator, submodels, instances=16)
+    result = suq.quantify(example.simulator, submodels, key=0, instances=16, stacks=4, replications=16)
     truth = suq.simulate(example.simulator, example.truth, key=1, replications=2048).mean()
     interval = result.interval(0.999)
     assert interval.low < truth < interval.high
@@ -47,3 +49,9 @@ def test_the_true_twin_forecasts_its_own_days():
     assert set(days[0].submodels) == set(example.truth)
     rates = days[0].submodels["arrivals_2"].draw(jax.random.key(0), 2).estimate.rates
     assert 60 * rates.sum() == pytest.approx(days[0].log.kpis().arrivals[1])
+
+
+def test_the_fitted_twin_lowers_for_cuda(check_lowering):
+    example = suq.examples.contact_center_twin()
+    day = example.observe(0)
+    check_lowering(example.simulator, day.submodels, instances=8, state=day.states)

@@ -58,9 +58,10 @@ def test_the_true_system_agrees_with_a_plain_loop():
     assert np.log(ours).mean() == pytest.approx(np.log(plain).mean(), abs=3.5 * error)
 
 
-def test_a_study_runs_all_three_kinds_of_submodel():
+def test_a_study_runs_all_three_kinds_of_submodel(check_lowering):
     submodels = EXAMPLE.fit(0)
     assert isinstance(submodels["line"].learner, sm.ConditionalVAE)
+    check_lowering(EXAMPLE.simulator, submodels, instances=7)
     result = suq.quantify(EXAMPLE.simulator, submodels, key=0, instances=7, stacks=4, replications=64)
     assert set(result.attribution().index) == {*EXAMPLE.truth, "interaction", "noise"}
     assert result.diagnostics["scheduler"]["oob_accuracy"] > 0.85

@@ -19,3 +19,8 @@ def test_the_estimate_is_the_mean_under_the_fitted_submodels():
     )
     interval = suq.quantify(example.simulator, submodels, key=0).interval(0.9999, method="conventional")
     assert interval.low < expected < interval.high
+
+
+def test_it_lowers_for_cuda(check_lowering):
+    example = suq.examples.synthetic()
+    check_lowering(example.simulator, example.fit(0), instances=64)

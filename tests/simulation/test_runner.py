@@ -52,16 +52,24 @@ import runpy, sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 run, small_work = map(runpy.run_path(sys.argv[3]).get, ["run", "small_work"])
 assert jax.local_device_count() == int(sys.argv[1])
-np.save(sys.argv[2], [run(small_work(), batch_size=size)["end"] for size in (None, 4)])
+outputs = {}
+for x64 in (False, True):
+    with jax.enable_x64(x64):
+        outputs[str(x64)] = [run(small_work(), batch_size=size)["end"] for size in (None, 4)]
+np.savez(sys.argv[2], **outputs)
 """
 
 
-@pytest.mark.parametrize("devices", [2, 4])
-def test_sharding_over_devices_changes_nothing(devices, tmp_path):
-    path = tmp_path / "outputs.npy"
+@pytest.mark.parametrize("devices", [1, 2, 4])
+def test_sharding_over_devices_changes_nothing_in_either_precision(devices, tmp_path):
+    path = tmp_path / "outputs.npz"
     subprocess.run([sys.executable, "-c", DEVICE_SCRIPT, str(devices), path, __file__], check=True)
-    for outputs in np.load(path):
-        np.testing.assert_allclose(outputs, run(small_work())["end"], rtol=1e-6)
+    with np.load(path) as saved:
+        for x64, dtype, tolerance in [(False, np.float32, 1e-6), (True, np.float64, 1e-14)]:
+            with jax.enable_x64(x64):
+                expected = run(small_work())["end"]
+            assert saved[str(x64)].dtype == dtype
+            np.testing.assert_allclose(saved[str(x64)], [expected] * 2, rtol=tolerance)
 
 
 def test_a_local_x64_setting_reaches_the_worker_threads():
