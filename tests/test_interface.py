@@ -23,6 +23,8 @@ def described(name, thing):
             for p in inspect.signature(thing).parameters.values()
             if p.name != "self"
         ]
+        # A result is pinned by its name alone, because only the library builds one.
+        yield name
         yield f"{name}({', '.join(arguments)})"
     else:
         yield name
@@ -34,7 +36,7 @@ def interface():
         for name in package.__all__:
             thing = getattr(package, name)
             yield from described(f"suq{suffix}.{name}", thing)
-            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
                 if not member.startswith("_") and (inspect.isfunction(value) or isinstance(value, property)):
                     yield from described(f"suq{suffix}.{name}.{member}", value)
     context = click.Context(main)

@@ -10,7 +10,7 @@ from suq_jax.errors import SuqError, check_count
 from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.optimization.problems import check_positive
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.data import as_arrays
+from suq_jax.submodels.data import as_rows
 from suq_jax.submodels.empirical import EmpiricalDistribution
 
 
@@ -37,7 +37,7 @@ class DirichletProcess(Submodel):
             raise SuqError(f"`base` must be a distribution, such as ExponentialDistribution(0.2), not {self.base!r}.")
 
     def draw(self, key: KeyLike, count: int) -> Draws:
-        key, count, data = as_key(key), check_count("count", count), as_arrays(self.data)
+        key, count, data = as_key(key), check_count("count", count), as_rows(self.data)
         if getattr(data, "ndim", None) != 1:
             raise SuqError("a Dirichlet process takes one column of numbers.")
         atoms = np.asarray(self.base.sample(stream(key, "atoms"), (count, self.atoms)), float)

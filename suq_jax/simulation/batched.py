@@ -10,10 +10,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from suq_jax.cores import x64_is_on
 from suq_jax.errors import SuqError, warn
 from suq_jax.programs import thread_guard
 from suq_jax.pytree import partition, take
-from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes, x64_is_on
+from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes
 from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
 from suq_jax.simulation.work import Outputs, Work, check_finite
 

@@ -3,8 +3,8 @@
 import dataclasses
 
 import jax
-import joblib
 
+from suq_jax.cores import worker_count
 from suq_jax.simulation.tracing import Replication
 
 CPU_MEMORY = 2**28
@@ -15,17 +15,12 @@ MAX_LANES = 2**16
 """Enough to hide the cost of a call when a replication is a few arithmetic operations."""
 
 
-def x64_is_on() -> bool:
-    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
-
-
 def concurrent_batches() -> int:
     """XLA runs a loop on one core per CPU device, so threads fill the remaining cores.
 
     Threads need no set-up before JAX starts, unlike `jax_num_cpu_devices`. A user's own choice of that is kept.
     """
-    devices = jax.local_devices()
-    return max(1, joblib.cpu_count() // len(devices)) if devices[0].platform == "cpu" else 1
+    return max(1, worker_count() // jax.local_device_count())
 
 
 def default_lanes(replication: Replication) -> int:

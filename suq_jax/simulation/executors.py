@@ -12,9 +12,10 @@ import jax
 import joblib
 import loky
 
+from suq_jax.cores import x64_is_on
 from suq_jax.errors import SuqError, warn
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.devices import concurrent_batches, x64_is_on
+from suq_jax.simulation.devices import concurrent_batches
 from suq_jax.simulation.hosted import HostEvaluator
 from suq_jax.simulation.work import Evaluator, Outputs
 

@@ -16,7 +16,7 @@ from suq_jax.submodels.schemes import Scheme
 @dataclasses.dataclass(frozen=True)
 class _Blocks(Scheme):
     length: int | None = None
-    _chosen: bool = dataclasses.field(default=False, kw_only=True, repr=False, compare=False)
+    _chosen: bool = dataclasses.field(default=False, init=False, repr=False, compare=False)
     _variance_constant: ClassVar[float]
 
     def __post_init__(self) -> None:
@@ -31,7 +31,7 @@ class _Blocks(Scheme):
         lengths = [_best_length(series, self._variance_constant) for series in _numeric_columns(data, rows)]
         if not lengths:
             raise SuqError("the data have no numbers to choose a block length from. Give `length`.")
-        return dataclasses.replace(self, length=max(lengths), _chosen=True)
+        return self._with_length(max(lengths), chosen=True)
 
     def agreed(self, members: Mapping[str, tuple[Scheme, int]]) -> Self:
         """Members that left the length open all take the longest of those chosen."""
@@ -42,7 +42,12 @@ class _Blocks(Scheme):
             for name, (scheme, rows) in members.items()
         }
         super().agreed(common)
-        return dataclasses.replace(self, length=longest.length)
+        return self._with_length(longest.length, chosen=self._chosen)
+
+    def _with_length(self, length: int | None, *, chosen: bool) -> Self:
+        scheme = dataclasses.replace(self, length=length)
+        object.__setattr__(scheme, "_chosen", chosen)
+        return scheme
 
     def units(self, rows: int) -> int:
         return rows // (self.length or 1)

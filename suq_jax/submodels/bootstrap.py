@@ -12,7 +12,7 @@ import numpy as np
 from suq_jax.errors import SuqError, check_count
 from suq_jax.keys import KeyLike, as_key
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.data import append_rows, as_arrays, check_finite, count_rows
+from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows
 from suq_jax.submodels.estimators import EstimatorLearner, is_estimator
 from suq_jax.submodels.functions import FunctionLearner
 from suq_jax.submodels.resampler import Resampler, generators
@@ -121,7 +121,7 @@ class Bootstrap(Submodel):
         if isinstance(scheme, Clusters):
             return scheme.matched(rows), rows  # The rest of a group may yet bring more clusters.
         if hasattr(self.learner, "arrange"):
-            scheme = self.learner.arrange(as_arrays(self.data), scheme)[1]
+            scheme = self.learner.arrange(as_rows(self.data), scheme)[1]
         return (scheme or Rows()).settled(self.data, rows), rows
 
     def _resampler(self, *, settle: bool) -> tuple[Resampler, int]:
@@ -134,7 +134,7 @@ class Bootstrap(Submodel):
             if not hasattr(learner, "fit"):
                 learner = FunctionLearner(learner, data)
             if not (isinstance(learner, FunctionLearner) and learner.host):
-                data = as_arrays(data)
+                data = as_rows(data)
         if hasattr(learner, "arrange"):
             data, scheme, observations = learner.arrange(data, scheme)
         if hasattr(learner, "prepare"):

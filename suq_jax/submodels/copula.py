@@ -14,7 +14,7 @@ from suq_jax.failures import require
 from suq_jax.pytree import pytree
 from suq_jax.submodels import backend, normal_tails
 from suq_jax.submodels.backend import Array, Randomness, Shape
-from suq_jax.submodels.data import as_arrays, as_flags, count_rows, refuse_rows
+from suq_jax.submodels.data import as_flags, as_rows, count_rows, refuse_rows
 from suq_jax.submodels.families import Family, simulate_complete
 from suq_jax.submodels.fitting import as_float, maximise, weighted_mean
 from suq_jax.submodels.truncated_pair import draw_above
@@ -235,7 +235,7 @@ def contact_durations(wait: Any, handle: Any, served: Any) -> tuple[np.ndarray, 
     is unseen: whatever `handle` holds for it, NaN included, is ignored.
     """
     count_rows({"wait": wait, "handle": handle, "served": served})
-    served = as_flags(as_arrays({"served": served})["served"], "`served`")
-    columns = as_arrays({"wait": wait, "handle": np.where(served, handle, 0.0)})
+    served = as_flags(as_rows({"served": served})["served"], "`served`")
+    columns = as_rows({"wait": wait, "handle": np.where(served, handle, 0.0)})
     never = np.zeros_like(served)
     return np.column_stack(list(columns.values())), np.column_stack([served, never]), np.column_stack([never, ~served])

@@ -10,7 +10,7 @@ import numpy as np
 from suq_jax.errors import SuqError
 
 
-def as_arrays(data: Any) -> Any:
+def as_rows(data: Any) -> Any:
     """`data` with a finite NumPy array at each leaf, all of the same length.
 
     A DataFrame becomes a dict of its columns, or a matrix where it is one part of a tuple or dict. A list of

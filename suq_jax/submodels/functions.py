@@ -9,7 +9,7 @@ import numpy as np
 
 from suq_jax.errors import SuqError
 from suq_jax.failures import collect_requirements
-from suq_jax.submodels.data import as_arrays
+from suq_jax.submodels.data import as_rows
 
 
 class FunctionLearner:
@@ -34,7 +34,7 @@ class FunctionLearner:
                 return self.fit(None, rows, weights)
 
         try:
-            arrays = as_arrays(data)
+            arrays = as_rows(data)
         except SuqError:  # text, which a NumPy function may well want
             return False
         try:

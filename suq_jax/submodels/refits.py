@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from suq_jax.cores import map_on_cores, worker_count
 from suq_jax.errors import SuqError
 from suq_jax.failures import collect_requirements
 from suq_jax.programs import UNTRACEABLE, fingerprint, thread_guard
-from suq_jax.submodels.cores import map_on_cores, worker_count
 
 _CPU_BYTES = 2**28
 _CPU_CELLS = 2**16  # weights in a chunk: few enough for a fit's working set to stay in cache

@@ -1,15 +1,16 @@
 """Running a resampling program chunk by chunk, in bounded memory."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from suq_jax.cores import map_on_cores, worker_count
+
 _MOST_THREADS = 8
+"""Each holds a chunk in memory."""
 _BATCH_VALUES = 2**17
 _CPU_CHUNK_VALUES = 2**21
 _BYTES_PER_VALUE = 64
@@ -32,25 +33,16 @@ def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> An
 
     Chunks run side by side, so `program` must not call LAPACK: see `programs.thread_guard`.
     """
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> Any:
-        with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
-            return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
+        return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
 
-    starts = range(0, count, size)
-    if len(starts) == 1 or _workers() == 1:
-        chunks = list(map(run, starts))
-    else:
-        with ThreadPoolExecutor(_workers()) as threads:
-            chunks = list(threads.map(run, starts))
+    chunks = map_on_cores(run, range(0, count, size), _workers())
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
 def _workers() -> int:
-    """One CPU device runs most of these kernels on one core, but runs the calls of several threads at once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+    return min(worker_count(), _MOST_THREADS)
 
 
 def map_in_batches(function: Callable[[jax.Array], jax.Array], rows: jax.Array, values_each: int) -> jax.Array:

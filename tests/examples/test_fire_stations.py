@@ -89,3 +89,9 @@ def test_fit_gives_a_submodel_for_each_model_and_misses_the_delay():
     assert set(submodels) == set(EXAMPLE.truth)
     assert submodels["delay"].value == 0
     assert submodels["gaps"].estimate().rate == pytest.approx(1 / 6, rel=4 / np.sqrt(300))
+
+
+def test_it_lowers_for_cuda(check_lowering):
+    states = {name: np.stack([value, value]) for name, value in STATE.items()}
+    states["move"] = np.asarray(EXAMPLE.cover_moves(STATE)[:2])
+    check_lowering(EXAMPLE.simulator, EXAMPLE.fit(0), instances=4, state=states)

@@ -12,7 +12,7 @@ from sklearn import ensemble, tree
 from suq_jax import submodels as sm
 from suq_jax.pytree import take
 from suq_jax.submodels.bootstrap import resampling_weights
-from suq_jax.submodels.data import as_arrays, pad_rows, take_rows
+from suq_jax.submodels.data import as_rows, pad_rows, take_rows
 from suq_jax.submodels.refits import precision_of
 
 KEY = jax.random.key(0)
@@ -146,7 +146,7 @@ def test_surrogates_report_an_out_of_bag_score(case):
 
 @those(lambda case: not getattr(case.learner, "host", False))
 def test_refits_lower_for_a_gpu_without_host_callbacks(case):
-    learner, data = case.learner.prepare(as_arrays(case.data))
+    learner, data = case.learner.prepare(as_rows(case.data))
 
     def refit(key, weights, data):
         instance = learner.fit(key, data, weights)

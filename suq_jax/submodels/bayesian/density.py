@@ -13,12 +13,12 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
+from suq_jax.cores import map_on_cores
 from suq_jax.errors import SuqError
 from suq_jax.keys import numpy_generator
 from suq_jax.programs import LAPACK_PRIMITIVES, all_equations, thread_guard
 from suq_jax.pytree import take
 from suq_jax.submodels.bayesian.model import BayesianModel, Problem
-from suq_jax.submodels.cores import map_on_cores
 
 Evaluator: TypeAlias = Callable[[Problem, np.ndarray], tuple[np.ndarray, np.ndarray]]
 

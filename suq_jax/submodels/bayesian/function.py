@@ -13,9 +13,9 @@ import numpy as np
 from suq_jax.errors import SuqError, warn
 from suq_jax.programs import UNTRACEABLE, fingerprint
 from suq_jax.pytree import Untraced, as_arrays, combine, partition
-from suq_jax.submodels import data as rows_of
 from suq_jax.submodels.bayesian.density import Density
 from suq_jax.submodels.bayesian.model import BayesianModel, Problem
+from suq_jax.submodels.data import as_rows, pad_rows
 
 MIN_SPREAD = 30
 """Values whose standard deviation spans fewer floating-point numbers than this are visibly rounded."""
@@ -58,7 +58,7 @@ def function_problem(function: Callable[..., Any], data: Any, capacity: int | No
         if observations is None:
             raise SuqError(f"a model with a `mask` needs arrays of one length, not of lengths {sorted(lengths)}.")
         weights = (np.arange(capacity or observations) < observations).astype(float)
-        data = jax.tree.map(lambda leaf: rows_of.pad_rows(leaf, len(weights)) if np.ndim(leaf) else leaf, data)
+        data = jax.tree.map(lambda leaf: pad_rows(leaf, len(weights)) if np.ndim(leaf) else leaf, data)
 
     arrays, untraced = partition(data)
     try:
@@ -110,7 +110,7 @@ def _as_numbers(data: Any) -> Any:
         where = f"`data{jax.tree_util.keystr(path)}`"
         if leaf.ndim or leaf.dtype.kind == "f":
             try:
-                rows_of.as_arrays(np.atleast_1d(leaf))
+                as_rows(np.atleast_1d(leaf))
             except SuqError as error:
                 raise SuqError(str(error).replace("`data`", where)) from None
         if leaf.ndim:

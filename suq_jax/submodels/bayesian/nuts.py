@@ -10,12 +10,12 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from suq_jax.cores import map_on_cores
 from suq_jax.keys import stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.convergence import Mixing, mixing
 from suq_jax.submodels.bayesian.density import Density, by_autodiff, find_start, guard_of, instances_and_estimate
 from suq_jax.submodels.bayesian.model import Method, Problem
-from suq_jax.submodels.cores import map_on_cores
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100

@@ -11,10 +11,10 @@ import numpy as np
 from suq_jax.errors import SuqError, check_choice, check_count, check_probability
 from suq_jax.keys import KeyLike, as_key, stream
 from suq_jax.programs import array_bytes, digest
-from suq_jax.pytree import as_arrays as as_plain_arrays
+from suq_jax.pytree import as_arrays
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.data import append_rows, as_arrays, count_rows, pad_rows
+from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows
 from suq_jax.submodels.refits import precision_of
 
 
@@ -88,7 +88,7 @@ class Posterior(Submodel):
     def extended(self, rows: Any) -> Self:
         """This submodel with `rows` appended to its data."""
         longer = dataclasses.replace(self, data=append_rows(self.data, rows))
-        addition = digest(map(array_bytes, jax.tree.leaves(as_plain_arrays(rows))))
+        addition = digest(map(array_bytes, jax.tree.leaves(as_arrays(rows))))
         object.__setattr__(longer, "_history", (*(self._history or (self.data,)), addition))
         return longer
 
@@ -144,7 +144,7 @@ class Posterior(Submodel):
             problem, observations = function_problem(self.model, self.data, self.capacity)
             model, methods = problem.model, problem.model.methods
         else:
-            model, rows = model.prepare(as_arrays(self.data))
+            model, rows = model.prepare(as_rows(self.data))
             prior, size = checked_priors(self.prior or {}, model), count_rows(rows)
             methods, observations = model.methods_for(rows, prior), model.observations(rows)
             weights = (np.arange(self.capacity or size) < size).astype(float)

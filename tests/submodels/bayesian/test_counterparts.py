@@ -15,7 +15,7 @@ from suq_jax import submodels as sm
 from suq_jax.pytree import take
 from suq_jax.submodels.bayesian.counterparts import COUNTERPARTS
 from suq_jax.submodels.bayesian.logistic import _Contrasts
-from suq_jax.submodels.data import as_arrays, take_rows
+from suq_jax.submodels.data import as_rows, take_rows
 
 COUNT, ROWS = 1000, 300
 rng = np.random.default_rng(0)
@@ -109,7 +109,7 @@ def test_growing_data_compile_nothing_and_instances_work_in_numpy(name, result, 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if hasattr(case.model, "fit")])
 def test_instances_are_those_of_the_bootstrap(name, result):
     case = CASES[name]
-    learner, rows = case.model.prepare(as_arrays(case.data))
+    learner, rows = case.model.prepare(as_rows(case.data))
     rows = take_rows(rows, np.arange(case.capacity) % ROWS)
     fitted = jax.eval_shape(learner.fit, jax.random.key(0), rows, np.ones(case.capacity))
     draws = case.posterior().draw(0, 64)

@@ -11,21 +11,24 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 
+def x64_is_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def worker_count() -> int:
     """XLA runs a loop on one CPU core, so threads fill the others. An accelerator fills itself."""
     return joblib.cpu_count() if jax.default_backend() == "cpu" else 1
 
 
-def map_on_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """`function` of each item, in order, on a thread per core. The threads keep the caller's precision."""
-    items = list(items)
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+def map_on_cores(function: Callable[[T], U], items: Iterable[T], workers: int | None = None) -> list[U]:
+    """`function` of each item, in order, by default on a thread per core. The threads keep the caller's precision."""
+    items, x64 = list(items), x64_is_on()
 
     def run(item: T) -> U:
         with jax.enable_x64(x64):
             return jax.block_until_ready(function(item))
 
-    if len(items) < 2 or (workers := worker_count()) < 2:
+    if len(items) < 2 or (workers := workers or worker_count()) < 2:
         return [run(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(run, items))
