@@ -143,7 +143,7 @@ def _fleet(engaged: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
         moved = idle & (idle.cumsum() == 1)
         homes = jnp.where(moved, target, homes)
         free_at = jnp.where(moved, MINUTES_PER_UNIT * jnp.linalg.norm(places[source] - places[target]), free_at)
-    return places[homes].T, free_at
+    return places[homes].T, free_at.astype(float)
 
 
 def _incidents(key: jax.Array, models: dict[str, Any]) -> dict[str, jax.Array]:

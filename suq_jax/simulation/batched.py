@@ -1,6 +1,8 @@
 """Running a JAX simulator: one compiled program, vmapped over a batch and sharded over the local devices."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +16,14 @@ from suq_jax.cores import x64_is_on
 from suq_jax.errors import SuqError, warn
 from suq_jax.programs import thread_guard
 from suq_jax.pytree import partition, take
-from suq_jax.simulation.devices import Tiling, choose_tiling, concurrent_batches, default_lanes
+from suq_jax.simulation.devices import (
+    Tiling,
+    choose_tiling,
+    compiler_options,
+    concurrent_batches,
+    default_lanes,
+    partitioner,
+)
 from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
 from suq_jax.simulation.work import Outputs, Work, check_finite
 
@@ -42,21 +51,26 @@ class BatchedEvaluator:
 
         self.guard = thread_guard(self.replication.program)
         self.devices = tuple(jax.local_devices())
+        workers = len(self.devices) * concurrent_batches()
         self.tiling = tiling or choose_tiling(
             rows=self.shape[0] * self.shape[1],
             replications=work.replications,
             lanes=batch_size or default_lanes(self.replication),
-            workers=len(self.devices) * concurrent_batches(),
+            workers=workers,
         )
         self.tiles_per_row = -(-work.replications // self.tiling.width)
         self.tiles_per_call = self.tiling.tiles * len(self.devices)
-        self.program = batch_program(self.replication, tuple(work.pool), self.tiling.width, self.devices)
+        takes_turns = not isinstance(self.guard, contextlib.nullcontext)
+        fills_cores = math.prod(self.shape) >= workers and not takes_turns
+        options = compiler_options(self.devices[0].platform, fills_cores=fills_cores)
+        self.program = batch_program(self.replication, tuple(work.pool), self.tiling.width, self.devices, options)
         everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
         self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)
 
     def compile(self) -> None:
         """Compile now, so that threads do not each do it."""
-        self.program.lower(*self.inputs, self.tile_table(0, 1)).compile()
+        with partitioner(len(self.devices)):
+            self.program.lower(*self.inputs, self.tile_table(0, 1)).compile()
 
     def edges(self, chunks: int) -> np.ndarray:
         tiles = self.shape[0] * self.shape[1] * self.tiles_per_row
@@ -69,7 +83,7 @@ class BatchedEvaluator:
         parts = []
         for tile in range(first, last, self.tiles_per_call):
             table = self.tile_table(tile, last)
-            with self.guard, jax.enable_x64(self.x64):  # The setting is local to a thread.
+            with self.guard, jax.enable_x64(self.x64), partitioner(len(self.devices)):  # Each is local to a thread.
                 arrays = [np.asarray(array) for array in self.program(*self.inputs, table)]
             arrays = [array[: last - tile] for array in arrays]
             if self.work.replications % self.tiling.width:
@@ -102,7 +116,9 @@ class BatchedEvaluator:
 
 
 @functools.lru_cache(maxsize=64)
-def batch_program(replication: Replication, names: tuple[str, ...], width: int, devices: tuple[Any, ...]) -> Any:
+def batch_program(
+    replication: Replication, names: tuple[str, ...], width: int, devices: tuple[Any, ...], options: tuple[Any, ...]
+) -> Any:
     """The jitted function from (key, known, pool, cases, tile table) to arrays of shape (tiles, width)."""
 
     def run_batch(key: jax.Array, known: Any, pool: Any, cases: Any, table: jax.Array) -> list[jax.Array]:
@@ -123,7 +139,7 @@ def batch_program(replication: Replication, names: tuple[str, ...], width: int, 
         program = jax.shard_map(
             run_batch, mesh=_mesh(devices), in_specs=(*[shared] * 4, split), out_specs=split, check_vma=False
         )
-    return jax.jit(program)
+    return jax.jit(program, compiler_options=dict(options))
 
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:

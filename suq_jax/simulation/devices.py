@@ -1,6 +1,9 @@
-"""How wide a batch should be on this hardware, and how many run at once."""
+"""How wide a batch should be on this hardware, how many run at once, and how they are compiled."""
 
+import contextlib
 import dataclasses
+import os
+from typing import Any
 
 import jax
 
@@ -21,6 +24,30 @@ def concurrent_batches() -> int:
     Threads need no set-up before JAX starts, unlike `jax_num_cpu_devices`. A user's own choice of that is kept.
     """
     return max(1, worker_count() // jax.local_device_count())
+
+
+def compiler_options(platform: str, *, fills_cores: bool) -> tuple[tuple[str, Any], ...]:
+    """XLA's options for a batch's program. Any that the user has set are left alone."""
+    if platform != "cpu":
+        return ()
+    options: dict[str, Any] = {}
+    if not jax.config.read("jax_disable_most_optimizations"):
+        # This level still vectorises. The next runs no faster, and takes half as long again to compile.
+        options["xla_backend_optimization_level"] = 1
+    if fills_cores:
+        # With a batch on every core, splitting each operation among them as well only makes them wait on each other.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return tuple((name, value) for name, value in options.items() if name not in os.getenv("XLA_FLAGS", ""))
+
+
+def partitioner(devices: int) -> contextlib.AbstractContextManager[Any]:
+    """The context in which to compile and call a program that is sharded over so many devices."""
+    if devices == 1 or jax.__version_info__ >= (0, 12, 1):
+        return contextlib.nullcontext()
+    # Until then, the default partitioner rejects `mulhi`, on which Philox keys rest. The switch has no public form.
+    from jax._src.config import use_shardy_partitioner
+
+    return use_shardy_partitioner(False)
 
 
 def default_lanes(replication: Replication) -> int:

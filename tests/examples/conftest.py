@@ -27,5 +27,5 @@ def check_lowering():
 def lower(evaluator):
     # Flat arguments, because an exported program must be able to name its pytrees.
     leaves, structure = jax.tree.flatten((*evaluator.inputs, evaluator.tile_table(0, 1)))
-    flat = jax.jit(lambda *leaves: evaluator.program(*structure.unflatten(leaves)))
+    flat = jax.jit(lambda *leaves: evaluator.program.__wrapped__(*structure.unflatten(leaves)))
     return jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
