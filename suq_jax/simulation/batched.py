@@ -62,7 +62,8 @@ class BatchedEvaluator:
         self.tiles_per_call = self.tiling.tiles * len(self.devices)
         takes_turns = not isinstance(self.guard, contextlib.nullcontext)
         fills_cores = math.prod(self.shape) >= workers and not takes_turns
-        options = compiler_options(self.devices[0].platform, fills_cores=fills_cores)
+        lanes = self.tiling.width * self.tiling.tiles
+        options = compiler_options(self.devices[0].platform, lanes=lanes, fills_cores=fills_cores)
         self.program = batch_program(self.replication, tuple(work.pool), self.tiling.width, self.devices, options)
         everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
         self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)

@@ -26,7 +26,7 @@ def concurrent_batches() -> int:
     return max(1, worker_count() // jax.local_device_count())
 
 
-def compiler_options(platform: str, *, fills_cores: bool) -> tuple[tuple[str, Any], ...]:
+def compiler_options(platform: str, *, lanes: int, fills_cores: bool) -> tuple[tuple[str, Any], ...]:
     """XLA's options for a batch's program. Any that the user has set are left alone."""
     if platform != "cpu":
         return ()
@@ -34,9 +34,16 @@ def compiler_options(platform: str, *, fills_cores: bool) -> tuple[tuple[str, An
     if not jax.config.read("jax_disable_most_optimizations"):
         # This level still vectorises. The next runs no faster, and takes half as long again to compile.
         options["xla_backend_optimization_level"] = 1
+    skipped = []
     if fills_cores:
         # With a batch on every core, splitting each operation among them as well only makes them wait on each other.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        skipped.append("cpu-parallel-task-assigner")
+    if lanes > CPU_LOOP_LANES // 2:
+        # JAX 0.12 would make a whole event loop one kernel. That saves calls, which a wide batch hides anyway, and
+        # makes the loop half as slow again.
+        skipped.append("small-while-loop-hoisting")
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
     return tuple((name, value) for name, value in options.items() if name not in os.getenv("XLA_FLAGS", ""))
 
 

@@ -81,11 +81,11 @@ def test_sharding_over_devices_changes_nothing_in_either_precision(devices, tmp_
 
 
 def test_compiler_options_stay_on_the_cpu_and_give_way_to_the_users(monkeypatch):
-    assert compiler_options("gpu", fills_cores=True) == ()
-    assert "xla_disable_hlo_passes" in dict(compiler_options("cpu", fills_cores=True))
-    assert "xla_disable_hlo_passes" not in dict(compiler_options("cpu", fills_cores=False))
+    assert compiler_options("gpu", lanes=256, fills_cores=True) == ()
+    assert "xla_disable_hlo_passes" in dict(compiler_options("cpu", lanes=1, fills_cores=True))
+    assert "xla_disable_hlo_passes" not in dict(compiler_options("cpu", lanes=1, fills_cores=False))
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=fusion --xla_backend_optimization_level=3")
-    assert compiler_options("cpu", fills_cores=True) == ()
+    assert compiler_options("cpu", lanes=1, fills_cores=True) == ()
 
 
 def test_a_local_x64_setting_reaches_the_worker_threads():
