@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -33,8 +34,12 @@ def main(quick: bool) -> None:
 
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
-        one, every = (_seconds_on(chosen, 16384 // shrink) for chosen in (cores[:1], cores))
+        days = 16384 // shrink
+        one, every = (_seconds_on(chosen, days) for chosen in (cores[:1], cores))
         print(f"Contact center on {len(cores)} cores against one: {one / every:.2f}x ({every:.3g} s, {one:.3g} s)")
+        with ThreadPoolExecutor(len(cores)) as threads:
+            apart = list(threads.map(lambda core: _seconds_on([core], days), cores))
+        print(f"  Unrelated processes, one on each core, reach {sum(one / seconds for seconds in apart):.2f}x.")
 
 
 def _seconds_on(cores: list[int], days: int) -> float:
@@ -42,6 +47,7 @@ def _seconds_on(cores: list[int], days: int) -> float:
     code = (
         f"import os; os.sched_setaffinity(0, {cores}); import suq_jax as suq;"
         "from experiments.benchmarks.harness import measure; center = suq.examples.contact_center();"
-        f"print(measure(lambda: suq.simulate(center.simulator, center.truth, key=0, replications={days})).warm)"
+        f"print(measure(lambda: suq.simulate(center.simulator, center.truth, key=0, replications={days}),"
+        "repeats=9).warm)"
     )
     return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout)

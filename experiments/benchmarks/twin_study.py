@@ -2,6 +2,8 @@
 
 import math
 
+import jax
+
 import suq_jax as suq
 from experiments.benchmarks import twin_peer as peer
 from experiments.benchmarks.center_peers import on_all_cores
@@ -20,7 +22,16 @@ def main(quick: bool) -> None:
         result = suq.quantify(example.simulator, day.submodels, key=0, states=day.states, **sizes)
         return result.interval(method="conventional"), result.interval(), result.attribution()
 
+    compiling = []
+
+    def note(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
     ours = measure(study, repeats=0 if quick else 1)
+    jax.monitoring.unregister_event_duration_listener(note)
+    print(f"XLA compiles for {sum(compiling):.1f} s, of which {max(compiling, default=0):.1f} s on one program.")
 
     # The peer does a part of the refits and of the replications. Its attribution is not counted.
     contacts = [(seen.arrival, seen.wait, seen.handle, seen.served) for seen in map(day.log.contacts, (0, 1))]

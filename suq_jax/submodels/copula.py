@@ -97,7 +97,14 @@ class CopulaDistribution:
         return total + xp.where(count == 0, 0.0, xp.where(count == 1, normal_tails.log_cdf(margin), math.nan))
 
     def _values(self, xp: Any, scores: Any) -> Array:
-        return xp.stack([law.from_normal(score) for law, score in zip(self.marginals, scores, strict=True)], -1)
+        columns = [law.from_normal(score) for law, score in zip(self.marginals, scores, strict=True)]
+        # Selected, because JAX 0.12 would compute every column inside a `stack`, without vectorising.
+        values = 0.0
+        for index, column in enumerate(columns):
+            values = xp.where(
+                np.arange(len(columns)) == index, backend.computed_once(xp.asarray(column))[..., None], values
+            )
+        return values
 
     def _pair_correlation(self, xp: Any) -> Array:
         return self.correlation if np.ndim(self.correlation) == 0 else self._matrix(xp)[0, 1]
