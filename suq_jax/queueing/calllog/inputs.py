@@ -11,11 +11,12 @@ import pandas as pd
 from suq_jax.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
 from suq_jax.queueing.calllog.reading import CallLog
-from suq_jax.queueing.calllog.staffing import StaffingLike, estimate_wrap_up, given_staffing, infer_staffing
+from suq_jax.queueing.calllog.staffing import RINGING, StaffingLike, estimate_wrap_up, given_staffing, infer_staffing
 
 MIN_GROUP_CALLS = 200
 MAX_GROUPS = 8
 FEW_DAYS = 5
+FEW_WAITING = 0.25
 MAX_DAYS = 4000
 MAX_DAILY_CALLS = 200_000
 _RISK_OF_EMPTY_RESAMPLE = 1e-7
@@ -91,6 +92,11 @@ def prepare_inputs(
         )
     else:
         levels = infer_staffing(log, wrap_up)
+        if (waiting := (log.calls["wait"] > RINGING).mean()) < FEW_WAITING:
+            warn(
+                f"Only {waiting:.0%} of the calls waited over {RINGING:.0f} seconds. A break shows only while someone "
+                "waits, so the inferred staffing may be too high and the waits too short. Give it with --staffing."
+            )
     inputs = Inputs(log, _pool_groups(log), float(wrap_up), levels, roster_for)
     if staffing is not None and inputs.occupancy > 1:
         warn(

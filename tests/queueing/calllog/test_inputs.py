@@ -26,6 +26,13 @@ def test_without_breaks_staffing_and_wrap_up_are_recovered(log):
     np.testing.assert_allclose(inputs.staffing[:, 1:-1], TrueCenter.agents, atol=0.01)
 
 
+def test_a_log_with_too_little_waiting_to_show_breaks_gets_a_warning():
+    quiet = read_call_log(TrueCenter(agents=9, breaks=4).log(np.random.default_rng(0), 10), **READING)
+    with pytest.warns(SuqWarning, match="inferred staffing may be too high"):
+        assert prepare_inputs(quiet).mean_staffing > 9 * (1 - 4 / 24)
+    assert prepare_inputs(quiet, staffing=7.5).mean_staffing == 7.5
+
+
 def test_a_break_counts_only_where_a_waiting_caller_shows_it():
     def on_duty(calls):
         rows = [(pd.Timestamp("2024-01-01 08:00") + pd.Timedelta(seconds=at), *rest) for at, *rest in calls]
