@@ -37,15 +37,26 @@ def main(quick: bool) -> None:
             for index, corner in enumerate(CORNERS)
         ]
     )
-    responses = {"Variance": estimates.var(axis=1, ddof=1), "Bias": estimates.mean(axis=1) - TRUTH}
+    responses = _responses(estimates)
+    picks = np.random.default_rng(0).integers(data_sets, size=(1000, data_sets))
+    resampled = [_responses(estimates[:, chosen]) for chosen in picks]
     print(f"{data_sets} data sets of 50, shared by the corners; 500 replications. 1 is true, 0 estimated.")
     print("| x1 x2 p q | Variance | Bias |\n|---|---|---|")
     for corner, variance, bias in zip(CORNERS, *responses.values(), strict=True):
         print(f"| {' '.join(map(str, corner))} | {variance:.1f} | {bias:.2f} ± {np.sqrt(variance / data_sets):.2f} |")
     for label, response in responses.items():
-        effects = ", ".join(f"{name} {effect:+.1f} (p = {p:.2g})" for name, effect, p in _main_effects(response))
+        # The corners share their data sets, and so an error that the ANOVA cannot see.
+        errors = np.std([each[label] @ (1 - 2 * CORNERS) / 8 for each in resampled], axis=0)
+        effects = ", ".join(
+            f"{name} {effect:+.2f} ± {error:.2f} (p = {p:.2g})"
+            for (name, effect, p), error in zip(_main_effects(response), errors, strict=True)
+        )
         print(f"{label}, effect of estimating: {effects}")
     _plot(responses)
+
+
+def _responses(estimates: np.ndarray) -> dict[str, np.ndarray]:
+    return {"Variance": estimates.var(axis=1, ddof=1), "Bias": estimates.mean(axis=1) - TRUTH}
 
 
 def _main_effects(response: np.ndarray) -> Any:

@@ -28,8 +28,14 @@ def main(quick: bool) -> None:
             epochs = [epoch + (offset - 1) / 4 for epoch in range(len(truth))]
             above.vlines(epochs, interval.low, interval.high, colors=f"C{offset}", label=method)
         above.plot(truth, "k.", label="truth")
-        above.set(title=paradigm, xlabel="Epoch", ylabel="Mean wait of group 2, minutes")
-        above.legend()
+        above.set(
+            title=paradigm,
+            xticks=range(0, len(truth), 2),
+            ylim=(0, None),
+            xlabel="Epoch",
+            ylabel="Mean wait of group 2, minutes",
+        )
+        above.legend(loc="lower left", ncols=2)
         for method in ("quantile", "calibrated"):
             print(f"  bias, {method}: {result.bias(day.observed, method=method)}")
         print(f"  bias, published for their day: {PUBLISHED_BIAS[paradigm]}")

@@ -1,4 +1,4 @@
-"""Printing rejection rates with their Monte Carlo errors, as Markdown tables."""
+"""Printing rates and means with their Monte Carlo errors, as Markdown tables."""
 
 import itertools
 
@@ -9,6 +9,11 @@ def rate(rejections) -> str:
     """The share of independent macro-replications that rejected, with its standard error."""
     share = np.mean(rejections)
     return f"{share:.3f} ± {np.sqrt(share * (1 - share) / np.size(rejections)):.3f}"
+
+
+def mean(values, digits) -> str:
+    """The mean over independent macro-replications, with its standard error."""
+    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(np.size(values)):.{digits}f}"
 
 
 def print_table(title, header, rows) -> None:
