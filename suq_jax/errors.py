@@ -57,7 +57,8 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 def check_probability(name: str, value: Any) -> float:
     """`value` as a float, if it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise SuqError(f"`{name}` must lie strictly between 0 and 1, not {value!r}.")
+        hint = " To name a KPI, write `kpi=`." if name == "level" and isinstance(value, str) else ""
+        raise SuqError(f"`{name}` must lie strictly between 0 and 1, not {value!r}.{hint}")
     return float(value)
 
 

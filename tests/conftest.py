@@ -6,24 +6,14 @@ import jax.monitoring
 import pytest
 
 ROOT = Path(__file__).parent.parent
-AS_USERS_COMPILE = "SUQ_TEST_OPTIMIZED" in os.environ
 
-if not AS_USERS_COMPILE and jax.__version_info__ < (0, 11) and "fusion_emitters" not in os.getenv("XLA_FLAGS", ""):
-    # The older code generator, which later versions lack, takes a third less time.
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
-
-
-def optimize(wanted):
-    """Set, for this process and those that it starts, whether XLA optimizes the programs that it compiles next."""
-    skip = not (wanted or AS_USERS_COMPILE)
-    jax.config.update("jax_disable_most_optimizations", skip)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(skip))
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    """Most tests run a program for far less time than it takes to optimize."""
-    optimize(item.get_closest_marker("heavy") is not None)
+if "SUQ_TEST_OPTIMIZED" not in os.environ:
+    # Most tests run a program for far less time than it takes to optimize. The variable reaches their subprocesses.
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if jax.__version_info__ < (0, 11) and "fusion_emitters" not in os.getenv("XLA_FLAGS", ""):
+        # The older code generator, which later versions lack, takes a third less time.
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
 
 
 @pytest.fixture(scope="session")

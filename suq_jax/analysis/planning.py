@@ -61,7 +61,7 @@ class Plan:
                 f"{self.noise_share:.0%} of the variance."
             )
         lines.append(
-            "The shares are stable as stacks are added."
+            "There are enough stacks: the shares are stable as they are added."
             if self.stacks_suffice
             else "The shares have not yet settled as stacks are added: use more stacks."
         )

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from suq_jax.analysis.frames import ESTIMATE, Columns, to_frame
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.errors import SuqError
+from suq_jax.errors import SuqError, warn
 from suq_jax.io.writing import atomic_write
 
 FORMAT_VERSION = 1
@@ -32,6 +32,8 @@ class Study:
 
 
 def write_study(path: str | os.PathLike[str], study: Study) -> None:
+    if os.fspath(path).lower().endswith((".csv", ".tsv", ".xlsx", ".json")):
+        warn(f"{os.fspath(path)} will hold Parquet, whatever its name. For another format, write `to_frame()`.")
     columns = Columns.of(study.parts["design"])
     frames = [to_frame(runs, has_states=study.has_states, columns=columns) for runs in study.parts.values()]
     sizes = [len(frame) for frame in frames]

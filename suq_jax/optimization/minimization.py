@@ -1,6 +1,7 @@
 """The main call for a fixed batch of data: minimise a risk, over instances, of a simulator's mean."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -122,7 +123,12 @@ def minimize(
 
         assert steps is not None
         options = {"replications": study.replications, "steps": steps, "tolerance": tolerance, "optimizer": optimizer}
-        decision, stopped, trace = descend(simulator, study.configurations, goals, region, key=study.key, **options)
+        descend_in = functools.partial(descend, simulator, study.configurations, goals, key=study.key, **options)
+        decision, stopped, trace = descend_in(region)
+        if stopped == "zero gradient":  # A smooth cost has one too, if the start happens to be its optimum.
+            again = descend_in(region.restarted_near(decision))
+            if again[1] != "zero gradient":
+                decision, stopped, trace = again
         checked = _with_neighbours(decision, region, numpy_generator(stream(key, "neighbours")))
 
     fresh = draw("fresh", "candidates").measure(checked)

@@ -51,5 +51,7 @@ class Solution(Displayed):
         ]
         for name, row in self.constraints.iterrows():
             side = "within" if row["met"] else "above"
-            lines.append(f"{name}: {describe_value(row['value'], row['error'])}, {side} the limit {row['limit']:g}")
+            lines.append(
+                f"{name}: {describe_value(row['value'], row['error'])}, {side} the upper limit {row['limit']:g}"
+            )
         return "\n".join([*lines, EXPLANATIONS[self.stopped]])

@@ -154,8 +154,9 @@ def _as_arrays(tree: Any, what: str) -> Any:
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
             raise SuqError(
-                f"{what} holds values of type {array.dtype}, which JAX cannot run. Use arrays of numbers, or "
-                "write the simulator in plain Python and wrap it in `suq.host`."
+                f"{what} holds values of type {array.dtype}, which JAX cannot run. Use arrays of numbers (for "
+                "a scikit-learn tree or forest, `Trees`), or write the simulator in plain Python and wrap it in "
+                "`suq.host`."
             )
         narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         if array.dtype.kind in "iu" and (narrowed != array).any():

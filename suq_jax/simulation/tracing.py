@@ -5,6 +5,7 @@ as `jax.jit` does, would silently ignore a changed global in a notebook and reco
 """
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Iterator
 from typing import Any
@@ -35,6 +36,10 @@ class Replication:
     """Its memory before XLA fuses anything, which makes this a generous estimate."""
 
 
+_repeatable: set[str] = set()
+"""Programs that have been traced twice already. Only a call that compiles pays for the second trace."""
+
+
 def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, Any], rest: Untraced) -> Replication:
     """Trace `simulator` on the shapes of `inputs`: the known leaves, one configuration's instances, one case."""
     seen: dict[str, Any] = {}
@@ -51,6 +56,9 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
 
     try:
         program = jax.make_jaxpr(replicate)(key, *inputs)
+    except KeyError as error:
+        error.add_note(f"`models` holds {sorted(combine(inputs[0], rest) | inputs[1])}.")
+        raise
     except (*UNTRACEABLE, TypeError, ValueError) as error:
         cause = next((link for link in _causes(error) if isinstance(link, UNTRACEABLE)), None)
         if cause is None and not (isinstance(error, TypeError) and "SeedSequence" in str(error)):
@@ -61,6 +69,11 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
             "`lax.while_loop` for loops of random length; or wrap a plain Python simulator in `suq.host`."
         ) from error
 
+    identity = fingerprint(program)
+    if identity not in _repeatable:
+        # A new function, because JAX would return its cached trace.
+        _check_repeatable(identity, program, jax.make_jaxpr(functools.partial(replicate))(key, *inputs))
+
     nested = seen["requirements"].nested
     if nested and not all(jnp.issubdtype(jnp.result_type(value), jnp.floating) for value in seen["kpis"].values()):
         warn(
@@ -68,7 +81,7 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
             f"does not show. Move it to the simulator's top level, or also return a float that it guards: {nested[0]}"
         )
     return Replication(
-        fingerprint=fingerprint(program),
+        fingerprint=identity,
         kpis=tuple(seen["kpis"]),
         requirements=tuple(seen["requirements"].holds),
         nested_requirements=tuple(seen["requirements"].nested),
@@ -76,6 +89,16 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
         has_loop=any(equation.primitive.name in ("scan", "while") for equation in all_equations(program)),
         bytes=peak_bytes(program),
     )
+
+
+def _check_repeatable(identity: str, first: Any, second: Any) -> None:
+    if fingerprint(first, callbacks=type) == fingerprint(second, callbacks=type):
+        _repeatable.add(identity)
+    else:
+        warn(
+            "The simulator changes from one call to the next, as it does if it draws from NumPy or `random`. JAX "
+            "calls it once, so such a draw is the same in every replication. Draw from `key`, or use `suq.host`."
+        )
 
 
 def check_signature(function: Any, keywords: list[str], first: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from suq_jax.errors import SuqError, check_count
+from suq_jax.errors import SuqError, check_count, warn
 from suq_jax.submodels import backend
 from suq_jax.submodels.backend import Array, Randomness, Shape
 from suq_jax.submodels.data import as_column, refuse_rows
@@ -44,6 +44,11 @@ class Classifier(abc.ABC):
 
 def as_features(xp: Any, x: Array, count: int) -> Array:
     """`x` with `count` features on its last axis. A lone feature may leave that axis out."""
+    if count > 1 and (isinstance(x, dict) or hasattr(x, "columns")):
+        advice = "Features are matched by position, not by name. Give an array with them in the order of the fit."
+        if isinstance(x, dict):
+            raise SuqError(advice)
+        warn(advice)
     x = xp.asarray(x)
     if x.shape[-1:] == (count,):
         return x

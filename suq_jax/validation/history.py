@@ -176,6 +176,8 @@ def _padded(simulated: Any) -> np.ndarray:
 
 def numbers(values: Any, what: str) -> np.ndarray:
     """`values` as float64, or as float32 if that is all the precision they have."""
+    if hasattr(values, "attribution"):
+        raise SuqError(f"{what} is a Result. Give plain replications, from `simulate` at the `point_estimates`.")
     try:
         if np.ma.isMaskedArray(values):
             values = np.where(np.ma.getmaskarray(values), np.nan, values.data)

@@ -136,3 +136,13 @@ def test_streams_reused_in_every_configuration_get_a_warning(result):
     frame["y"] += np.random.default_rng(1).normal(size=10)[frame["replication"]]
     with pytest.warns(suq.SuqWarning, match="same 'replication' share their noise"):
         suq.analyze(frame, kpi="y", submodels=["a", "b"])
+
+
+def test_mistaken_uses_of_a_result_name_the_fix(tmp_path):
+    result = suq.analyze(pd.DataFrame({"a": [0, 0, 1, 1], "y": [1.0, 2, 4, 6]}), kpi="y", submodels=["a"])
+    with pytest.warns(suq.SuqWarning, match="will hold Parquet"):
+        result.save(tmp_path / "runs.csv")
+    with pytest.raises(suq.SuqError, match="kpi="):
+        result.interval("y")
+    with pytest.raises(suq.SuqError, match="`simulate`"):
+        suq.validate([1.0, 2.0], result, key=0)

@@ -213,3 +213,18 @@ def test_a_failed_check_in_the_simulator_is_named():
 def test_bad_input(options, message):
     with pytest.raises(suq.SuqError, match=message):
         opt.minimize(NEWSVENDOR, EMPIRICAL, key=0, **options)
+
+
+def bowl(key, models, decision):
+    return ((decision - np.array([10.0, 40.0])) ** 2).sum()
+
+
+def test_a_start_at_the_optimum_is_not_taken_for_a_flat_cost():
+    found = opt.minimize(bowl, {}, bounds=([0, 30], [20, 60]), **EXACT)
+    assert found.converged
+    assert found.decision == pytest.approx([10, 40], abs=0.2)
+
+
+def test_bounds_written_as_for_scipy_get_a_warning():
+    with pytest.warns(suq.SuqWarning, match="SciPy would read a range for each"):
+        opt.minimize(bowl, {}, bounds=[(0, 20), (30, 50)], **EXACT)

@@ -193,3 +193,16 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     printed = capsys.readouterr()
     assert "Simulating" in printed.err
     assert not printed.out
+
+
+def test_randomness_from_outside_the_key_gets_a_warning_every_time():
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        with pytest.warns(suq.SuqWarning, match="same in every replication"):
+            outputs = suq.simulate(lambda key, m: m["x"] + rng.normal(), {"x": 1.0}, key=0, replications=3)
+        assert np.ptp(outputs) == 0
+
+
+def test_a_mistyped_model_lists_the_real_ones():
+    with pytest.raises(KeyError, match=r"holds \['demand'\]"):
+        suq.simulate(lambda key, m: m["demnd"], {"demand": 1.0}, key=0, replications=3)

@@ -190,3 +190,13 @@ def test_bad_settings_and_features_are_refused():
         sm.Trees(linear_model.Ridge())
     with pytest.raises(SuqError, match="penalty"):
         sm.Logistic(penalty=0)
+
+
+def test_names_on_features_are_not_ignored_in_silence():
+    frame = pd.DataFrame(X, columns=["b", "a"])
+    line = sm.Bootstrap(sm.Linear(), frame.assign(y=Y)).estimate()
+    np.testing.assert_allclose(line.weights, np.linalg.lstsq(np.c_[X, np.ones(200)], Y)[0][:2], rtol=1e-5)
+    with pytest.warns(UserWarning, match="by position"):
+        line(frame[["a", "b"]])
+    with pytest.raises(SuqError, match="by position"):
+        line({"a": 1.0, "b": 2.0})
