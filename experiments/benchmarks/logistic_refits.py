@@ -2,10 +2,10 @@
 
 import joblib
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from experiments.benchmarks import harness
+from experiments.common.scikit_peers import scikit_logistic
 from suq_jax import submodels as sm
 from suq_jax.keys import as_key
 from suq_jax.pytree import take
@@ -26,7 +26,7 @@ def peer_refits(features: np.ndarray, labels: np.ndarray, resamples: np.ndarray)
     standard, fits = StandardScaler().fit_transform(features), []
     for counts in resamples:
         used = counts > 0
-        model = LogisticRegression(C=1 / PENALTY).fit(standard[used], labels[used], sample_weight=counts[used])
+        model = scikit_logistic(PENALTY).fit(standard[used], labels[used], sample_weight=counts[used])
         fits.append((model, (model.predict(standard[~used]) == labels[~used]).sum()))
     return fits
 

@@ -6,9 +6,10 @@ import dataclasses
 import numpy as np
 import simpy
 from scipy import optimize, special
-from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+
+from experiments.common.scikit_peers import scikit_logistic
 
 SKILLS = ((0, 2), (1, 2))
 HOURS, EPOCH = np.arange(0.0, 541.0, 60.0), 30.0
@@ -60,7 +61,7 @@ def fit_router(features, choices):
     """A function from one row of features to {option: probability}."""
     if len(set(choices)) == 1:
         return lambda row: {choices[0]: 1.0}
-    model = make_pipeline(StandardScaler(), LogisticRegression(C=100, max_iter=1000)).fit(features, choices)
+    model = make_pipeline(StandardScaler(), scikit_logistic(0.01, max_iter=1000)).fit(features, choices)
     return lambda row: dict(zip(model.classes_, model.predict_proba([row])[0], strict=True))
 
 

@@ -122,11 +122,16 @@ def minimize(
         from suq_jax.optimization.descent import descend
 
         assert steps is not None
-        options = {"replications": study.replications, "steps": steps, "tolerance": tolerance, "optimizer": optimizer}
+        options: dict[str, Any] = {
+            "replications": study.replications,
+            "steps": steps,
+            "tolerance": tolerance,
+            "optimizer": optimizer,
+        }
         descend_in = functools.partial(descend, simulator, study.configurations, goals, key=study.key, **options)
-        decision, stopped, trace = descend_in(region)
+        decision, stopped, trace = descend_in(region=region)
         if stopped == "zero gradient":  # A smooth cost has one too, if the start happens to be its optimum.
-            again = descend_in(region.restarted_near(decision))
+            again = descend_in(region=region.restarted_near(decision))
             if again[1] != "zero gradient":
                 decision, stopped, trace = again
         checked = _with_neighbours(decision, region, numpy_generator(stream(key, "neighbours")))

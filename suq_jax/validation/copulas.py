@@ -35,7 +35,7 @@ def make_setting(statistic: str, shape: tuple[int, ...], points: int, levels: in
     epochs, kpis = shape
     thresholds = np.arange(epochs + 1, dtype=np.int64) * (points + 1) // (epochs + 1)
     width = default_bandwidth(epochs, kpis) if bandwidth is None else bandwidth
-    return Setting(*jax.device_put((thresholds.astype(np.int32), np.float32(width))), statistic, levels)
+    return Setting(jax.device_put(thresholds.astype(np.int32)), jax.device_put(np.float32(width)), statistic, levels)
 
 
 def default_bandwidth(epochs: int, kpis: int) -> float:
@@ -72,6 +72,7 @@ def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, dr
     histories, epochs, kpis = uniforms.shape
     ranks = _ranks_across_epochs(uniforms.swapaxes(1, 2))
     if setting.statistic == "t3":
+        assert drawn is not None
         return jax.vmap(_kernel_distance, (None, None, 0, 0))(setting, twin, ranks, drawn)
     dominated = map_in_batches(
         lambda own: count_dominated(own, own, epochs + 1), ranks, epochs * kpis * (1 + epochs // 32)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from sklearn import ensemble, linear_model, pipeline, preprocessing, tree
 
+from experiments.common.scikit_peers import scikit_logistic
 from suq_jax import SuqError
 from suq_jax import submodels as sm
 from suq_jax.submodels.bootstrap import resampling_weights
@@ -65,7 +66,7 @@ def test_logistic_refits_agree_with_scikit_learn(labels, penalty):
     learner = sm.Logistic(penalty=penalty)
     counts = resampling_weights(sm.Bootstrap(learner, (X, labels)), KEY, 8).astype(int)
     rows = np.repeat(np.arange(200), counts[3])
-    classifier = linear_model.LogisticRegression(C=1 / penalty, tol=1e-10, max_iter=10_000)
+    classifier = scikit_logistic(penalty, tol=1e-10, max_iter=10_000)
     reference = pipeline.make_pipeline(preprocessing.StandardScaler(), classifier).fit(X[rows], labels[rows])
     fitted = pick(draw(learner, (X, labels)).instances, 3)
     np.testing.assert_allclose(fitted.probabilities(X), reference.predict_proba(X), atol=5e-3)
@@ -74,7 +75,7 @@ def test_logistic_refits_agree_with_scikit_learn(labels, penalty):
 def test_logistic_with_many_features_agrees_with_scikit_learn():
     features = np.column_stack([X, np.random.default_rng(1).normal(size=(200, 34))])
     standard = preprocessing.scale(features)
-    reference = linear_model.LogisticRegression(C=0.1, tol=1e-10).fit(standard, LABELS)
+    reference = scikit_logistic(10.0, tol=1e-10).fit(standard, LABELS)
     fitted = sm.Bootstrap(sm.Logistic(penalty=10.0), (features, LABELS)).estimate()
     np.testing.assert_allclose(fitted.probabilities(features), reference.predict_proba(standard), atol=1e-3)
 

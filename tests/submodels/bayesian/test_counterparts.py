@@ -11,6 +11,7 @@ from scipy import special, stats
 from sklearn import linear_model, model_selection
 
 import suq_jax as suq
+from experiments.common.scikit_peers import scikit_logistic
 from suq_jax import submodels as sm
 from suq_jax.pytree import take
 from suq_jax.submodels.bayesian.counterparts import COUNTERPARTS
@@ -182,7 +183,7 @@ def test_leave_one_out_error_is_that_of_refits():
 
 def test_logistic_agrees_with_the_large_sample_law(assert_follows):
     design = np.column_stack([np.ones(ROWS), X - POINT])
-    fit = linear_model.LogisticRegression(C=1e6, tol=1e-10, fit_intercept=False).fit(design, LABELS)
+    fit = scikit_logistic(1e-6, tol=1e-10, fit_intercept=False).fit(design, LABELS)
     weights = fit.predict_proba(design).prod(axis=1)
     error = np.linalg.inv((weights * design.T) @ design)[0, 0] ** 0.5
     draws = CASES["Logistic"].posterior().draw(0, 100)
