@@ -38,6 +38,12 @@ class Result(Displayed):
         warnings: Those issued while the study ran.
     """
 
+    kpis: tuple[str, ...]
+    states: int | None
+    diagnostics: dict[str, Mapping[str, float]]
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+
     def __init__(
         self,
         runs: Runs,

@@ -1,0 +1,64 @@
+"""What each release stored must open, whole, for ever. A folder here holds one release's files; never rewrite one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import suq_jax as suq
+from suq_jax import validation
+from tests.released import studies
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/grouped.parquet"))
+ROUNDING = {"rtol": 1e-4, "atol": 1e-5}
+"""The files were written in float32, perhaps on another processor."""
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def test_a_result_with_states_and_a_split_group_opens_whole(release, tmp_path):
+    result = suq.load(release / "grouped.parquet")
+    assert (result.kpis, result.states) == (("backlog", "wait"), 2)
+    assert list(result.attribution(kpi="wait").index) == ["day", "load", "interaction", "noise"]
+    for kpi, figures in json.loads((release / "grouped.json").read_text()).items():
+        low, means = figures["quantile"]
+        np.testing.assert_allclose(result.interval(method="quantile", kpi=kpi).low, low)
+        np.testing.assert_allclose(result.means(kpi=kpi), means)
+        shares = result.attribution(kpi=kpi, within_groups=True, method="tree")["share"]
+        assert shares.to_dict() == pytest.approx(figures["shares"])
+    result.save(tmp_path / "again.parquet")
+    stored = pd.read_parquet(release / "grouped.parquet")
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "again.parquet")[stored.columns], stored)
+
+
+@pytest.mark.parametrize("name", studies.CHECKPOINTED)
+def test_a_half_finished_checkpoint_resumes_to_the_uninterrupted_result(release, name, tmp_path):
+    if name == "host":
+        pytest.xfail("refits are compared bit for bit, and the tests compile differently")
+    folder = shutil.copytree(release / name, tmp_path / name)
+    stored = {path: path.read_bytes() for path in folder.glob("chunk-*")}
+    expected = suq.load(release / f"{name}.parquet")
+    for _ in ("half finished", "finished"):
+        resumed = studies.CHECKPOINTED[name](checkpoint=folder)
+        pd.testing.assert_frame_equal(resumed.to_frame(), expected.to_frame(), **ROUNDING)
+        for kpi in expected.kpis:
+            np.testing.assert_allclose(resumed.interval(kpi=kpi).high, expected.interval(kpi=kpi).high, rtol=1e-3)
+    assert all(path.read_bytes() == content for path, content in stored.items())
+
+
+def test_a_monitor_state_goes_on_as_if_never_saved(release, tmp_path):
+    state = validation.MonitorState.load(release / "monitor.json")
+    assert (state.kpis, state.epochs) == (("wait", "lost"), 12)
+    studies.monitored(state, range(12, 30)).save(tmp_path / "later.json")
+    found, expected = (
+        json.loads(path.read_text()) for path in (tmp_path / "later.json", release / "monitor_later.json")
+    )
+    assert expected["ledger"]["alarm"][0] >= 10
+    for name, values in expected["ledger"].items():
+        np.testing.assert_allclose(found["ledger"][name], values)
