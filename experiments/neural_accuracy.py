@@ -7,7 +7,7 @@ import suq_jax as suq
 from experiments.common.rates import print_table
 from experiments.common.routing_rule import routing_decisions
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 ROWS, DRAWS, CAPACITY = 1000, 40_000, 2000
 NETWORK_DATA_SETS, INSTANCES = 4, 32

@@ -11,7 +11,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import suq_jax as suq
 from experiments.common.rates import print_table
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 
 def gamma_evidence(a: float, b: float, events: float, time: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import suq_jax as suq
 from experiments.common.rates import print_table
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 INSTANCES = 250
 DURATIONS = sm.CopulaDistribution((sm.GammaDistribution(5.0, 0.9), sm.GammaDistribution(4.0, 1.0)), 0.7)

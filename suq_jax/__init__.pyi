@@ -9,9 +9,9 @@ from .analysis.planning import Plan as Plan
 from .analysis.result import Result as Result
 from .analysis.result import analyze as analyze
 from .analysis.result import load as load
-from .errors import SuqError as SuqError
-from .errors import SuqWarning as SuqWarning
-from .failures import require as require
+from .core.errors import SuqError as SuqError
+from .core.errors import SuqWarning as SuqWarning
+from .core.failures import require as require
 from .io.options import ReadOptions as ReadOptions
 from .simulation.external import Design as Design
 from .simulation.external import design as design
@@ -21,8 +21,10 @@ from .simulation.plain import simulate as simulate
 from .simulation.study import point_estimates as point_estimates
 from .simulation.study import quantify as quantify
 from .submodels.bayesian.posterior import Posterior as Posterior
-from .submodels.bootstrap import Bootstrap as Bootstrap
 from .submodels.given import Fixed as Fixed
 from .submodels.given import Instances as Instances
+from .submodels.resampling.bootstrap import Bootstrap as Bootstrap
 from .validation import monitor as monitor
 from .validation import validate as validate
+
+__version__: str

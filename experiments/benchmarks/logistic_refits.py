@@ -7,9 +7,9 @@ from sklearn.preprocessing import StandardScaler
 from experiments.benchmarks import harness
 from experiments.common.scikit_peers import scikit_logistic
 from suq_jax import submodels as sm
-from suq_jax.keys import as_key
-from suq_jax.pytree import take
-from suq_jax.submodels.bootstrap import resampling_weights
+from suq_jax.core.keys import as_key
+from suq_jax.core.pytree import take
+from suq_jax.submodels.resampling.bootstrap import resampling_weights
 
 FEATURES, CLASSES, PENALTY = 5, 3, 0.01
 

@@ -14,7 +14,7 @@ import suq_jax as suq
 from experiments.benchmarks.harness import compare, measure
 from experiments.common.routing_rule import routing_decisions
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 EQUAL_ACCURACY = 0.002
 

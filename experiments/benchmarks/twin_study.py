@@ -8,7 +8,7 @@ import suq_jax as suq
 from experiments.benchmarks import twin_peer as peer
 from experiments.benchmarks.center_peers import on_all_cores
 from experiments.benchmarks.harness import compare, measure
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 
 def main(quick: bool) -> None:

@@ -11,14 +11,16 @@ from `validate` is that a system's own observation is not among the r + 1 pooled
 import jax
 import numpy as np
 
-from suq_jax.keys import as_key
-from suq_jax.validation import copulas, omnibus, scores
-from suq_jax.validation.distributions import copula_distribution, marginal_distribution, pooled_twin
-from suq_jax.validation.history import read_history
-from suq_jax.validation.pool import make_pool
-from suq_jax.validation.stepdown import romano_wolf
+from suq_jax.core.keys import as_key
+from suq_jax.validation.joint_ranks import make_pool
+from suq_jax.validation.omnibus import procedure as omnibus
+from suq_jax.validation.omnibus import scores
+from suq_jax.validation.published import copulas
+from suq_jax.validation.published.null_distributions import copula_distribution, marginal_distribution, pooled_twin
+from suq_jax.validation.published.stepdown import romano_wolf
+from suq_jax.validation.published.uniformity import ad_statistic, ks_statistic
+from suq_jax.validation.reading.history import read_history
 from suq_jax.validation.transforms import interpolate
-from suq_jax.validation.uniformity import ad_statistic, ks_statistic
 from suq_jax.validation.wording import Notes
 
 ALPHA = 0.05

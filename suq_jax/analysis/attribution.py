@@ -11,7 +11,7 @@ import scipy.special
 from suq_jax.analysis.components import Components, part_scales
 from suq_jax.analysis.runs import Cells, Source
 from suq_jax.analysis.trees import bagged_scores, tree_scores, variance_split
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 ATTRIBUTION_METHODS = ("components", "tree", "bagged")
 AGGREGATES = ("mean", "tss", "output")

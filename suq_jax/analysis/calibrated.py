@@ -16,7 +16,7 @@ import scipy.special
 
 from suq_jax.analysis.components import Components, part_scales
 from suq_jax.analysis.runs import Cells, Source, centred, merge_repeats
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 _nodes, _weights = np.polynomial.legendre.leggauss(64)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2

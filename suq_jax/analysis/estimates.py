@@ -10,7 +10,7 @@ from suq_jax.analysis.attribution import Split, split_by_components, split_by_tr
 from suq_jax.analysis.calibrated import Spread, measure_spread
 from suq_jax.analysis.components import Components, fit_components
 from suq_jax.analysis.runs import Cells, Runs, summarise
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.special
 
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.errors import RESERVED_NAMES, SuqError, warn
+from suq_jax.core.errors import RESERVED_NAMES, SuqError, warn
 from suq_jax.io.options import ReadOptions
 from suq_jax.io.tables import read_table
 

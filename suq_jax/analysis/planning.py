@@ -11,7 +11,7 @@ from suq_jax.analysis.attribution import attribution_table
 from suq_jax.analysis.calibrated import calibrated_bounds, with_more_data
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.runs import Source
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 
 STABLE_SHARE = 0.05
 """Stacks suffice if no share moved by more than this while the later half of them was added."""

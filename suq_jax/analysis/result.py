@@ -21,10 +21,18 @@ from suq_jax.analysis.intervals import (
 from suq_jax.analysis.planning import Plan, make_plan
 from suq_jax.analysis.runs import UNKNOWN_NOISE, Runs
 from suq_jax.analysis.summary import describe
-from suq_jax.display import Displayed, pages
-from suq_jax.errors import SuqError, check_choice, check_count, check_probability, recording_warnings, warn
+from suq_jax.core.display import Displayed, pages
+from suq_jax.core.errors import (
+    SuqError,
+    check_choice,
+    check_count,
+    check_probability,
+    choose_kpi,
+    recording_warnings,
+    warn,
+)
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator
 from suq_jax.io.options import ReadOptions
-from suq_jax.keys import KeyLike, as_key, numpy_generator
 
 
 class Result(Displayed):
@@ -71,7 +79,7 @@ class Result(Displayed):
         "calibrated" takes the simulation noise out of the spread between configurations. "quantile" is the
         published interval, which keeps it in. "conventional" ignores the submodels' uncertainty.
         """
-        level, estimates = check_probability("level", level), self._main[self._kpi(kpi)]
+        level, estimates = check_probability("level", level), self._main[choose_kpi(kpi, self.kpis)]
         if check_choice("method", method, INTERVAL_METHODS) == "quantile":
             self._warn_if_subsampled()
             rows = [quantile_interval(cells.means, level) for cells in estimates.cells]
@@ -107,7 +115,7 @@ class Result(Displayed):
             trees: How many "bagged" grows.
             key: For the trees' resampling and tie-breaks.
         """
-        level, kpi = check_probability("level", level), self._kpi(kpi)
+        level, kpi = check_probability("level", level), choose_kpi(kpi, self.kpis)
         estimates = (self._split if within_groups else self._main)[kpi]
         ignores_dependence, sources = estimates is not self._main[kpi], estimates.runs.sources
         if isinstance(aggregate, str) and check_choice("aggregate", aggregate, AGGREGATES) == "output":
@@ -135,7 +143,7 @@ class Result(Displayed):
         `observed` holds the real KPI at each state, in time order; a dict or DataFrame by KPI also works.
         "calibrated" counts the noise in those observations. "quantile", as published, does not.
         """
-        level, kpi = check_probability("level", level), self._kpi(kpi)
+        level, kpi = check_probability("level", level), choose_kpi(kpi, self.kpis)
         estimates, observed = self._main[kpi], _observations(observed, kpi, self._runs.states)
         if check_choice("method", method, BIAS_METHODS) == "quantile":
             self._warn_if_subsampled()
@@ -166,7 +174,7 @@ class Result(Displayed):
             noise_share: The share that simulation noise should stay under.
             aggregate: With states, plan for their "mean" width, or for the "output" averaged over them.
         """
-        estimates = self._main[self._kpi(kpi)]
+        estimates = self._main[choose_kpi(kpi, self.kpis)]
         return make_plan(
             _averaged(estimates) if check_choice("aggregate", aggregate, ("mean", "output")) == "output" else estimates,
             level=check_probability("level", level),
@@ -180,7 +188,7 @@ class Result(Displayed):
 
     def means(self, *, kpi: str | None = None) -> np.ndarray:
         """Each configuration's mean: shape (configurations,), or (states, configurations)."""
-        means = np.array([cells.means for cells in self._main[self._kpi(kpi)].cells])
+        means = np.array([cells.means for cells in self._main[choose_kpi(kpi, self.kpis)].cells])
         return means if self.states else means[0]
 
     def to_frame(self) -> pd.DataFrame:
@@ -204,11 +212,6 @@ class Result(Displayed):
     def _warn_if_subsampled(self) -> None:
         if names := [source.name for source in self._runs.sources if source.variance_scale < 1]:
             warn(f"Quantiles are not rescaled for the subsampling of {', '.join(names)}, so they lie too far apart.")
-
-    def _kpi(self, kpi: str | None) -> str:
-        if kpi is None and len(self.kpis) > 1:
-            raise SuqError(f"There are several KPIs. Choose one with `kpi=`: {', '.join(map(repr, self.kpis))}.")
-        return self.kpis[0] if kpi is None else check_choice("kpi", kpi, self.kpis)
 
 
 def analyze(

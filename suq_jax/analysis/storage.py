@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from suq_jax.analysis.frames import ESTIMATE, Columns, to_frame
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.writing import atomic_write
 
 FORMAT_VERSION = 1

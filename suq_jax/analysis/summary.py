@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.formatting import format_interval
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 STATES_SHOWN = 6
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from suq_jax.cli import shared
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.io.options import SECONDS_PER, ReadOptions
 from suq_jax.io.writing import write_table
 

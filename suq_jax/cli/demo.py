@@ -23,7 +23,7 @@ def demo(
     """Run the main job on a built-in contact center, whose truth is known."""
     import suq_jax as suq
     from suq_jax.cli.presenting import present
-    from suq_jax.keys import as_key, stream
+    from suq_jax.core.keys import as_key, stream
 
     example, key = suq.examples.contact_center(), as_key(seed)
 

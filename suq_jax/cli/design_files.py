@@ -10,7 +10,7 @@ import pandas as pd
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
 from suq_jax.io.tables import Table, read_table
 from suq_jax.io.writing import write_table

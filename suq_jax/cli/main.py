@@ -12,7 +12,7 @@ import click
 import platformdirs
 
 from suq_jax.cli.shared import shown_warnings
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 
 COMMANDS = {
     "demo": "demo:demo",

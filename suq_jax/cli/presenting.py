@@ -8,7 +8,7 @@ import pandas as pd
 from suq_jax.analysis.formatting import format_alike
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.summary import ranked, ranking_lines
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 
 SMALL_SHARE = 0.01
 MOST_LISTED = 8

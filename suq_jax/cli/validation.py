@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from suq_jax.cli import shared
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions
 
 if TYPE_CHECKING:

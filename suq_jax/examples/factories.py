@@ -14,10 +14,10 @@ import numpy as np
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.errors import check_count
+from suq_jax.core.errors import check_count
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.pytree import pytree
 from suq_jax.examples.base import Example
-from suq_jax.keys import KeyLike, as_key
-from suq_jax.pytree import pytree
 
 HORIZON = 30
 TARGET_STOCK = 50.0

@@ -15,9 +15,9 @@ import numpy as np
 import suq_jax as suq
 from suq_jax import optimization
 from suq_jax import submodels as sm
-from suq_jax.errors import check_count
+from suq_jax.core.errors import check_count
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.examples.base import Example
-from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
 
 STATIONS = np.array(
     [

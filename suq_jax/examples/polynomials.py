@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 import suq_jax as suq
 from suq_jax import submodels as sm
+from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.examples.base import Example
-from suq_jax.keys import KeyLike, as_key
 
 
 def synthetic(*, observations: int = 50) -> Example:

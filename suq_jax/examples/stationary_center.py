@@ -9,9 +9,9 @@ import numpy as np
 import suq_jax as suq
 from suq_jax import queueing
 from suq_jax import submodels as sm
-from suq_jax.errors import check_choice, check_count
+from suq_jax.core.errors import check_choice, check_count
+from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.examples.base import Example
-from suq_jax.keys import KeyLike, as_key
 
 DAY = 540.0
 ARRIVAL_RATES = (80 / 60, 90 / 60)

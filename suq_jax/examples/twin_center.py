@@ -11,8 +11,8 @@ import numpy as np
 import suq_jax as suq
 from suq_jax import queueing
 from suq_jax import submodels as sm
+from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.examples.base import Example
-from suq_jax.keys import KeyLike, as_key
 
 DAY, EPOCH = 540.0, 30.0
 HOURS = np.arange(0.0, DAY + 1, 60.0)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.io.options import ReadOptions
 from suq_jax.io.quantities import BadCell, matches, parse_clock
 

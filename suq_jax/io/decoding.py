@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Collection
 
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import fold
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

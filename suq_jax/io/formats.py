@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.io.decoding import find_encoding
 from suq_jax.io.layout import HEAD_ROWS, Columns, count_matches, tidy, to_columns
 from suq_jax.io.options import MAX_BYTES, ReadOptions, check_size

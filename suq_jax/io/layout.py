@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
 from suq_jax.io.writing import FORMULA_START
 

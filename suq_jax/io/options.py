@@ -5,7 +5,7 @@ import dataclasses
 import re
 import unicodedata
 
-from suq_jax.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count
 
 MAX_BYTES = 2**31
 MAX_ROWS = 20_000_000

@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.io import dates, quantities
 from suq_jax.io.formats import read_file, read_frame, spell
 from suq_jax.io.layout import Columns

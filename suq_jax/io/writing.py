@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,14 +11,14 @@ import pandas as pd
 import scipy.special
 
 from suq_jax.analysis.result import Result
-from suq_jax.display import Displayed
-from suq_jax.errors import check_count, check_probability
-from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.core.display import Displayed
+from suq_jax.core.errors import check_count, check_probability
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.core.pytree import take
 from suq_jax.optimization.configurations import warn_if_subsampled
 from suq_jax.optimization.problems import pick, stacked_candidates
 from suq_jax.optimization.regions import decision_columns
-from suq_jax.optimization.selection import describe_decision
-from suq_jax.pytree import take
+from suq_jax.optimization.selection.result import describe_decision
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.setup import set_up
 from suq_jax.simulation.work import UNNAMED

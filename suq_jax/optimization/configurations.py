@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.errors import warn
-from suq_jax.pytree import as_stacked, leading_size, take
+from suq_jax.core.errors import warn
+from suq_jax.core.pytree import as_stacked, leading_size, take
 from suq_jax.simulation.setup import Setup, set_up
 from suq_jax.simulation.work import Work
 from suq_jax.submodels.given import Instances

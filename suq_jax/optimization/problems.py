@@ -1,8 +1,6 @@
 """A decision problem's parts: its simulator, the KPI to minimise, its candidates and its known models."""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -10,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError, check_choice
-from suq_jax.failures import collect_requirements, require
-from suq_jax.pytree import as_arrays, leading_size
+from suq_jax.core.errors import SuqError, choose_kpi
+from suq_jax.core.failures import collect_requirements, require
+from suq_jax.core.pytree import as_arrays, leading_size
 from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import UNNAMED, named_outputs
-from suq_jax.submodels import backend
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
+from suq_jax.submodels.numerics import backend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,9 +81,7 @@ def check_traceable(simulator: Any, method: str) -> None:
 def pick(outputs: Mapping[str, Any], kpi: str | None) -> Any:
     """The output that `kpi` names, or the only one."""
     named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
-    if kpi is None and len(named) > 1:
-        raise SuqError(f"There are several KPIs. Choose one with `kpi=`: {', '.join(map(repr, named))}.")
-    return next(iter(named.values())) if kpi is None else named[check_choice("kpi", kpi, named)]
+    return named[choose_kpi(kpi, named)]
 
 
 def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> dict[str, jax.Array]:
@@ -127,10 +123,3 @@ def known_models(models: Any) -> dict[str, Any]:
     if drawn := [name for name, m in models.items() if isinstance(m, Submodel) and not isinstance(m, Fixed)]:
         raise SuqError(f"This takes one instance of {drawn}. Pass `point_estimates(submodels, key=...)`.")
     return {name: model.value if isinstance(model, Fixed) else model for name, model in models.items()}
-
-
-def check_positive(name: str, value: Any, *, zero: bool = False) -> float:
-    """`value` as a float, if it is finite and positive, or zero where that is allowed."""
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (value == 0 and not zero):
-        raise SuqError(f"`{name}` must be a finite number {'of at least' if zero else 'above'} 0, not {value!r}.")
-    return float(value)

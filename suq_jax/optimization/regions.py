@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError, warn
-from suq_jax.pytree import pytree, static
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.pytree import pytree, static
 
 
 @pytree

@@ -8,9 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError, check_probability
-from suq_jax.optimization.problems import check_positive
-from suq_jax.submodels import backend
+from suq_jax.core.errors import SuqError, check_positive, check_probability
+from suq_jax.submodels.numerics import backend
 
 MOST_COMPARED = 64
 """Up to this length, comparing every pair is much faster in JAX than sorting."""

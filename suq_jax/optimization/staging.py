@@ -1,18 +1,17 @@
 """Running a whole procedure as one compiled program, with the simulator inside its loop."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from suq_jax.errors import SuqError
-from suq_jax.failures import collect_requirements, require
-from suq_jax.programs import UNTRACEABLE, fingerprint
-from suq_jax.pytree import combine, partition
+from suq_jax.core.compiling import compiled_once
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import collect_requirements, require
+from suq_jax.core.programs import UNTRACEABLE, fingerprint
+from suq_jax.core.pytree import combine, partition
 
 T = TypeVar("T")
 
@@ -22,15 +21,8 @@ NOT_FINITE = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    fingerprint: str
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=64)
-def _jitted(program: _Program) -> Callable[..., Any]:
-    return jax.jit(jaxpr_as_fun(program.jaxpr))
+def _jitted(jaxpr: ClosedJaxpr) -> Callable[..., Any]:
+    return compiled_once(("staged", fingerprint(jaxpr)), lambda: jax.jit(jaxpr_as_fun(jaxpr)))
 
 
 def stage(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], str]:
@@ -48,7 +40,7 @@ def stage(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T]
             "place of NumPy, and `jnp.where` in place of `if`."
         ) from error
     is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, *jaxpr.consts])
-    program = jaxpr_as_fun(jaxpr) if is_nested else _jitted(_Program(fingerprint(jaxpr), jaxpr))
+    program = jaxpr_as_fun(jaxpr) if is_nested else _jitted(jaxpr)
 
     def call(*arguments: Any) -> T:
         return jax.tree.unflatten(jax.tree.structure(shapes), program(*partition(arguments)[0]))

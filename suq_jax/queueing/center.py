@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.failures import require
-from suq_jax.keys import KeyLike, as_key
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.failures import require
+from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.queueing.contacts import ContactGroup
 from suq_jax.queueing.events import Layout, Outcome, run_events
 from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_groups, join_groups, split_groups

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from suq_jax.errors import SuqError
-from suq_jax.failures import require
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import require
 
 REJECTION_BATCH, REJECTION_ROUNDS = 64, 2**14
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.pytree import combine, partition, take
+from suq_jax.core.pytree import combine, partition, take
 from suq_jax.queueing.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
 from suq_jax.queueing.events import BLOCK, Inputs, Outcome
 from suq_jax.queueing.log import Contacts

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
-from suq_jax.errors import SuqError
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
+from suq_jax.core.errors import SuqError
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.numerics import backend
 
 
 @pytree

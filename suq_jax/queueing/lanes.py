@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.queueing.routing import Router, Situation
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.pytree import pytree
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.pytree import pytree
 
 
 @pytree

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError
-from suq_jax.failures import require
-from suq_jax.pytree import pytree, static
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree, static
 
 
 @pytree

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 _MOST_UNROLLED = 16
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import BboxTransformTo, ScaledTranslation
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.report.wording import epoch_names
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.

@@ -14,7 +14,7 @@ from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.planning import Plan
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.summary import ranked
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.report.markup import Content, element, folded, table
 from suq_jax.report.wording import confidence, epoch_names, leading, percent
 from suq_jax.validation.wording import counted

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 
 def observed_values(result: Result, observed: Any, kpi: str | None) -> np.ndarray | None:

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.optimization.regions import decision_columns
-from suq_jax.optimization.selection import Selection
-from suq_jax.optimization.solution import Solution
+from suq_jax.optimization.search.solution import Solution
+from suq_jax.optimization.selection.result import Selection
 from suq_jax.report import axes
 
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, recording_warnings
+from suq_jax.core.errors import SuqError, recording_warnings
 from suq_jax.io.writing import atomic_write
 from suq_jax.report import verdicts
 from suq_jax.report.findings import Findings, fits_table
 from suq_jax.report.layout import Page, document
 from suq_jax.report.markup import Content, element, folded, prose, render, table
-from suq_jax.validation.evidence import Monitoring
+from suq_jax.validation.monitoring.result import Monitoring
 from suq_jax.validation.result import Validation
 
 _EPOCHS_IN_SUMMARY = 6

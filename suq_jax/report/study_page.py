@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import pandas as pd
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.report import study_plots as plots
 from suq_jax.report.figures import figure
 from suq_jax.report.findings import MOST_STATES, Findings, fits_table

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from suq_jax.analysis.formatting import format_alike
 from suq_jax.analysis.planning import Plan
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count
 from suq_jax.report import axes
 from suq_jax.report.observations import observed_values
 from suq_jax.report.wording import confidence, leading, percent

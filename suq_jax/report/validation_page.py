@@ -11,7 +11,7 @@ from suq_jax.report.figures import figure
 from suq_jax.report.layout import MOST_KPIS, Page
 from suq_jax.report.markup import bullets, element, section
 from suq_jax.report.wording import confidence
-from suq_jax.validation.evidence import Monitoring
+from suq_jax.validation.monitoring.result import Monitoring
 from suq_jax.validation.result import Validation
 
 _MOST_SCATTERS = 2

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
-from suq_jax.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.report import axes
 from suq_jax.report.wording import confidence
-from suq_jax.validation.evidence import Monitoring
+from suq_jax.validation.monitoring.result import Monitoring
 from suq_jax.validation.result import Validation
 
 _MOST_PAIRS = 6

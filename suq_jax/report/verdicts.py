@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import pandas as pd
 
 from suq_jax.report.markup import Content, element, folded, table
-from suq_jax.validation.evidence import Monitoring
+from suq_jax.validation.monitoring.result import Monitoring
 from suq_jax.validation.result import Validation
 from suq_jax.validation.wording import label
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from suq_jax.analysis.summary import ranked
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 
 def percent(share: float) -> str:

@@ -12,10 +12,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from suq_jax.cores import x64_is_on
-from suq_jax.errors import SuqError, warn
-from suq_jax.programs import thread_guard
-from suq_jax.pytree import partition, take
+from suq_jax.core.compiling import compiled_once
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.programs import thread_guard
+from suq_jax.core.pytree import partition, take
+from suq_jax.core.threads import x64_is_on
 from suq_jax.simulation.devices import (
     Tiling,
     choose_tiling,
@@ -64,7 +65,8 @@ class BatchedEvaluator:
         fills_cores = math.prod(self.shape) >= workers and not takes_turns
         lanes = self.tiling.width * self.tiling.tiles
         options = compiler_options(self.devices[0].platform, lanes=lanes, fills_cores=fills_cores)
-        self.program = batch_program(self.replication, tuple(work.pool), self.tiling.width, self.devices, options)
+        signature = (self.replication, tuple(work.pool), self.tiling.width, self.devices, options)
+        self.program = compiled_once(signature, lambda: batch_program(*signature))
         everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
         self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)
 
@@ -116,7 +118,6 @@ class BatchedEvaluator:
         return row * self.tiles_per_row + replication // self.tiling.width
 
 
-@functools.lru_cache(maxsize=64)
 def batch_program(
     replication: Replication, names: tuple[str, ...], width: int, devices: tuple[Any, ...], options: tuple[Any, ...]
 ) -> Any:

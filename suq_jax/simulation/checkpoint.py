@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax import programs
-from suq_jax.errors import SuqError, warn
+from suq_jax.core import programs
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.writing import atomic_write
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.fingerprints import fingerprint

@@ -2,20 +2,21 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from typing import Any
 
 import jax
 
-from suq_jax.cores import worker_count
+from suq_jax.core.chunking import even_size, most_at_once
+from suq_jax.core.threads import worker_count
 from suq_jax.simulation.tracing import Replication
 
-CPU_MEMORY = 2**28
-"""Bytes for one batch on one core."""
 CPU_LOOP_LANES = 256
 """An event loop revisits its whole state at every step, so the batch has to stay in cache."""
 MAX_LANES = 2**16
 """Enough to hide the cost of a call when a replication is a few arithmetic operations."""
+MAX_ACCELERATOR_LANES = 2**18
 
 
 def concurrent_batches() -> int:
@@ -59,12 +60,8 @@ def partitioner(devices: int) -> contextlib.AbstractContextManager[Any]:
 
 def default_lanes(replication: Replication) -> int:
     """Replications in one batch on one device."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        memory, most = CPU_MEMORY, CPU_LOOP_LANES if replication.has_loop else MAX_LANES
-    else:
-        memory, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4, 4 * MAX_LANES
-    return max(1, min(most, memory // max(1, replication.bytes)))
+    on_cpu = CPU_LOOP_LANES if replication.has_loop else MAX_LANES
+    return most_at_once(replication.bytes, on_cpu=on_cpu, elsewhere=MAX_ACCELERATOR_LANES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +75,6 @@ class Tiling:
 def choose_tiling(rows: int, replications: int, lanes: int, workers: int) -> Tiling:
     """The widest even tiling within `lanes` that leaves no worker idle."""
     lanes = min(lanes, -(-rows * replications // workers))
-    tiles_per_row = -(-replications // lanes)
-    width = -(-replications // tiles_per_row)
-    batches = -(-rows * tiles_per_row // (lanes // width))
-    return Tiling(width, -(-rows * tiles_per_row // batches))
+    width = even_size(replications, lanes)
+    tiles = rows * math.ceil(replications / width)
+    return Tiling(width, even_size(tiles, lanes // width))

@@ -12,8 +12,8 @@ import jax
 import joblib
 import loky
 
-from suq_jax.cores import x64_is_on
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.threads import x64_is_on
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.devices import concurrent_batches
 from suq_jax.simulation.hosted import HostEvaluator

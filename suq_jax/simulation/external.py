@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.frames import ESTIMATE
-from suq_jax.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.io.options import MAX_ROWS
-from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.simulation.setup import instances_key, set_up
 from suq_jax.submodels.base import Submodel
-from suq_jax.submodels.bootstrap import Bootstrap, resampling_weights
+from suq_jax.submodels.resampling.bootstrap import Bootstrap, resampling_weights
 from suq_jax.submodels.sources import group_submodels
 
 POSITIONS = ("configuration", "replication", "seed")

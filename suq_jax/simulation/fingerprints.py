@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.programs import array_bytes, digest
+from suq_jax.core.programs import array_bytes, digest
 
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError
-from suq_jax.pytree import take
+from suq_jax.core.errors import SuqError
+from suq_jax.core.pytree import take
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from suq_jax.analysis.result import Result
-from suq_jax.errors import SuqError, check_choice
-from suq_jax.keys import KeyLike, as_key
-from suq_jax.pytree import as_arrays
+from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.pytree import as_arrays
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.sources import naming

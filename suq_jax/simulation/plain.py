@@ -4,9 +4,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.keys import KeyLike, as_key
-from suq_jax.pytree import as_stacked, leading_size
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.pytree import as_stacked, leading_size
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.work import UNNAMED, Work
 from suq_jax.submodels.base import Submodel

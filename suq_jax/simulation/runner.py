@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from suq_jax.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.checkpoint import Checkpoint
 from suq_jax.simulation.executors import check_executor, open_executor

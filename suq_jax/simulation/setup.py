@@ -9,8 +9,8 @@ import numpy as np
 
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.errors import SuqError, check_choice, check_count, warn
-from suq_jax.keys import numpy_generator, stream
+from suq_jax.core.errors import SuqError, check_choice, check_count, warn
+from suq_jax.core.keys import numpy_generator, stream
 from suq_jax.simulation.fingerprints import fingerprint
 from suq_jax.simulation.hypercube import stacked_hypercubes
 from suq_jax.simulation.work import UNNAMED, Outputs, Work, check_size

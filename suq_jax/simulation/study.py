@@ -9,9 +9,9 @@ import numpy as np
 
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.runs import UNKNOWN_NOISE
-from suq_jax.errors import SuqError, check_count, recording_warnings, warn
-from suq_jax.keys import KeyLike, as_key, stream
-from suq_jax.pytree import leading_size
+from suq_jax.core.errors import SuqError, check_count, recording_warnings, warn
+from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.core.pytree import leading_size
 from suq_jax.simulation.plain import state_cases
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.setup import DEFAULT_INSTANCES, instances_key, set_up

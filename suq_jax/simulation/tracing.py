@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from suq_jax.errors import SuqError, warn
-from suq_jax.failures import collect_requirements
-from suq_jax.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
-from suq_jax.pytree import Untraced, combine
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.failures import collect_requirements
+from suq_jax.core.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
+from suq_jax.core.pytree import Untraced, combine
 from suq_jax.simulation.work import named_outputs
 
 

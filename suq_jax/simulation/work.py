@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeAlias
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError
-from suq_jax.pytree import leading_size
+from suq_jax.core.errors import SuqError
+from suq_jax.core.pytree import leading_size
 
 UNNAMED = ""
 """The KPI name of a simulator that returns one scalar."""

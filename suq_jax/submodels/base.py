@@ -7,6 +7,9 @@ from typing import Any, Protocol
 
 import jax
 
+from suq_jax.core.errors import check_kind
+from suq_jax.core.types import Kind
+
 
 class Learner(Protocol):
     """Fits an instance to weighted rows. `fit` must be vmappable over `key` and `weights`."""
@@ -31,6 +34,11 @@ class Draws:
     """Turns the variance between instances into the estimate's variance; below 1 under subsampling."""
     diagnostics: Mapping[str, float] = dataclasses.field(default_factory=dict)
     """Figures to report beside the result, such as out-of-bag accuracy, R-hat or family weights."""
+    kind: Kind | None = None
+    """What the instances are, which decides where an interval lies. Undeclared, it is centred on `estimate`."""
+
+    def __post_init__(self) -> None:
+        check_kind(self.kind)
 
 
 class Submodel(abc.ABC):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 
 def as_rows(data: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError
-from suq_jax.pytree import as_arrays, as_stacked, leading_size
+from suq_jax.core.errors import SuqError, check_kind
+from suq_jax.core.pytree import as_arrays, as_stacked, leading_size
+from suq_jax.core.types import Kind
 from suq_jax.submodels.base import Draws, Submodel
 
 
@@ -29,26 +30,32 @@ class Fixed(Submodel):
 class Instances(Submodel):
     """Instances drawn elsewhere: a pytree whose leading axis is the instance.
 
-    Give `estimate`, one instance fitted to all the data, to centre the interval on it.
+    Say what they are with `kind`: "posterior" for draws from a posterior or a prior, "bootstrap" for refits to
+    resampled data. Refits also need `estimate`, the one instance fitted to all the data. Without a `kind`, the
+    interval is centred on `estimate`, or failing that on the mean over the instances.
     """
 
     stacked: Any
     _: dataclasses.KW_ONLY
     estimate: Any = None
     group: str | None = None
+    kind: Kind | None = None
+
+    def __post_init__(self) -> None:
+        check_kind(self.kind)
 
     def draw(self, key: jax.Array, count: int) -> Draws:
         instances = _checked(as_stacked(self.stacked, "`Instances`"), "instances")
         if leading_size(instances, "`Instances`") < 2:
             raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
         if self.estimate is None:
-            return Draws(instances)
+            return Draws(instances, kind=self.kind)
         estimate = _checked(as_arrays(self.estimate), "estimate")
         wanted = jax.tree.map(lambda leaf: leaf.shape[1:], instances)
         found = jax.tree.map(np.shape, estimate)
         if found != wanted:
             raise SuqError(f"`estimate` must be shaped like one instance, {wanted}, not {found}.")
-        return Draws(instances, estimate)
+        return Draws(instances, estimate, kind=self.kind)
 
 
 def _checked(tree: Any, what: str) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from suq_jax.errors import RESERVED_NAMES, SuqError
-from suq_jax.keys import stream
-from suq_jax.pytree import leading_size
+from suq_jax.core.errors import RESERVED_NAMES, SuqError
+from suq_jax.core.keys import stream
+from suq_jax.core.pytree import leading_size
 from suq_jax.submodels.base import Draws, Submodel
 
 

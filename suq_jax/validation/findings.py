@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from suq_jax.validation import wording
-from suq_jax.validation.omnibus import Omnibus
+from suq_jax.validation.omnibus.procedure import Omnibus
 from suq_jax.validation.transforms import normal_scores
 
 POOLED = "all KPIs"

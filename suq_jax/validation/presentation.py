@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from suq_jax.display import Displayed, pages
+from suq_jax.core.display import Displayed, pages
 from suq_jax.validation.wording import listing
 
 _MOST_ROWS = 20

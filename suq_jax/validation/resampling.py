@@ -7,25 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.cores import map_on_cores, worker_count
+from suq_jax.core.chunking import BYTES_PER_VALUE, even_size, most_at_once
+from suq_jax.core.threads import map_on_cores, worker_count
 
 _MOST_THREADS = 8
 """Each holds a chunk in memory."""
 _BATCH_VALUES = 2**17
 _CPU_CHUNK_VALUES = 2**21
-_BYTES_PER_VALUE = 64
-"""Four bytes, a few temporaries, and most of the device left to others."""
+_MOST_VALUES = 2**28
+"""Keeps flat indices within 32 bits."""
 
 
 def chunk_size(count: int, values_each: int) -> int:
     """How many of `count` resamples to take at once, if each holds about `values_each` numbers."""
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    budget = memory // _BYTES_PER_VALUE if memory else _CPU_CHUNK_VALUES
-    # The cap keeps flat indices within 32 bits.
-    chunks = -(-count // max(1, min(budget, 2**28) // values_each))
-    if chunks > 1:
-        chunks += -chunks % _workers()
-    return -(-count // chunks)
+    most = most_at_once(
+        BYTES_PER_VALUE * values_each, on_cpu=_CPU_CHUNK_VALUES // values_each, elsewhere=_MOST_VALUES // values_each
+    )
+    return count if count <= most else even_size(count, most, _workers())
 
 
 def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> Any:

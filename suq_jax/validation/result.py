@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from suq_jax.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.core.errors import SuqError, check_count, check_probability, choose_kpi
 from suq_jax.validation import wording
 from suq_jax.validation.bands import ecdf_band
 from suq_jax.validation.findings import Row
@@ -103,9 +103,7 @@ class Validation(Presented):
         )
 
     def _column(self, kpi: str | None) -> np.ndarray:
-        if kpi is None and len(self.kpis) > 1:
-            raise SuqError(f"There are several KPIs. Choose one of {wording.listing(self.kpis)} with `kpi=`.")
-        name = self.kpis[0] if kpi is None else check_choice("kpi", kpi, self.kpis)
+        name = choose_kpi(kpi, self.kpis)
         values = self.transformed[name].dropna().to_numpy()
         if not len(values):
             raise SuqError(f"{name!r} has no observations.")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from suq_jax.errors import SuqError, check_choice
-from suq_jax.keys import KeyLike, as_key, numpy_generator, stream
-from suq_jax.validation.history import History, read_history
+from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.validation.reading.history import History, read_history
 
 
 def probability_transform(

@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterable
 from typing import Any
 
-from suq_jax.errors import warn
+from suq_jax.core.errors import warn
 
 NOTHING_FOUND = "no evidence of misalignment"
 

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from suq_jax.keys import as_key
-from suq_jax.pytree import take
+from suq_jax.core.keys import as_key
+from suq_jax.core.pytree import take
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.setup import set_up
 

@@ -9,7 +9,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 from suq_jax.io.tables import ReadOptions, read_table
 from suq_jax.io.writing import write_table
 

@@ -6,7 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 from suq_jax.io import options
 from suq_jax.io.tables import ReadOptions, read_table
 

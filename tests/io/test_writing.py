@@ -4,7 +4,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.io.tables import read_table
 from suq_jax.io.writing import TABLE_SUFFIXES, atomic_write, check_outputs, write_table
 

@@ -11,10 +11,11 @@ from experiments.common import decision_problems as problems
 from experiments.common.decision_problems import NEWSVENDOR
 from suq_jax import optimization as opt
 from suq_jax import submodels as sm
-from suq_jax.optimization import descent, surrogate
-from suq_jax.optimization.goals import Goals
 from suq_jax.optimization.gradients import default_optimizer
 from suq_jax.optimization.regions import make_region
+from suq_jax.optimization.search import descent
+from suq_jax.optimization.search import gaussian_process as surrogate
+from suq_jax.optimization.search.objectives import Goals
 
 LAWS = sm.ExponentialDistribution(np.linspace(0.1, 0.3, 8))
 PRIORS, BATCH = {"demand": suq.Instances(LAWS)}, {"demand": np.ones(10)}

@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 import suq_jax as suq
 from suq_jax import optimization as opt
 from suq_jax import submodels as sm
-from suq_jax.optimization.goals import Goals, measure
+from suq_jax.optimization.search.objectives import Goals, measure
 
 
 @pytest.mark.parametrize("count", [7, 100])

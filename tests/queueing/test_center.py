@@ -10,7 +10,7 @@ import pytest
 import suq_jax as suq
 from suq_jax import queueing as q
 from suq_jax import submodels as sm
-from suq_jax.pytree import pytree
+from suq_jax.core.pytree import pytree
 
 
 @pytree

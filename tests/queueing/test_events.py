@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from suq_jax import queueing as q
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 SHIFT, COMPLETION, ARRIVAL, ABANDONMENT = range(4)
 """Also the order of events at the same instant."""

@@ -11,7 +11,7 @@ from scipy import stats
 import suq_jax as suq
 from suq_jax import queueing as q
 from suq_jax import submodels as sm
-from suq_jax.submodels import backend
+from suq_jax.submodels.numerics import backend
 
 DAYS, NOW, END, CLOSE = 8_000, 20.0, 22.0, 40.0
 CENTER = q.Center([[1, 1], [0, 1]], max_arrivals=(160, 50))

@@ -7,7 +7,7 @@ import pytest
 import suq_jax as suq
 from suq_jax import queueing as q
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 COLUMNS = {
     "group": [0, 1, 0, 0, 0, 0],

@@ -6,8 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from suq_jax.programs import LAPACK_PRIMITIVES, all_equations
-from suq_jax.validation import bootstrap, copulas, distributions, omnibus, scores, stepdown
+from suq_jax.core.programs import LAPACK_PRIMITIVES, all_equations
+from suq_jax.validation.omnibus import procedure as omnibus
+from suq_jax.validation.omnibus import scores
+from suq_jax.validation.published import bootstrap, copulas, stepdown
+from suq_jax.validation.published import null_distributions as distributions
 
 EPOCHS, KPIS, MEMBERS = 20, 4, 11
 SIZES, NUMBERS = np.full(EPOCHS, MEMBERS, np.int32), np.arange(64, dtype=np.int32)

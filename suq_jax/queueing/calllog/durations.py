@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from suq_jax.pytree import pytree
+from suq_jax.core.pytree import pytree
 from suq_jax.queueing.calllog.schedule import DAY
 from suq_jax.queueing.calllog.variation import ratio
-from suq_jax.submodels import backend
-from suq_jax.submodels.arrivals import ArrivalProcess
-from suq_jax.submodels.backend import Array, Randomness, Shape
+from suq_jax.submodels.inputs.arrivals import ArrivalProcess
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
 
 SLICES = 1024
 MOST_STEPS = 16

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import RINGING, StaffingLike, estimate_wrap_up, given_staffing, infer_staffing

@@ -16,8 +16,8 @@ import numpy as np
 
 from suq_jax.queueing.calllog.durations import Tabulated
 from suq_jax.queueing.contacts import ContactGroup
-from suq_jax.submodels import backend
-from suq_jax.submodels.arrivals import ArrivalProcess
+from suq_jax.submodels.inputs.arrivals import ArrivalProcess
+from suq_jax.submodels.numerics import backend
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.analysis.result import Result
+from suq_jax.core.keys import KeyLike
 from suq_jax.io.options import ReadOptions
-from suq_jax.keys import KeyLike
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
 from suq_jax.queueing.calllog.merging import merge_groups
@@ -19,8 +19,8 @@ from suq_jax.queueing.calllog.staffing import StaffingLike
 from suq_jax.queueing.calllog.variation import DayToDay
 from suq_jax.queueing.center import Center
 from suq_jax.simulation.study import quantify
-from suq_jax.submodels import backend
 from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.numerics import backend
 
 KPIS = ("mean_wait", "abandonment", "service_level")
 

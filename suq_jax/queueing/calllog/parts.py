@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.queueing.calllog.durations import LONGEST_PATIENCE, SLICES, HandleTimes, LifeTable, Tabulated
 from suq_jax.queueing.calllog.inputs import Inputs
 from suq_jax.queueing.calllog.variation import MeanOfDays
 from suq_jax.queueing.center import Center
 from suq_jax.queueing.contacts import room_for
 from suq_jax.queueing.log import Log
-from suq_jax.submodels.arrivals import PoissonArrivals
 from suq_jax.submodels.base import Submodel
-from suq_jax.submodels.bootstrap import Bootstrap
 from suq_jax.submodels.given import Fixed
-from suq_jax.submodels.schemes import Clusters
+from suq_jax.submodels.inputs.arrivals import PoissonArrivals
+from suq_jax.submodels.resampling.bootstrap import Bootstrap
+from suq_jax.submodels.resampling.schemes import Clusters
 
 DAYS = "days"
 """The group of every submodel that is learned from the log."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pandas as pd
 
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
 from suq_jax.io.tables import Table, TableLike, read_table
 from suq_jax.queueing.calllog.schedule import DAY, clock_text, parse_days, parse_hours, period_edges

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 
 DAY = 86_400.0
 MAX_PERIODS = 288

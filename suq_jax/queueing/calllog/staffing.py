@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from suq_jax.errors import SuqError
+from suq_jax.core.errors import SuqError
 from suq_jax.io.options import ReadOptions
 from suq_jax.io.tables import Table, TableLike, read_table
 from suq_jax.queueing.calllog.reading import CallLog

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from suq_jax.errors import SuqError, warn
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.keys import KeyLike
 from suq_jax.io.options import ReadOptions
-from suq_jax.keys import KeyLike
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.forecasts import Forecasts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
@@ -23,9 +23,9 @@ from suq_jax.queueing.contacts import ContactGroup
 from suq_jax.queueing.kpis import Kpis
 from suq_jax.queueing.snapshot import Snapshot
 from suq_jax.simulation.study import quantify
-from suq_jax.submodels import backend
-from suq_jax.submodels.arrivals import ArrivalProcess
 from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.inputs.arrivals import ArrivalProcess
+from suq_jax.submodels.numerics import backend
 
 CALLS_WINDOW, AGENTS_WINDOW = 7200.0, 900.0
 """How many seconds back the twin looks to judge today's demand, and who is at work."""

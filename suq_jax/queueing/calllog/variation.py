@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from suq_jax.pytree import pytree
-from suq_jax.submodels.backend import Array
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.numerics.backend import Array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import jax
 
-from suq_jax.errors import SuqError, warn
-from suq_jax.pytree import pytree, static
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.pytree import pytree, static
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.data import count_rows
 
@@ -124,7 +124,7 @@ class Method:
         if self.name == "exact":
             return problem.model.exact(problem, key, count)
         # The methods import this module, and SVI loads optax.
-        from suq_jax.submodels.bayesian import importance, nuts, variational
+        from suq_jax.submodels.bayesian.inference import importance, nuts, variational
 
         draw = {"nuts": nuts.draw, "svi": variational.draw, "importance": importance.draw}[self.name]
         return draw(problem, key, count, self)

@@ -8,14 +8,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from suq_jax.errors import SuqError, check_choice, check_count, check_probability
-from suq_jax.keys import KeyLike, as_key, stream
-from suq_jax.programs import array_bytes, digest
-from suq_jax.pytree import as_arrays
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.core.programs import array_bytes, digest
+from suq_jax.core.pytree import as_arrays
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
 from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows
-from suq_jax.submodels.refits import precision_of
+from suq_jax.submodels.resampling.refits import precision_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,12 +131,12 @@ class Posterior(Submodel):
             return self.model.bayesian()
         if callable(self.model) and not hasattr(self.model, "fit"):
             return None
-        from suq_jax.submodels.bayesian.counterparts import counterpart  # It loads NumPyro.
+        from suq_jax.submodels.bayesian.models.counterparts import counterpart  # It loads NumPyro.
 
         return counterpart(self.model)
 
     def _draw(self, key: jax.Array, count: int, label: str | None) -> Draws:
-        from suq_jax.submodels.bayesian.function import function_problem
+        from suq_jax.submodels.bayesian.numpyro_function import function_problem
         from suq_jax.submodels.bayesian.priors import checked_priors
 
         count, model = check_count("count", count), self._counterpart()
@@ -173,7 +173,7 @@ class Posterior(Submodel):
             if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(instances)):
                 raise SuqError("some instances hold NaN. Check the model's deterministic sites and its priors.")
             diagnostics = {**draws.diagnostics, **model.report(draws, problem.rows, problem.weights)}
-        return Draws(instances, estimate, observations=observations, diagnostics=diagnostics)
+        return Draws(instances, estimate, observations=observations, diagnostics=diagnostics, kind="posterior")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

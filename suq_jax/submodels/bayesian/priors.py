@@ -12,9 +12,9 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from suq_jax.errors import SuqError, check_choice
-from suq_jax.submodels import backend
+from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.submodels.bayesian.model import BayesianModel, Priors
+from suq_jax.submodels.numerics import backend
 
 LEVEL_WIDTH = 10.0
 """The default prior's standard deviation for the log of a scale, or for a location in units of the data's

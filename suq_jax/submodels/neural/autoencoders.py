@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array, Randomness, Shape
-from suq_jax.submodels.fitting import as_float
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.pytree import pytree
 from suq_jax.submodels.neural import generative
 from suq_jax.submodels.neural.mixture import NormalMixture, as_spread, log_sum_exp, normal_log_density
 from suq_jax.submodels.neural.modules import MLP, as_widths
 from suq_jax.submodels.neural.predictors import Network, Perceptron, standard_features
 from suq_jax.submodels.neural.scaling import Scaling
-from suq_jax.submodels.supervised import regression_data
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.fitting import as_float
+from suq_jax.submodels.predictors.supervised import regression_data
 
 _DENSITY_DRAWS = 256
 

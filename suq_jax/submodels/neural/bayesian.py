@@ -13,16 +13,16 @@ import numpy as np
 import numpyro
 from numpyro import distributions
 
-from suq_jax.errors import SuqError
-from suq_jax.keys import numpy_generator, stream
+from suq_jax.core.errors import SuqError
+from suq_jax.core.keys import numpy_generator, stream
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.fitting import as_float, never_zero
 from suq_jax.submodels.neural.guide import WeightGuide
 from suq_jax.submodels.neural.predictors import NeuralClassifier, NeuralFunction, Perceptron, starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import RowSampler, label_log_likelihood
-from suq_jax.submodels.supervised import (
+from suq_jax.submodels.numerics.fitting import as_float, never_zero
+from suq_jax.submodels.predictors.supervised import (
     classification_data,
     classification_score,
     regression_data,

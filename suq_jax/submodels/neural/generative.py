@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.errors import SuqError, check_count, warn
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
+from suq_jax.core.errors import SuqError, check_count, warn
 from suq_jax.submodels.data import refuse_rows
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import NeuralLearner
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 SCORE_DRAWS = 19
 """A value from the same law falls between the least and the greatest of 19 draws 9 times in 10."""

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro import distributions, handlers
 from numpyro.distributions.transforms import biject_to
 
-from suq_jax.submodels import backend
+from suq_jax.submodels.numerics import backend
 
 _FIRST_SCALE = 0.01
 

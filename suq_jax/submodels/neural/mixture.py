@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
+from suq_jax.core.pytree import pytree
 from suq_jax.submodels.neural.scaling import softplus
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 _LEAST_SPREAD = 0.01  # in standard units; without a floor, tied values would give an unbounded likelihood
 

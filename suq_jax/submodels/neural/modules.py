@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.pytree import pytree, static
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.pytree import pytree, static
 from suq_jax.submodels.neural.predictors import Perceptron, starting_weights
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 Builder: TypeAlias = Callable[..., nnx.Module]
 """`build(*sizes, rngs=rngs)`, as the constructor of `nnx.Linear` is."""

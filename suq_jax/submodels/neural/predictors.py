@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
+from suq_jax.core.pytree import pytree
 from suq_jax.submodels.neural.scaling import Scaling
-from suq_jax.submodels.regression import NoisyFunction
-from suq_jax.submodels.supervised import Classifier, as_features
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.predictors.regression import NoisyFunction
+from suq_jax.submodels.predictors.supervised import Classifier, as_features
 
 Network: TypeAlias = Callable[[Array], Array]
 """A pytree that maps `(..., inputs)` to `(..., outputs)`."""

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.pytree import take
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.pytree import take
 from suq_jax.submodels.neural import generative
 from suq_jax.submodels.neural.modules import FlaxNetwork
 from suq_jax.submodels.neural.series import Forecaster, SeriesDistribution
 from suq_jax.submodels.neural.training import RowSampler
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 _STARTS = 64
 

@@ -5,10 +5,10 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
-from suq_jax.submodels.fitting import as_float, weighted_moments
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.fitting import as_float, weighted_moments
 
 
 @pytree

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from suq_jax.errors import SuqError
-from suq_jax.pytree import pytree, static, take
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array, Randomness, Shape
+from suq_jax.core.errors import SuqError
+from suq_jax.core.pytree import pytree, static, take
 from suq_jax.submodels.neural.generative import as_events, from_events
 from suq_jax.submodels.neural.mixture import NormalMixture, log_sum_exp
 from suq_jax.submodels.neural.modules import FlaxNetwork, linear_layer
 from suq_jax.submodels.neural.predictors import starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
 
 
 class Memory(NamedTuple):

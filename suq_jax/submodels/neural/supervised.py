@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from suq_jax.errors import SuqError, check_choice, check_count
-from suq_jax.submodels.backend import Array
-from suq_jax.submodels.fitting import as_float, never_zero, weighted_mean
+from suq_jax.core.errors import SuqError, check_choice, check_count
 from suq_jax.submodels.neural.modules import MLP, Builder, FlaxNetwork, as_widths, checked_module
 from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import NeuralLearner, label_log_likelihood
-from suq_jax.submodels.supervised import (
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.fitting import as_float, never_zero, weighted_mean
+from suq_jax.submodels.predictors.supervised import (
     classification_data,
     classification_score,
     regression_data,

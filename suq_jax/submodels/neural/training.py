@@ -12,12 +12,12 @@ import optax
 from flax import nnx
 from jax.flatten_util import ravel_pytree
 
-from suq_jax.errors import SuqError, check_count
-from suq_jax.failures import require
-from suq_jax.pytree import pytree
-from suq_jax.submodels import backend
-from suq_jax.submodels.backend import Array
-from suq_jax.submodels.fitting import as_float
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.fitting import as_float
 
 Module = TypeVar("Module", bound=nnx.Module)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from experiments.common.call_logs import READING, TrueCenter
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 from suq_jax.queueing import read_call_log
 from suq_jax.queueing.calllog.inputs import prepare_inputs
 from suq_jax.queueing.calllog.staffing import given_staffing, infer_staffing

@@ -7,7 +7,7 @@ import pytest
 import suq_jax as suq
 from experiments.common.call_logs import READING, TrueCenter, kpis
 from suq_jax import queueing
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 
 
 def test_the_model_of_a_synthetic_log_finds_its_truth():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from suq_jax.errors import SuqError, SuqWarning
+from suq_jax.core.errors import SuqError, SuqWarning
 from suq_jax.queueing import read_call_log
 
 COLUMNS = ["date", "at", "wait", "talk", "how", "type", "who"]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from suq_jax.submodels.bayesian.convergence import mixing, normalised_weights
+from suq_jax.submodels.bayesian.inference.convergence import mixing, normalised_weights
 
 NOISE = np.random.default_rng(0).normal(size=(4, 5000))
 

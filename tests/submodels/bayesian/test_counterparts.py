@@ -13,9 +13,9 @@ from sklearn import linear_model, model_selection
 import suq_jax as suq
 from experiments.common.scikit_peers import scikit_logistic
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
-from suq_jax.submodels.bayesian.counterparts import COUNTERPARTS
-from suq_jax.submodels.bayesian.logistic import _Contrasts
+from suq_jax.core.pytree import take
+from suq_jax.submodels.bayesian.models.counterparts import COUNTERPARTS
+from suq_jax.submodels.bayesian.models.logistic import _Contrasts
 from suq_jax.submodels.data import as_rows, take_rows
 
 COUNT, ROWS = 1000, 300

@@ -8,10 +8,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
-from suq_jax.submodels.bayesian.conditioning import Prior, condition, log_evidence
-from suq_jax.submodels.bayesian.hyperparameters import fit_prior
-from suq_jax.submodels.bayesian.kernels import Kernel
+from suq_jax.core.pytree import take
+from suq_jax.submodels.bayesian.gaussian_process.conditioning import Prior, condition, log_evidence
+from suq_jax.submodels.bayesian.gaussian_process.hyperparameters import fit_prior
+from suq_jax.submodels.bayesian.gaussian_process.kernels import Kernel
 
 COUNT = 1000
 rng = np.random.default_rng(0)

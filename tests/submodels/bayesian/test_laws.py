@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 COUNT = 1000
 rng = np.random.default_rng(0)

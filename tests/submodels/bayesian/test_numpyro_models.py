@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.submodels.bayesian.function import function_problem
+from suq_jax.submodels.bayesian.numpyro_function import function_problem
 from suq_jax.submodels.sources import draw_submodels
 
 COUNT = 1000
@@ -137,7 +137,7 @@ def test_divergences_warn_under_the_submodels_name():
 
 
 def test_too_few_effective_draws_warn(monkeypatch):
-    monkeypatch.setattr("suq_jax.submodels.bayesian.nuts.MAX_THINNING", 1)
+    monkeypatch.setattr("suq_jax.submodels.bayesian.inference.nuts.MAX_THINNING", 1)
     with pytest.warns(suq.SuqWarning, match="worth .* independent ones, and 1000 are needed. Raise `samples`"):
         posterior().draw(0, COUNT)
 
@@ -250,7 +250,7 @@ def test_threads_take_turns_over_batches_of_matrices(method, monkeypatch):
         def __exit__(self, *error):
             pass
 
-    monkeypatch.setattr("suq_jax.programs._lapack_turn", Turn())
+    monkeypatch.setattr("suq_jax.core.programs._lapack_turn", Turn())
     with pytest.raises(InterruptedError):
         suq.Posterior(covariances, np.ones((3, 1, 1)), method=method).draw(0, 8)
     posterior(method=method).draw(0, COUNT)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 ROWS, COUNT = 1000, 200
 rng = np.random.default_rng(0)

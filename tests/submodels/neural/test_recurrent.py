@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 
 ROWS, PHI, LEVEL, REFITS = 1000, 0.7, -50.0, 11
 SLOPE_ERROR, MEAN_ERROR = np.sqrt((1 - PHI**2) / ROWS), 1 / (1 - PHI) / np.sqrt(ROWS)

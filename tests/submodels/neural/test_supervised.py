@@ -9,7 +9,7 @@ from sklearn.neural_network import MLPClassifier
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.pytree import take
+from suq_jax.core.pytree import take
 from suq_jax.submodels.neural.modules import MLP
 
 rng = np.random.default_rng(0)

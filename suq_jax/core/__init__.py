@@ -1,0 +1,1 @@
+"""What every package builds on: errors, keys, pytrees, threads and traced programs."""

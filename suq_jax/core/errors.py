@@ -1,0 +1,95 @@
+"""The library's one exception and one warning, and the argument checks that several packages share."""
+
+import contextlib
+import contextvars
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterator
+from difflib import get_close_matches
+
+RESERVED_NAMES = ("interaction", "noise")
+"""The last rows of an attribution, which no submodel may be called."""
+
+
+class SuqError(ValueError):
+    """Bad input. The message names the cause and, where there is one, the fix."""
+
+
+class SuqWarning(UserWarning):
+    """The result was computed, but something about it deserves attention."""
+
+
+_records: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("warnings", default=())
+
+
+@contextlib.contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Keep a copy of the warnings issued within the block, for a result to carry into its reports. Blocks nest."""
+    messages: list[str] = []
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `SuqWarning` that points at the caller's own code."""
+    for messages in _records.get():
+        if message not in messages:
+            messages.append(message)
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, SuqWarning, stacklevel=level)
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise SuqError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_probability(name: str, value: object) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        hint = " To name a KPI, write `kpi=`." if name == "level" and isinstance(value, str) else ""
+        raise SuqError(f"`{name}` must lie strictly between 0 and 1, not {value!r}.{hint}")
+    return float(value)
+
+
+def check_positive(name: str, value: object, *, zero: bool = False) -> float:
+    """`value` as a float, if it is finite and positive, or zero where that is allowed."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (value == 0 and not zero):
+        raise SuqError(f"`{name}` must be a finite number {'of at least' if zero else 'above'} 0, not {value!r}.")
+    return float(value)
+
+
+def check_kind(kind: object) -> None:
+    if kind is not None:
+        check_choice("kind", kind, ("bootstrap", "posterior"))
+
+
+def choose_kpi(kpi: str | None, kpis: Collection[str]) -> str:
+    """The KPI that `kpi` names, or the only one."""
+    if kpi is not None:
+        return check_choice("kpi", kpi, kpis)
+    if len(kpis) > 1:
+        raise SuqError(f"There are several KPIs. Choose one with `kpi=`: {', '.join(map(repr, kpis))}.")
+    return next(iter(kpis))
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise SuqError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")

@@ -1,0 +1,98 @@
+"""Frozen dataclasses that JAX treats as pytrees, and the leading axis that a stacked pytree shares."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the tree's structure: hashable, and the same in every instance."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields are leaves, apart from those marked `static()`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def leading_size(tree: Any, what: str) -> int:
+    """The length of the first axis, which every leaf of `tree` must share."""
+    shapes = {jax.tree_util.keystr(path) or "it": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    if not shapes:
+        raise SuqError(f"{what} holds no arrays.")
+    if () in shapes.values() or len({shape[0] for shape in shapes.values()}) > 1:
+        found = ", ".join(f"{path} has shape {shape}" for path, shape in shapes.items())
+        raise SuqError(f"Every array in {what} needs a first axis of the same length, but {found}.")
+    size = next(iter(shapes.values()))[0]
+    if size == 0:
+        raise SuqError(f"{what} is empty.")
+    return int(size)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Untraced:
+    """A pytree with its traced leaves taken out."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    """None marks the place of a traced leaf; no real leaf is None."""
+
+
+def partition(tree: Any) -> tuple[list[Any], Untraced]:
+    """Split `tree` into its arrays and floats, and the rest (ints, strings, functions)."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_traced = [isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float) for leaf in leaves]
+    rest = tuple(None if traced else leaf for leaf, traced in zip(leaves, is_traced, strict=True))
+    return [leaf for leaf, traced in zip(leaves, is_traced, strict=True) if traced], Untraced(structure, rest)
+
+
+def combine(traced: list[Any], rest: Untraced) -> Any:
+    """The inverse of `partition`."""
+    remaining = iter(traced)
+    return jax.tree.unflatten(rest.structure, [next(remaining) if leaf is None else leaf for leaf in rest.leaves])
+
+
+def as_arrays(tree: Any) -> Any:
+    """`tree` with arrays for leaves. A list of numbers is one array, and a DataFrame a dict of columns."""
+
+    def is_array_like(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(item) or is_array_like(item) for item in node)
+
+    def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "columns"):
+            return {name: np.asarray(leaf[name]) for name in leaf.columns}
+        try:
+            return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        except ValueError as error:
+            raise SuqError(f"A nested list needs rows of one length: {error}") from None
+
+    return jax.tree.map(convert, tree, is_leaf=is_array_like)
+
+
+def as_stacked(tree: Any, what: str) -> Any:
+    """`as_arrays`, for a tree with a leading axis. A list of like trees is stacked, unless it could be one tree."""
+    tree = as_arrays(tree)
+    if not isinstance(tree, list) or not tree:
+        return tree
+    shapes = [jax.tree.map(np.shape, item) for item in tree]
+    if any(shape != shapes[0] for shape in shapes):
+        return tree
+    leading = {leaf.shape[:1] for leaf in jax.tree.leaves(tree[0])}
+    if len(leading) == 1 and () not in leading:
+        raise SuqError(
+            f"{what} is a list of arrays, whose leading axis could be the list's or the arrays'. For the list's, "
+            "stack them: jax.tree.map(lambda *leaves: np.stack(leaves), *items). For the arrays', pass a tuple."
+        )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *tree)

@@ -1,0 +1,82 @@
+"""The worst mean over a Kullback-Leibler ball of distributions."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from suq_jax.core.errors import SuqError, check_positive
+from suq_jax.core.failures import require
+
+MAX_ITERATIONS = 60
+
+
+def worst_case_mean(costs: Any, radius: float, *, probabilities: Any = None) -> jax.Array:
+    """The largest mean of `costs`, along the last axis, over all q with KL(q || p) <= `radius`.
+
+    It equals the minimum over lam > 0 of lam radius + lam log E_p[exp(costs / lam)]. Its gradient in `costs` is the
+    worst q. The reference p is uniform unless `probabilities` are given, in any proportion.
+
+    >>> round(float(worst_case_mean([2.0, -4.0, -10.0, -10.0, -10.0], 0.1)), 3)
+    -4.15
+    """
+    radius, costs = check_positive("radius", radius, zero=True), jnp.asarray(costs, float)
+    if costs.ndim == 0 or costs.shape[-1] == 0:
+        raise SuqError(f"`costs` needs a last axis of outcomes, but has shape {costs.shape}.")
+    shares = jnp.ones(costs.shape[-1]) if probabilities is None else jnp.asarray(probabilities, float)
+    if shares.shape[-1:] != costs.shape[-1:]:
+        raise SuqError(f"`probabilities` has shape {shares.shape}, which does not match `costs`, {costs.shape}.")
+    if probabilities is not None:
+        is_valid = (shares >= 0).all() & (shares.sum(axis=-1) > 0).all()
+        shares = require(is_valid, "`probabilities` must not be negative, or all zero.", shares)
+    return _worst_case_means(costs, shares / shares.sum(axis=-1, keepdims=True), radius)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _worst_case_means(costs: jax.Array, shares: jax.Array, radius: float) -> jax.Array:
+    if radius == 0:
+        return (shares * costs).sum(axis=-1)
+    return jnp.vectorize(functools.partial(_worst_case, radius=radius), signature="(n),(n)->()")(costs, shares)
+
+
+def _worst_case(costs: jax.Array, shares: jax.Array, radius: float) -> jax.Array:
+    fixed = jax.lax.stop_gradient(costs)
+    top = jnp.where(shares > 0, fixed, -jnp.inf).max()
+    on_top = jnp.where(fixed == top, shares, 0)
+    reaches_top = (radius >= -jnp.log(on_top.sum())) | ~jnp.isfinite(top)
+    # Measured down from the largest cost in units of their range, the exponentials cannot overflow.
+    span = jnp.where(reaches_top, 1, top - jnp.where(shares > 0, fixed, jnp.inf).min())
+    scaled = jnp.where(shares > 0, (costs - top) / span, 0)
+    tilt = _tilt(jax.lax.stop_gradient(scaled), jax.lax.stop_gradient(shares), radius, reaches_top)
+    # At its minimum the dual's gradient is that with lam held constant.
+    dual = top + span * (radius + jnp.log((shares * jnp.exp(tilt * scaled)).sum())) / tilt
+    return jnp.where(reaches_top, (on_top * costs).sum() / on_top.sum(), dual)
+
+
+def _tilt(costs: jax.Array, shares: jax.Array, radius: float, skip: jax.Array) -> jax.Array:
+    """The 1 / lam at which the divergence is `radius`: Newton's method on logarithms, kept inside a bracket."""
+
+    def moments(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        mean = (weights * costs).sum()
+        return mean, (weights * (costs - mean) ** 2).sum()
+
+    def improve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        point, low, high, _, count = search
+        tilt = jnp.exp(point)
+        weights = shares * jnp.exp(tilt * costs)
+        mean, variance = moments(weights / weights.sum())
+        divergence = tilt * mean - jnp.log(weights.sum())
+        low, high = jnp.where(divergence < radius, point, low), jnp.where(divergence < radius, high, point)
+        newton = point + jnp.clip(jnp.log(radius / divergence) * divergence / (tilt**2 * variance), -2, 2)
+        halved = jnp.minimum((low + high) / 2, low + 2)
+        moved = jnp.where((newton >= low) & (newton <= high), newton, halved)
+        return moved, low, high, jnp.abs(moved - point), count + 1
+
+    tolerance = float(jnp.finfo(costs.dtype).eps) ** 0.4
+    start = jnp.where(skip, 0, jnp.log(2 * radius / moments(shares)[1]) / 2)  # Exact for normal costs.
+    unknown = jnp.full_like(start, jnp.inf)
+    low = jnp.full_like(start, jnp.log(8 * radius) / 2)  # By Hoeffding's lemma, the divergence is at most tilt^2 / 8.
+    search: tuple[jax.Array, ...] = start, low, unknown, unknown, jnp.int32(0)
+    point = jax.lax.while_loop(lambda s: ~skip & (s[3] > tolerance) & (s[4] < MAX_ITERATIONS), improve, search)[0]
+    return jnp.exp(point)

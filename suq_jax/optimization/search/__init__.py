@@ -1,0 +1,1 @@
+"""Minimising a risk over decisions, for a fixed batch of data."""

@@ -1,0 +1,154 @@
+"""Projected stochastic gradient descent on a nested estimate of the risk."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+
+from suq_jax.core.errors import SuqError
+from suq_jax.optimization.configurations import Configurations
+from suq_jax.optimization.gradients import default_optimizer, differentiate
+from suq_jax.optimization.problems import traced_outputs
+from suq_jax.optimization.regions import Region, decision_columns
+from suq_jax.optimization.search.objectives import Goals
+from suq_jax.optimization.staging import stage
+
+ROUND = 25
+"""Steps between two looks at whether the decision has settled."""
+LANES = 4096
+MEMORY = 0.95
+PENALTY = 10.0
+"""Of the augmented Lagrangian, in units in which the gradients and the region all have size 1."""
+
+
+class Descent(NamedTuple):
+    decision: jax.Array
+    optimizer: Any
+    multipliers: jax.Array
+    slopes: jax.Array
+    """The recent size of each goal's gradient. Negative before the first step."""
+
+
+class Steps(NamedTuple):
+    decision: Any
+    values: Any
+    gradients: Any
+    slopes: Any
+
+
+def nested_values(
+    simulator: Any, goals: Goals, shape: tuple[int, int], key: jax.Array, known: Any, stacked: Any, decision: jax.Array
+) -> jax.Array:
+    """Every goal's estimate from `shape` = (configurations, replications) runs."""
+    width = min(shape[1], LANES)
+
+    @jax.checkpoint
+    def summarise(row: tuple[jax.Array, Any]) -> jax.Array:
+        def replicate(key: jax.Array) -> jax.Array:
+            return jnp.stack(goals.select(traced_outputs(simulator, key, known | row[1], decision=decision)))
+
+        return goals.summarise(jax.lax.map(replicate, row[0], batch_size=width).T)
+
+    rows = jax.random.split(key, shape), stacked
+    return goals.values(jax.lax.map(summarise, rows, batch_size=min(shape[0], LANES // width)).swapaxes(0, 1))
+
+
+def run_round(
+    values: Callable[..., jax.Array],
+    optimizer: optax.GradientTransformation | None,
+    keys: jax.Array,
+    state: Descent,
+    region: Region,
+    limits: jax.Array,
+    *models: Any,
+) -> tuple[Descent, Steps]:
+    optimizer = optimizer or default_optimizer(region, MEMORY)
+
+    def step(state: Descent, key: jax.Array) -> tuple[Descent, Steps]:
+        gradients, found = differentiate(lambda x: (values(key, *models, x),) * 2, state.decision)
+        sizes = jnp.linalg.norm((gradients * region.scale).reshape(len(found), -1), axis=1)
+        slopes = jnp.where(state.slopes < 0, sizes, 0.9 * state.slopes + 0.1 * sizes)
+        pull = jnp.where(slopes[1:] > 0, (slopes[0] + 1e-12) / slopes[1:] * (found[1:] - limits) / slopes[1:], 0)
+        weights = jnp.append(1.0, jnp.maximum(state.multipliers + PENALTY * pull, 0))
+        direction = jnp.tensordot(weights, gradients, 1, precision="highest")
+        move, inner = optimizer.update(direction, state.optimizer, state.decision)
+        decision = region.project(state.decision + move)
+        moved = Descent(decision, inner, jnp.maximum(state.multipliers + pull, 0), slopes)
+        return moved, Steps(state.decision, found, gradients, slopes)
+
+    return jax.lax.scan(step, state, keys)
+
+
+def descend(
+    simulator: Any,
+    configurations: Configurations,
+    goals: Goals,
+    region: Region,
+    *,
+    key: jax.Array,
+    replications: int,
+    steps: int,
+    tolerance: float,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[np.ndarray, str, pd.DataFrame]:
+    """The average of the last iterates, why the descent stopped, and its trace."""
+
+    def keys(number: int) -> jax.Array:
+        return jax.random.split(jax.random.fold_in(key, number), ROUND)
+
+    start = region.project(region.start)
+    inner = (optimizer or default_optimizer(region, MEMORY)).init(start)
+    state = Descent(start, inner, jnp.zeros(len(goals.limits)), -jnp.ones(len(goals.labels), float))
+    inputs = region, goals.limits, configurations.setup.known, configurations.stacked()
+    values = functools.partial(nested_values, simulator, goals, (len(configurations), replications))
+    program, message = stage(functools.partial(run_round, values, optimizer), keys(0), state, *inputs)
+
+    rounds: list[Steps] = []
+    stopped = None
+    while stopped is None:
+        state, latest = program(keys(len(rounds)), state, *inputs)
+        rounds.append(latest := jax.device_get(latest))
+        is_finite = np.isfinite(np.column_stack([latest.values, latest.gradients.reshape(ROUND, -1)])).all(axis=1)
+        if not is_finite.all():
+            raise SuqError(
+                f"At the decision {latest.decision[is_finite.argmin()]}: {message} For a decision in whole numbers, "
+                "use `candidates`."
+            )
+        stopped = _verdict(rounds, goals, region, tolerance, is_last=len(rounds) * ROUND >= steps)
+
+    path = jax.tree.map(lambda *parts: np.concatenate(parts).astype(float), *rounds)
+    columns = decision_columns(path.decision) | dict(zip(goals.labels, path.values.T, strict=True))
+    columns["gradient_norm"] = np.linalg.norm(path.gradients[:, 0].reshape(len(path.values), -1), axis=1)
+    decision = region.project(path.decision[-2 * ROUND :].mean(axis=0))
+    return np.asarray(decision, float), stopped, pd.DataFrame(columns).rename_axis("step")
+
+
+def _verdict(rounds: list[Steps], goals: Goals, region: Region, tolerance: float, *, is_last: bool) -> str | None:
+    """Why to stop, or None to go on."""
+    latest = rounds[-1]
+    has_moved = np.any([(one.gradients != 0).any(axis=0) for one in rounds], axis=0).reshape(len(goals.labels), -1)
+    excess = latest.values[:, 1:] - goals.limits
+    slack = tolerance * latest.slopes[-1, 1:] + 3 * excess.std(axis=0) / ROUND**0.5
+    is_unmet = excess.mean(axis=0) > slack
+    is_stuck = (~has_moved.any(axis=0) & (region.scale.ravel() > 0)).any()
+    if not has_moved.any() or (is_unmet & ~has_moved[1:].any(axis=1)).any():
+        return "zero gradient"
+    if len(rounds) >= 3:
+        centres = [one.decision.mean(axis=0) for one in rounds[-3:]]
+        moves = np.diff(np.concatenate([one.decision for one in rounds[-2:]]), axis=0)
+        # Small steps alone prove nothing. They must have stopped heading one way, or be so slow that as many
+        # again would add next to nothing to the way already come.
+        widths = np.where(region.scale > 0, region.scale, 1)
+        travelled = (np.abs(centres[-1] - rounds[0].decision[0]) / widths).max()
+        negligible = tolerance * travelled * widths / (len(rounds) * ROUND)
+        is_drifting = np.abs(moves.mean(axis=0)) > np.maximum(4 * moves.std(axis=0) / len(moves) ** 0.5, negligible)
+        if (np.ptp(centres, axis=0) <= tolerance * region.scale).all() and not is_drifting.any() and not is_unmet.any():
+            return "zero gradient" if is_stuck else "converged"
+    if is_last:
+        return "infeasible" if is_unmet.any() else "cap"
+    return None

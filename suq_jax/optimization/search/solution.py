@@ -1,0 +1,57 @@
+"""What a minimisation returns."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from suq_jax.core.display import Displayed
+from suq_jax.optimization.selection.result import describe_decision, describe_value
+
+EXPLANATIONS = {
+    "converged": "The decision settled within the tolerance. For a cost that is not convex, the minimum may be local.",
+    "exhausted": "Every candidate was run. The trace gives each one's gap to this one, with its standard error.",
+    "budget": "The budget is spent. A fixed budget gives no guarantee.",
+    "cap": "The run hit its cap before it settled, so the decision has no guarantee. Raise `steps` or `replications`.",
+    "infeasible": "The run hit its cap with a constraint unmet, so the decision has no guarantee. The limit may be "
+    "out of reach.",
+    "zero gradient": "The simulator's gradient was exactly zero in a part of the decision, as it is for counts such "
+    'as staffing, so the decision has no guarantee. Use `candidates` or method="gp".',
+    "better neighbour": "Fresh runs found a nearby decision to be better, so this one has no guarantee. The gradient "
+    'misses any jump or rounding in the simulator: use `candidates` or method="gp".',
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution(Displayed):
+    """A decision, what it is worth, and how it was found."""
+
+    decision: Any
+    value: float
+    """The objective, from fresh instances and runs, which the search has not biased."""
+    error: float
+    """The Monte Carlo standard error of `value`."""
+    stopped: str
+    """"converged", "exhausted", "budget", "cap", "infeasible", "zero gradient" or "better neighbour"."""
+    trace: pd.DataFrame
+    """A row for each step or candidate."""
+    objective: str
+    constraints: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    """A row for each: `limit`, and `value`, `error` and `met` from the fresh runs."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended by its own rule."""
+        return self.stopped in ("converged", "exhausted")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Decision: {describe_decision(self.decision)}",
+            f"{self.objective}: {describe_value(self.value, self.error)}",
+        ]
+        for name, row in self.constraints.iterrows():
+            side = "within" if row["met"] else "above"
+            lines.append(
+                f"{name}: {describe_value(row['value'], row['error'])}, {side} the upper limit {row['limit']:g}"
+            )
+        return "\n".join([*lines, EXPLANATIONS[self.stopped]])

@@ -1,0 +1,108 @@
+"""The best long-run split of a data budget and a simulation budget (Wang and Zhou 2023)."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from suq_jax.core.errors import SuqError, check_positive, warn
+from suq_jax.optimization.streaming.drop_rates import check_drop_rate, inflations
+
+MAX_ITERATIONS, TOLERANCE = 100_000, 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Allocation:
+    """What to buy in each stage, on average."""
+
+    observations: dict[str, float]
+    """By stream."""
+    replications: np.ndarray
+    """By candidate."""
+    rate: float
+    """The probability of a wrong choice after t stages falls as exp(-rate t)."""
+
+    def __repr__(self) -> str:
+        data = ", ".join(f"{count:.4g} of {name}" for name, count in self.observations.items())
+        runs = ", ".join(f"{count:.4g}" for count in self.replications)
+        return (
+            f"In each stage, observe {data}.\nReplications by candidate: {runs}.\n"
+            f"The probability of a wrong choice falls at the rate {self.rate:.5g} a stage."
+        )
+
+
+def optimal_allocation(
+    means: Any,
+    variances: Any,
+    *,
+    gradients: Mapping[str, Any],
+    covariances: Mapping[str, Any],
+    costs: Mapping[str, float],
+    data_budget: float,
+    simulation_budget: float,
+    drop_rate: float = 0.2,
+) -> Allocation:
+    """The split that maximises the smallest gap_i^2 / (2 v_i), where v_i / t is the variance of rival i's gap.
+
+    Args:
+        means: By candidate. So are `variances`, those of one replication.
+        gradients: By stream: of the means in its parameter, of shape (candidates,) or (candidates, entries).
+        covariances: By stream: of the statistic of one datum.
+        costs: By stream: of one datum. A replication costs 1.
+    """
+    means, variances = np.asarray(means, float), np.asarray(variances, float)
+    if means.ndim != 1 or len(means) < 2 or variances.shape != means.shape:
+        raise SuqError("`means` and `variances` need one entry for each of at least two candidates.")
+    if not (np.isfinite(means + variances) & (variances > 0)).all():
+        raise SuqError("`means` must be finite, and `variances` finite and above 0.")
+    best = int(means.argmin())
+    rivals = np.arange(len(means)) != best
+    squares = (means[rivals] - means[best]) ** 2
+    if not squares.all():
+        raise SuqError("Two candidates tie for best, and no budget can tell them apart.")
+    prices, (of_inputs, of_noise) = check_costs(costs, gradients), inflations(check_drop_rate(drop_rate))
+    budgets = check_positive("data_budget", data_budget), check_positive("simulation_budget", simulation_budget)
+
+    # Rival i's variance over its squared gap is the sum of loads[i] / (observations, replications).
+    inputs = np.column_stack([_sensitivity(name, gradients, covariances, best, len(means)) for name in gradients])
+    noise = np.diag(variances) + variances[best] * ~rivals
+    loads = np.column_stack([of_inputs * inputs, of_noise * noise])[rivals] / squares[:, None]
+
+    # For any weights on the rivals, square roots give the best split, which meets the global and input balance
+    # equations. Moving weight to the worst-off rivals brings the local balance. The weighted mean is a lower bound.
+    weights = np.ones(len(squares)) / len(squares)
+    for _ in range(MAX_ITERATIONS):
+        data, runs = np.split(np.sqrt(weights @ loads), [len(prices)])
+        spending = data * np.sqrt(prices)
+        observations = budgets[0] * spending / (spending.sum() or 1.0) / prices
+        amounts = np.append(observations, budgets[1] * runs / runs.sum())
+        ratios = loads @ np.divide(1, amounts, out=np.zeros_like(amounts), where=amounts > 0)
+        if (shortfall := ratios.max() / (weights @ ratios) - 1) < TOLERANCE:
+            break
+        weights = weights * ratios / (weights @ ratios)
+    if shortfall > 1e-4:
+        warn(f"The balance equations were not solved exactly: the rate may be {shortfall:.2%} below the best.")
+    return Allocation(
+        dict(zip(gradients, observations.tolist(), strict=True)), amounts[len(prices) :], float(0.5 / ratios.max())
+    )
+
+
+def check_costs(costs: Any, names: Collection[str]) -> np.ndarray:
+    if not names or not isinstance(costs, Mapping) or set(costs) != set(names):
+        raise SuqError(f"`costs` must be a dict with the price of one datum for each stream: {list(names)}.")
+    return np.array([check_positive(f"costs[{name!r}]", costs[name]) for name in names])
+
+
+def _sensitivity(name: str, gradients: Any, covariances: Any, best: int, count: int) -> np.ndarray:
+    """G' Sigma G, for the gradient G of each candidate's gap to the best."""
+    slopes = np.asarray(gradients[name], float)
+    if slopes.shape[:1] != (count,) or name not in covariances:
+        raise SuqError(f"Stream {name!r} needs a gradient for each of the {count} candidates, and a covariance.")
+    slopes, covariance = (slopes - slopes[best]).reshape(count, -1), np.atleast_2d(covariances[name])
+    if covariance.shape != slopes.shape[1:] * 2:
+        raise SuqError(f"The covariance of {name!r} must have shape {slopes.shape[1:] * 2}, not {covariance.shape}.")
+    sensitivity = (slopes @ covariance * slopes).sum(axis=1)
+    if not (np.isfinite(sensitivity) & (sensitivity >= 0)).all():
+        raise SuqError(f"The gradients of {name!r} must be finite, and its covariance positive semidefinite.")
+    return sensitivity

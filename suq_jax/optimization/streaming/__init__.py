@@ -1,0 +1,1 @@
+"""Estimating and optimising while input data stream in."""

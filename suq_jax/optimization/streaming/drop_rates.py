@@ -1,0 +1,50 @@
+"""How the share of early outputs that is dropped trades input error against simulation noise."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from suq_jax.core.errors import SuqError
+
+
+def check_drop_rate(drop_rate: Any) -> float:
+    if not isinstance(drop_rate, numbers.Real) or not 0 <= float(drop_rate) < 1:
+        raise SuqError(f"`drop_rate` must be at least 0 and below 1, not {drop_rate!r}.")
+    return float(drop_rate)
+
+
+def inflations(drop_rate: float) -> tuple[float, float]:
+    """In the long run, the variance after t stages is (first V_input + second V_noise) / t."""
+    kept = 1 - drop_rate
+    return 2 / kept + 2 * float(scipy.special.xlogy(drop_rate, drop_rate)) / kept**2, 1 / kept
+
+
+def best_drop_rate(input_variance: Any, noise_variance: Any, *, gaps: Any = 1.0) -> float:
+    """The drop rate at which the estimate of a difference has the least variance in the long run.
+
+    `input_variance` is what one stage's data leave in the difference, the sum of G' Sigma G / n over streams, and
+    `noise_variance` is that of one stage's mean. With an entry for each rival of the best candidate, the largest
+    variance over `gaps`^2 is minimised. Take them from pilot runs that the procedure itself does not use.
+
+    >>> round(best_drop_rate(1.0, 1.0), 4)
+    0.1693
+    """
+    try:
+        inputs, noise, gaps = np.broadcast_arrays(
+            *(np.asarray(v, float) for v in (input_variance, noise_variance, gaps))
+        )
+    except ValueError as error:
+        raise SuqError(f"The variances and `gaps` must be numbers, or arrays of one length: {error}") from None
+    if not (np.isfinite(inputs + noise + gaps) & (inputs >= 0) & (noise > 0) & (gaps != 0)).all():
+        raise SuqError("`input_variance` must be at least 0, `noise_variance` above 0, and `gaps` other than 0.")
+
+    def worst(drop_rate: float) -> float:
+        of_inputs, of_noise = inflations(drop_rate)
+        return float(((of_inputs * inputs + of_noise * noise) / gaps**2).max())
+
+    # Each rival's variance falls and then rises, and so does the largest of them.
+    found = scipy.optimize.minimize_scalar(worst, bounds=(0, 0.999), method="bounded", options={"xatol": 1e-9})
+    return float(found.x) if found.fun < worst(0.0) else 0.0

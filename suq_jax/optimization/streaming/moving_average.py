@@ -1,0 +1,148 @@
+"""The moving-average estimator of candidates' means while input data stream in (Wu, Wang and Zhou 2022)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from suq_jax.core.errors import SuqError, check_choice, check_count
+from suq_jax.core.failures import require
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.optimization.problems import DrawAndCost, check_split, check_traceable, stacked_candidates
+from suq_jax.optimization.selection.result import candidate_at
+from suq_jax.optimization.staging import replication_key, run_counts, run_step
+from suq_jax.optimization.streaming.batches import Batch, as_batches
+from suq_jax.optimization.streaming.drop_rates import check_drop_rate
+from suq_jax.optimization.streaming.streams import GRADIENTS, Inputs, Moments
+from suq_jax.optimization.streaming.windows import Estimates, Sums, no_estimates, stage_sums, window_estimates
+
+
+class Latest(NamedTuple):
+    stage: jax.Array
+    moments: dict[str, Moments]
+    origin: jax.Array
+    """Each candidate's first mean. Sums are taken about it, so that float32 keeps the variances."""
+    in_step: jax.Array
+    """By pair: whether the two have always had equally many replications."""
+    estimates: Estimates
+    health: jax.Array
+    """0, or NaN once a datum or an output has not been finite."""
+
+
+class AverageState(NamedTuple):
+    history: Sums
+    """Running totals, with a row for each stage from 0."""
+    latest: Latest
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MovingAverage:
+    """Each stage updates the input parameters, simulates, and averages the outputs of the later stages.
+
+    At stage t the first floor(`drop_rate` t) stages are left out, as their inputs were the least accurate.
+
+    Args:
+        submodels: By name: `Exponential()`, `Normal()`, `LogNormal()`, a `Stream`, or `Fixed`. A `Bootstrap` of one
+            of those families starts from its data.
+        replications: For each candidate in each stage; the most, if `step` varies it.
+        gradient: How the runs give the gradient of a mean in the input parameters. "pathwise" differentiates the
+            simulator, which is wrong for discrete inputs and for outputs that jump. "likelihood_ratio", the default
+            for a `DrawAndCost`, and "regression" need one of those.
+        max_stages: The room in the state.
+    """
+
+    simulator: Any
+    submodels: Mapping[str, Any]
+    _: dataclasses.KW_ONLY
+    candidates: Any
+    kpi: str | None = None
+    drop_rate: float = 0.2
+    replications: int = 10
+    gradient: str | None = None
+    common_numbers: bool = True
+    max_stages: int = 1000
+    _inputs: Inputs = dataclasses.field(init=False, repr=False)
+    _count: int = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check_traceable(self.simulator, "MovingAverage")
+        check_drop_rate(self.drop_rate)
+        check_count("replications", self.replications)
+        check_count("max_stages", self.max_stages)
+        default = "likelihood_ratio" if isinstance(self.simulator, DrawAndCost) else "pathwise"
+        gradient = check_choice("gradient", self.gradient or default, GRADIENTS)
+        if gradient != "pathwise":
+            check_split(self.simulator, f"gradient={gradient!r}")
+        if gradient == "regression" and self.simulator.dependent:
+            raise SuqError('Regression needs inputs that are free of the decision. Use gradient="likelihood_ratio".')
+        candidates, count = stacked_candidates(self.candidates, 1)
+        settled = {"gradient": gradient, "candidates": candidates, "_count": count, "_inputs": Inputs(self.submodels)}
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+
+    def init(self) -> AverageState:
+        count, inputs = self._count, self._inputs
+        moments, zeros = inputs.first_moments(), jnp.zeros(count)
+        outputs, clues = zeros[:, None], jnp.zeros((count, 1, inputs.size))
+        row = jax.eval_shape(stage_sums, outputs, clues, zeros, zeros, jnp.zeros(len(moments)))
+        # The spare row takes the writes of a procedure that has finished.
+        history = jax.tree.map(lambda leaf: jnp.zeros((self.max_stages + 2, *leaf.shape)), row)
+        in_step, estimates = jnp.ones((count, count), bool), no_estimates(count, inputs)
+        return AverageState(history, Latest(jnp.zeros((), int), moments, zeros, in_step, estimates, jnp.zeros(())))
+
+    def step(
+        self, key: KeyLike, state: AverageState, data: Any, counts: Any = None, *, replications: Any = None
+    ) -> tuple[AverageState, Estimates]:
+        """Take in `data`, a dict of rows of which the first `counts` are real, and simulate.
+
+        `replications`, one number or one for each candidate, may be fewer than the estimator's own. Neither it nor
+        `counts` may depend on the values that were seen.
+        """
+        message = f"The state has room for {self.max_stages} stages. Raise `max_stages`."
+        require(state.latest.stage < self.max_stages, message, None)
+        arguments = as_key(key), state, as_batches(data, counts, self._inputs.streams), self._runs(replications)
+        state = run_step(self._advance, lambda state: state.latest.health, *arguments)
+        return state, state.latest.estimates
+
+    def _runs(self, replications: Any) -> jax.Array:
+        """Replications by candidate, as floats."""
+        runs = jnp.zeros(self._count) + jnp.asarray(self.replications if replications is None else replications)
+        message = f"A stage's `replications` must be whole numbers from 0 to the estimator's {self.replications}."
+        return require((runs >= 0) & (runs <= self.replications) & (runs % 1 == 0), message, runs)
+
+    def _first_kept(self, stage: Any) -> jax.Array:
+        """The row of the history that is taken away from row `stage`."""
+        dropped = jnp.floor(self.drop_rate * stage * (1 + 1e-6)).astype(int)  # 0.29 * 100 is a hair below 29.
+        return jnp.clip(dropped, 0, jnp.maximum(stage - 1, 0))
+
+    def _advance(self, key: jax.Array, state: AverageState, batches: dict[str, Batch], runs: jax.Array) -> AverageState:
+        history, latest, inputs = state.history, state.latest, self._inputs
+        moments = inputs.absorb(latest.moments, batches)
+        # Stages must be independent even if the caller gives each the same key.
+        key, parameters = jax.random.fold_in(key, latest.stage), inputs.parameters(moments)
+
+        def replicate(index: jax.Array, replication: jax.Array) -> tuple[jax.Array, jax.Array]:
+            own = replication_key(key, index, replication, self.common_numbers)
+            decision = candidate_at(self.candidates, index)
+            return inputs.output_and_clue(self.simulator, self.kpi, str(self.gradient), own, parameters, decision)
+
+        outputs, clues = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)
+        before = jax.tree.map(lambda leaf: leaf[latest.stage], history)
+        origin = jnp.where(before.runs > 0, latest.origin, outputs.sum(axis=1) / jnp.maximum(runs, 1))
+        observations = jnp.stack([moments[name].rows for name in inputs.streams])
+        centred = jnp.where(jnp.arange(self.replications) < runs[:, None], outputs - origin[:, None], 0)
+        totals = jax.tree.map(jnp.add, before, stage_sums(centred, clues, runs, before.runs, observations))
+        totals, stage = totals._replace(observations=observations), latest.stage + 1
+        history = jax.tree.map(lambda rows, row: rows.at[stage].set(row), history, totals)
+
+        in_step = latest.in_step & (runs[:, None] == runs)
+        paired = in_step if self.common_numbers else jnp.eye(self._count, dtype=bool)
+        dropped = jax.tree.map(lambda leaf: leaf[self._first_kept(stage)], history)
+        options: dict[str, Any] = {"inputs": inputs, "gradient": self.gradient, "origin": origin, "paired": paired}
+        estimates = window_estimates(totals, dropped, moments, latest.estimates, **options)
+        is_sound = jnp.isfinite(jnp.concatenate([parameters, totals.outputs, totals.clues.ravel(), runs])).all()
+        health = jnp.where(is_sound & (stage <= self.max_stages), latest.health, jnp.nan)
+        estimates = estimates._replace(means=estimates.means + health)
+        return AverageState(history, Latest(stage, moments, origin, in_step, estimates, health))

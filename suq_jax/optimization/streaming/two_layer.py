@@ -1,0 +1,164 @@
+"""Online quantification by two-layer importance sampling (after Liu and Zhou 2019)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+
+from suq_jax.core.errors import check_count, check_probability
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.optimization.problems import DrawAndCost, check_split, draw_inputs, log_density, pick, traced_outputs
+from suq_jax.optimization.staging import run_step
+from suq_jax.optimization.streaming.batches import Batch, as_batches
+from suq_jax.optimization.streaming.particles import (
+    BySource,
+    Particles,
+    effective_size,
+    smallest_effective_size,
+    updated,
+    warn_if_collapsed,
+)
+from suq_jax.submodels.base import Submodel
+
+
+class Runs(NamedTuple):
+    inputs: Any
+    outputs: jax.Array
+    log_mixture: jax.Array
+    """Each run's log density under the even mixture of the instances that made the runs."""
+
+
+class TwoLayerState(NamedTuple):
+    """The last three have a row for each stage in the window, the newest first."""
+
+    log_weights: BySource
+    runs: Runs
+    stages: jax.Array
+    indices: BySource
+    means: jax.Array
+    log_likelihoods: jax.Array
+    """Of the data that arrived after the instance was drawn."""
+
+
+class TwoLayerInfo(NamedTuple):
+    """The posterior mean and interval of the KPI's mean, and the effective sample sizes behind them."""
+
+    estimate: jax.Array
+    low: jax.Array
+    high: jax.Array
+    effective_runs: jax.Array
+    """The inner layer's, for a typical instance. When it falls far, simulate again."""
+    effective_instances: jax.Array
+    effective_particles: jax.Array
+
+
+class TwoLayerSampling:
+    """Tracks the posterior interval of a KPI's mean as data arrive, reusing runs in two ways.
+
+    The inner layer estimates each instance's mean from the runs of all of them, weighted by its density over their
+    mixture's. The outer layer keeps the last `window` stages' instances, weighted by the data seen since.
+
+    Args:
+        submodels: The priors. All their instances need `log_prob`.
+        key: Draws the `particles`, on which the posterior is a set of weights.
+        decision: Passed to the cost.
+        instances: Drawn from the posterior in each stage.
+        replications: For each of those.
+    """
+
+    def __init__(
+        self,
+        simulator: DrawAndCost,
+        submodels: Mapping[str, Submodel],
+        *,
+        key: KeyLike,
+        decision: Any = None,
+        kpi: str | None = None,
+        level: float = 0.9,
+        instances: int = 200,
+        replications: int = 10,
+        window: int = 3,
+        particles: int = 8192,
+    ) -> None:
+        check_split(simulator, "Importance sampling")
+        self._simulator, self._decision, self._kpi = simulator, decision, kpi
+        self._level, self._window = check_probability("level", level), check_count("window", window)
+        self._instances = check_count("instances", instances, 2)
+        self._replications = check_count("replications", replications)
+        self._particles = Particles(submodels, key, particles, simulator.dependent)
+
+    def init(self, key: KeyLike) -> TwoLayerState:
+        """Make the first runs, under the prior."""
+
+        def start(key: jax.Array) -> TwoLayerState:
+            log_weights, (index_key, run_key) = self._particles.prior(), jax.random.split(key)
+            indices = self._particles.sample(index_key, log_weights, self._instances)
+            runs = self._simulate(run_key, indices)
+            row = indices, self._inner(runs, indices)[0], jnp.zeros(self._instances)
+            rows = jax.tree.map(lambda leaf: jnp.tile(leaf, (self._window, 1)), row)
+            return TwoLayerState(log_weights, runs, jnp.ones((), int), *rows)
+
+        return run_step(start, lambda state: state.means, as_key(key))
+
+    def step(
+        self, key: KeyLike, state: TwoLayerState, data: Any, counts: Any = None, *, simulate: Any = True
+    ) -> tuple[TwoLayerState, TwoLayerInfo]:
+        """Take in `data`, a dict of rows, of which the first `counts` are real.
+
+        With `simulate` false, which may be traced, nothing is run and the latest runs serve again.
+        """
+        batches, simulate = as_batches(data, counts, self._particles.instances), jnp.asarray(simulate, bool)
+        state, info = run_step(self._step, lambda result: result[1], as_key(key), state, batches, simulate)
+        # An interval needs about ten points, unless the prior itself is a coarse grid.
+        warn_if_collapsed(info.effective_particles, min(10, min(self._particles.counts.values()) / 10))
+        return state, info
+
+    def _step(
+        self, key: jax.Array, state: TwoLayerState, batches: dict[str, Batch], simulate: jax.Array
+    ) -> tuple[TwoLayerState, TwoLayerInfo]:
+        evidence = self._particles.log_likelihoods(batches, self._decision)
+        log_weights, (index_key, run_key) = updated(state.log_weights, evidence), jax.random.split(key)
+        indices = self._particles.sample(index_key, log_weights, self._instances)
+        runs = jax.lax.cond(simulate, lambda: self._simulate(run_key, indices), lambda: state.runs)
+        means, effective_runs = self._inner(runs, indices)
+
+        since = state.log_likelihoods + sum(evidence[source][old] for source, old in state.indices.items())
+        new, old = (indices, means, jnp.zeros_like(means)), (state.indices, state.means, since)
+        rows = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), new, old)
+        state = TwoLayerState(log_weights, runs, jnp.minimum(state.stages + 1, self._window), *rows)
+
+        # A stage counts once it has happened, and for as long as the data leave one of its instances possible.
+        counted = (jnp.arange(self._window) < state.stages) & (state.log_likelihoods.max(axis=1) > -jnp.inf)
+        weights = jnp.where(counted[:, None], jax.nn.softmax(state.log_likelihoods), 0).ravel() / counted.sum()
+        values, weights = jax.lax.sort_key_val(state.means.ravel(), weights)
+        levels = jnp.array([1 - self._level, 1 + self._level]) / 2 - 1e-6  # Rounding must not pass over a value.
+        low, high = values[(jnp.cumsum(weights)[:, None] < levels).sum(axis=0)]
+        sizes = effective_runs, effective_size(weights), smallest_effective_size(log_weights)
+        return state, TwoLayerInfo((weights * values).sum(), low, high, *sizes)
+
+    def _simulate(self, key: jax.Array, indices: BySource) -> Runs:
+        def replicate(key: jax.Array, instances: dict[str, Any]) -> tuple[Any, jax.Array]:
+            inputs = draw_inputs(self._simulator, key, self._particles.known | instances, self._decision, instances)
+            output = pick(traced_outputs(self._simulator.cost, inputs, self._decision), self._kpi)
+            return {name: inputs[name] for name in instances}, output
+
+        keys = jax.random.split(key, (self._instances, self._replications))
+        nested = jax.vmap(jax.vmap(replicate, (0, None)))(keys, self._particles.at(indices))
+        inputs, outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), nested)
+        return Runs(inputs, outputs, logsumexp(self._log_densities(inputs, indices), 0) - math.log(self._instances))
+
+    def _inner(self, runs: Runs, indices: BySource) -> tuple[jax.Array, jax.Array]:
+        weights = jax.nn.softmax(self._log_densities(runs.inputs, indices) - runs.log_mixture)
+        sizes = effective_size(weights)
+        return (weights * runs.outputs).sum(axis=1), 1 / (1 / sizes).mean()
+
+    def _log_densities(self, inputs: Any, indices: BySource) -> jax.Array:
+        """Of shape (instances, runs)."""
+
+        def density(models: dict[str, Any], inputs: Any) -> jax.Array:
+            return log_density(models, inputs, self._decision, self._simulator.dependent)
+
+        return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(self._particles.at(indices), inputs)

@@ -1,0 +1,126 @@
+"""From running totals to the estimates of a window of stages, at a cost that does not grow with its length."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from suq_jax.optimization.streaming.streams import Inputs, Moments
+from suq_jax.submodels.numerics.backend import matmul
+
+
+class Sums(NamedTuple):
+    """Over replications, by candidate. A stage has m runs, which bring the total to M, and N data of a stream."""
+
+    runs: jax.Array
+    outputs: jax.Array
+    products: jax.Array
+    """Of two candidates' outputs."""
+    clues: jax.Array
+    clue_outputs: jax.Array
+    clue_products: jax.Array
+    per_datum: jax.Array
+    """m / N."""
+    per_root: jax.Array
+    """m / sqrt(N)."""
+    squares_per_datum: jax.Array
+    """The growth of M^2, over N."""
+    observations: jax.Array
+    """N itself."""
+
+
+class Estimates(NamedTuple):
+    """By candidate, and in dicts by stream. What needs more outputs than there have been is NaN."""
+
+    means: jax.Array
+    covariance: jax.Array
+    """Of `means`, from both the input data and the simulation."""
+    variances: jax.Array
+    """Of one replication."""
+    gradients: dict[str, jax.Array]
+    """Of the means in a stream's flattened parameter."""
+    window: jax.Array
+    """The outputs that each mean averages."""
+    input_scales: dict[str, jax.Array]
+    """The average of 1 / sqrt(N) over those outputs."""
+
+
+def no_estimates(count: int, inputs: Inputs) -> Estimates:
+    unknown = jnp.full(count, jnp.nan, float)
+    gradients = {name: unknown[:, None] * jnp.ones(at.stop - at.start) for name, at in inputs.places.items()}
+    scales = dict.fromkeys(inputs.streams, unknown)
+    return Estimates(unknown, unknown[:, None] * unknown, unknown, gradients, jnp.zeros(count), scales)
+
+
+def stage_sums(outputs: Any, clues: Any, runs: Any, earlier_runs: Any, observations: Any) -> Sums:
+    """From outputs of shape (candidates, width) and clues of shape (candidates, width, parameters), padded by zeros."""
+    per_datum = runs[:, None] / observations
+    return Sums(
+        runs=runs,
+        outputs=outputs.sum(axis=1),
+        products=matmul(outputs, outputs.T),
+        clues=clues.sum(axis=1),
+        clue_outputs=(clues * outputs[..., None]).sum(axis=1),
+        clue_products=matmul(clues.swapaxes(1, 2), clues),
+        per_datum=per_datum,
+        per_root=runs[:, None] / jnp.sqrt(observations),
+        squares_per_datum=(2 * earlier_runs + runs)[:, None] * per_datum,
+        observations=observations,
+    )
+
+
+def window_estimates(
+    totals: Sums,
+    dropped: Sums,
+    moments: dict[str, Moments],
+    previous: Estimates,
+    *,
+    inputs: Inputs,
+    gradient: Any,
+    origin: Any,
+    paired: Any,
+) -> Estimates:
+    """A candidate with too few outputs in the window keeps its `previous` estimates.
+
+    The estimates from N and N' data have covariance Sigma / max(N, N'). So, to first order, a stream adds A G' Sigma G
+    to a mean's variance, where A sums the growth of (the share of the window so far)^2, over N.
+    """
+    window: Sums = jax.tree.map(jnp.subtract, totals, dropped)
+    runs = window.runs
+    has_two, means = runs > 1, window.outputs / runs
+    covariances = (window.products - runs[:, None] * means[:, None] * means) / (runs[:, None] - 1)
+    variances = jnp.where(has_two, jnp.maximum(jnp.diag(covariances), 0), previous.variances)
+    slopes = _gradients(window, gradient)
+    gradients = {
+        n: jnp.where(has_two[:, None], slopes[:, at], previous.gradients[n]) for n, at in inputs.places.items()
+    }
+
+    covariance = jnp.where(jnp.eye(len(runs), dtype=bool), variances, jnp.where(paired, covariances, 0)) / runs[:, None]
+    factors = (window.squares_per_datum - 2 * dropped.runs[:, None] * window.per_datum) / runs[:, None] ** 2
+    for name, factor in zip(inputs.streams, factors.T, strict=True):
+        scaled = jnp.sqrt(factor)[:, None] * gradients[name]
+        covariance += matmul(matmul(scaled, moments[name].covariance), scaled.T)
+    return Estimates(
+        means=jnp.where(runs > 0, origin + means, previous.means),
+        covariance=covariance,
+        variances=variances,
+        gradients=gradients,
+        window=runs,
+        input_scales=dict(zip(inputs.streams, window.per_root.T / runs, strict=True)),
+    )
+
+
+def _gradients(window: Sums, gradient: str) -> jax.Array:
+    runs = jnp.maximum(window.runs, 2)[:, None]
+    means = window.clues / runs
+    if gradient == "pathwise":
+        return means
+    with_output = window.clue_outputs - means * window.outputs[:, None]
+    if gradient == "likelihood_ratio":
+        return with_output / (runs - 1)
+    scatter = window.clue_products - means[:, :, None] * window.clues[:, None]
+    # In units of each regressor's spread, a regressor that is merely small is not mistaken for a redundant one.
+    squares = jnp.diagonal(scatter, axis1=1, axis2=2)
+    units = jnp.where(squares > 0, jax.lax.rsqrt(squares), 0)
+    inverse = jnp.linalg.pinv(units[:, :, None] * scatter * units[:, None], hermitian=True)
+    return units * (inverse * (units * with_output)[:, None]).sum(axis=-1)

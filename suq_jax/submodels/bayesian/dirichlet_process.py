@@ -1,0 +1,52 @@
+"""A posterior over whole distributions, for an input with no trusted parametric family."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.core.errors import SuqError, check_count, check_positive
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.submodels.data import as_rows
+from suq_jax.submodels.inputs.empirical import EmpiricalDistribution
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DirichletProcess(Submodel):
+    """The posterior of a Dirichlet process with this `base` distribution and `concentration`, given `data`.
+
+    An instance is an `EmpiricalDistribution` on the data and on `atoms` fresh draws from `base`. Its weights are
+    Dirichlet, with parameter 1 for each datum and `concentration / atoms` for each draw. The point estimate is the
+    posterior's mean distribution.
+    """
+
+    base: Any
+    data: Any = dataclasses.field(repr=False)
+    _: dataclasses.KW_ONLY
+    concentration: float
+    atoms: int = 200
+    group: str | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("concentration", self.concentration)
+        check_count("atoms", self.atoms)
+        if not hasattr(self.base, "sample"):
+            raise SuqError(f"`base` must be a distribution, such as ExponentialDistribution(0.2), not {self.base!r}.")
+
+    def draw(self, key: KeyLike, count: int) -> Draws:
+        key, count, data = as_key(key), check_count("count", count), as_rows(self.data)
+        if getattr(data, "ndim", None) != 1:
+            raise SuqError("a Dirichlet process takes one column of numbers.")
+        atoms = np.asarray(self.base.sample(stream(key, "atoms"), (count, self.atoms)), float)
+        values = np.column_stack([np.broadcast_to(data, (count, len(data))), atoms])
+        parameters = np.append(np.ones(len(data)), np.full(self.atoms, self.concentration / self.atoms))
+        weights = numpy_generator(stream(key, "weights")).gamma(parameters, size=values.shape)
+        laws = map(EmpiricalDistribution.from_probabilities, values, weights)
+        # An even spread of quantiles stands for the base better than any one draw of atoms does.
+        typical = np.quantile(atoms, (np.arange(self.atoms) + 0.5) / self.atoms, method="inverted_cdf")
+        estimate = EmpiricalDistribution.from_probabilities(np.append(data, typical), parameters)
+        return Draws(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *laws), estimate, observations=len(data), kind="posterior"
+        )

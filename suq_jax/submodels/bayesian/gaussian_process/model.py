@@ -1,0 +1,179 @@
+"""Gaussian process regression whose instances are whole functions."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.linalg import solve_triangular
+from numpyro import distributions as dist
+
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.keys import stream
+from suq_jax.core.pytree import pytree, take
+from suq_jax.submodels.base import Draws
+from suq_jax.submodels.bayesian.gaussian_process.conditioning import (
+    Conditioned,
+    Prior,
+    SampledFunction,
+    condition,
+    log_evidence,
+)
+from suq_jax.submodels.bayesian.gaussian_process.hyperparameters import MEAN_WIDTH, NOISE_WIDTH, SCALE_WIDTH, typical
+from suq_jax.submodels.bayesian.gaussian_process.kernels import SMOOTHNESSES, Kernel
+from suq_jax.submodels.bayesian.inference.density import coordinates, instances_and_estimate
+from suq_jax.submodels.bayesian.inference.laplace import laplace
+from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.bayesian.models.supervised import regression_accuracy
+from suq_jax.submodels.bayesian.priors import check_known, parameter, positive
+from suq_jax.submodels.data import as_column
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.fitting import origin, weighted_moments
+from suq_jax.submodels.predictors.regression import NoisyFunction
+from suq_jax.submodels.predictors.supervised import as_features, regression_data
+
+MAX_ROWS = 20_000
+"""The covariance matrix and its gradient take tens of gigabytes beyond this."""
+SHORTENING = 8.0
+"""A second search starts this many coordinates below the typical lengthscales: at a seventeenth of them."""
+
+
+@pytree
+class GaussianProcessFunction(NoisyFunction):
+    """One function from a Gaussian process. `f(x)` is the same at every call; `sample` adds fresh noise."""
+
+    function: SampledFunction
+    noise: Array
+    centre: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(as_features(backend.namespace(self, x), x, len(self.centre)) - self.centre)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianProcess(BayesianModel):
+    """A model for `Posterior` of `(features, values)`, whose instances are `GaussianProcessFunction`s.
+
+    The kernel is Matérn with `smoothness` 0.5, 1.5 or 2.5, or squared exponential with `math.inf`. Its
+    hyperparameters are "lengthscales", "std" (of the function), "noise" (a standard deviation; give 0 for
+    exact values) and "mean". `method="map"` holds them at their most probable values, and the other methods
+    draw them anew for each instance. An instance has `features` random features. The point estimate is the
+    posterior mean function.
+    """
+
+    smoothness: float = 2.5
+    features: int = dataclasses.field(default=1024, kw_only=True)
+    methods: ClassVar[tuple[str, ...]] = ("map", "nuts", "importance", "svi")
+    float64: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.smoothness not in SMOOTHNESSES:
+            raise SuqError(f"`smoothness` must be 0.5, 1.5, 2.5 or math.inf, not {self.smoothness!r}.")
+        check_count("features", self.features)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("lengthscales", "std", "noise", "mean")
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        x, y = regression_data(data)
+        if len(x) > MAX_ROWS:
+            raise SuqError(f"an exact Gaussian process takes up to {MAX_ROWS} rows, not {len(x)}. Use a network.")
+        return self, (x, as_column(y, "a Gaussian process's values"))
+
+    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+        check_known(prior, ["lengthscales", "std"])
+        if isinstance(prior.get("noise"), np.ndarray) and (prior["noise"] < 0).any():
+            raise SuqError(f"the known value of 'noise' must be at least 0, not {prior['noise']}.")
+        if "std" not in prior and np.ptp(rows[1]) == 0:
+            raise SuqError(f"every value is {rows[1][0]:g}, which gives the function no scale. Give a prior on 'std'.")
+        return self.methods
+
+    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Priors:
+        return prior
+
+    def hyperparameters(self, rows: Any, weights: jax.Array, prior: Priors) -> Prior:
+        centre = typical(rows[0], rows[1], weights)
+
+        def scale(name: str, width: float) -> jax.Array:
+            near = getattr(centre, name)
+            return positive(name, prior.get(name, dist.LogNormal(jnp.log(near), width)), near=near)
+
+        kernel = Kernel(scale("lengthscales", SCALE_WIDTH), scale("std", SCALE_WIDTH) ** 2, self.smoothness)
+        mean_prior = prior.get("mean", dist.Normal(centre.mean, MEAN_WIDTH * centre.std))
+        mean = parameter("mean", mean_prior, near=centre.mean, spread=centre.std)
+        return Prior(kernel, mean, scale("noise", NOISE_WIDTH) ** 2)
+
+    def model(self, rows: Any, weights: jax.Array, context: Priors) -> None:
+        prior = numpyro.deterministic("prior", self.hyperparameters(rows, weights, context))
+        numpyro.factor("rows", log_evidence(prior, rows[0], rows[1], weights))
+
+    def instance(self, sites: dict[str, Any], context: Any) -> Prior:
+        return sites["prior"]
+
+    def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+        """Settle the hyperparameters, then draw a function given them."""
+        if all(isinstance(problem.prior.get(name), np.ndarray) for name in self.parameters):
+            draws = Draws(None, _known(problem))
+        elif method.name == "map":
+            found = laplace(problem, key, others=_short_starts(problem))
+            if not found.converged:
+                method.warn("The search for its hyperparameters found no optimum. Use method='nuts'.")
+            draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, dip=0.0)[1])
+        else:
+            draws = method.run(problem, key, count)
+
+        central = take(draws.instances, 0) if draws.estimate is None else draws.estimate
+        instances, estimate, errors = jax.device_get(
+            _functions(
+                central, draws.instances, problem.rows, problem.weights, stream(key, "paths"), count, self.features
+            )
+        )
+        values, errors = problem.rows[1][problem.weights > 0], errors[problem.weights > 0]
+        diagnostics = {**draws.diagnostics, **regression_accuracy(values - errors, values)}
+        return Draws(instances, None if draws.estimate is None else estimate, diagnostics=diagnostics)
+
+
+def _short_starts(problem: Problem) -> list[np.ndarray]:
+    """Positions with short lengthscales. From long ones, the search may take a wiggly function for pure noise."""
+    if isinstance(problem.prior.get("lengthscales"), np.ndarray):
+        return []
+    # Coordinates come in the order of their names, and those of a scale step its logarithm by about 1 / 3.
+    is_lengthscale = np.arange(coordinates(problem).size) < problem.rows[0].shape[1]
+    return [-SHORTENING * is_lengthscale]
+
+
+@jax.jit
+def _known(problem: Problem) -> Prior:
+    assert isinstance(problem.model, GaussianProcess)
+    return problem.model.hyperparameters(problem.rows, problem.weights, problem.prior)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "features"))
+def _functions(
+    central: Prior, priors: Prior | None, rows: Any, weights: jax.Array, key: jax.Array, count: int, features: int
+) -> tuple[GaussianProcessFunction, GaussianProcessFunction, jax.Array]:
+    """A function for each of `priors`, or else from `central`; its mean function; its leave-one-out errors."""
+    centre = origin(*weighted_moments(rows[0], weights))
+    x, y = rows[0] - centre, rows[1]
+    conditioned = condition(central, x, y, weights)
+
+    def wrap(process: Conditioned, function: SampledFunction) -> GaussianProcessFunction:
+        return GaussianProcessFunction(function, jnp.sqrt(process.prior.noise), centre)
+
+    def sample(item: tuple[jax.Array, Prior | None]) -> GaussianProcessFunction:
+        process = conditioned if item[1] is None else condition(item[1], x, y, weights)
+        return wrap(process, process.sample_function(item[0], features))
+
+    zeros = jnp.zeros(features)
+    mean = SampledFunction(
+        central.kernel, central.mean, jnp.zeros((features, len(centre))), zeros, zeros, x, conditioned.coefficients
+    )
+    # Rasmussen and Williams (2006), equation 5.12.
+    precisions = jnp.sum(solve_triangular(conditioned.factor, jnp.eye(len(y)), lower=True) ** 2, axis=0)
+    instances = jax.lax.map(sample, (jax.random.split(key, count), priors))
+    return instances, wrap(conditioned, mean), conditioned.coefficients / precisions

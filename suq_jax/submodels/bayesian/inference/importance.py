@@ -1,0 +1,76 @@
+"""Instances and the evidence by adaptive importance sampling, for a few parameters with one mode."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.keys import numpy_generator, stream
+from suq_jax.submodels.base import Draws
+from suq_jax.submodels.bayesian.inference.convergence import normalised_weights
+from suq_jax.submodels.bayesian.inference.density import (
+    NO_START,
+    by_autodiff,
+    by_differences,
+    coordinates,
+    instances_and_estimate,
+    potentials,
+)
+from suq_jax.submodels.bayesian.inference.laplace import laplace
+from suq_jax.submodels.bayesian.model import Method, Problem
+
+MAX_DIFFERENCED = 16
+DEGREES_OF_FREEDOM = 5
+"""The proposal's tails must be heavier than the posterior's, or the weights have no variance."""
+ROUNDS = 4
+GOOD_EFFICIENCY, MIN_EFFICIENCY = 0.3, 0.05
+
+
+def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+    """Weigh draws from a Student t at the mode, and resample them.
+
+    The evidence is the mean of prior x likelihood / proposal. While under half of the draws count, the
+    proposal moves to their weighted mean and covariance and the draws are made afresh.
+    """
+    rng = numpy_generator(key)
+    total = max(method.chains * method.samples, 8 * count)
+    layout = coordinates(problem)
+    dtype, is_small = layout.dtype, layout.size <= MAX_DIFFERENCED
+    approximation = laplace(
+        problem, stream(key, "start"), by_differences if is_small and dtype == np.float64 else by_autodiff
+    )
+    centre, root = approximation.mode, approximation.root
+    proposal = stats.multivariate_t(np.zeros(len(centre)), df=DEGREES_OF_FREEDOM)
+    for _ in range(ROUNDS):
+        standard = proposal.rvs(total, random_state=rng).reshape(total, -1)
+        positions = (centre + standard @ root.T).astype(dtype)
+        values = potentials(problem, positions)
+        log_ratios = -values - proposal.logpdf(standard) + np.linalg.slogdet(root)[1]
+        weights, ess = normalised_weights(log_ratios)
+        if ess == 0:
+            raise SuqError(NO_START)
+        centre = weights @ positions
+        if ess >= total / 2:
+            break
+        # A few heavy weights must not collapse the proposal, so the old one counts as some draws.
+        deviations, inertia = standard - weights @ standard, 2 * len(centre)
+        covariance = ess * (weights * deviations.T) @ deviations + inertia * np.eye(len(centre))
+        root = root @ np.linalg.cholesky(covariance / (ess + inertia))
+    if method.fallback and ess < GOOD_EFFICIENCY * total:
+        return dataclasses.replace(method, name=method.fallback).run(problem, key, count)
+    if ess < max(count, MIN_EFFICIENCY * total):
+        method.warn(
+            f"{total} importance samples are worth {ess:.0f} independent draws, so it is far from normal. "
+            "Raise `samples`, tighten the priors, or use method='nuts' where the model allows it."
+        )
+
+    # Systematic resampling repeats no draw whose weight is under 1 / count.
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
+    centre = centre.astype(dtype)
+    dip = potentials(problem, centre[None])[0] - weights[weights > 0] @ values[weights > 0]
+    instances, estimate = instances_and_estimate(problem, positions[chosen], centre, dip)
+    log_evidence = float(special.logsumexp(log_ratios) - math.log(total))
+    return Draws(instances, estimate, diagnostics={"ess": ess, "log_evidence": log_evidence})

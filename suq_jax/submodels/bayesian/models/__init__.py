@@ -1,0 +1,1 @@
+"""The Bayesian counterparts of the built-in learners."""

@@ -1,0 +1,1 @@
+"""Distributions and arrival processes, and the learners that fit them."""

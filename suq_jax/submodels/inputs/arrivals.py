@@ -1,0 +1,174 @@
+"""Poisson arrivals whose rate is constant within each period."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.data import as_column, refuse_rows
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.fitting import as_float
+from suq_jax.submodels.resampling.schemes import Clusters, Parametric, Rows, Scheme
+
+_MOST_UNROLLED = 48
+
+
+@pytree
+class ArrivalProcess:
+    """A Poisson process with rate `rates[i]` from `edges[i]` to `edges[i + 1]`, and none outside the edges.
+
+    >>> process = ArrivalProcess([0.0, 60.0, 120.0], [2.0, 0.5])
+    >>> float(process.cumulative(80.0)), float(process.inverse_cumulative(130.0))
+    (130.0, 80.0)
+    """
+
+    edges: Array
+    rates: Array
+
+    def rate(self, time: Array) -> Array:
+        xp, edges, rates = self._arrays(time)
+        time = xp.asarray(time)[..., None]
+        return xp.where((edges[:-1] <= time) & (time < edges[1:]), rates, 0.0).sum(axis=-1)
+
+    def cumulative(self, time: Array) -> Array:
+        """The expected number of arrivals up to `time`."""
+        xp, edges, rates = self._arrays(time)
+        spent = xp.clip(xp.asarray(time)[..., None], edges[:-1], edges[1:]) - edges[:-1]
+        return (rates * spent).sum(axis=-1)
+
+    def inverse_cumulative(self, expected: Array) -> Array:
+        """The time at which `cumulative` passes `expected`; infinite if it never does."""
+        xp, edges, rates = self._arrays(expected)
+        expected = xp.asarray(expected)
+        levels = xp.concatenate([xp.zeros(1), xp.cumsum(rates * xp.diff(edges))])
+        gaps = 1 / xp.where(rates > 0, rates, math.inf)
+        pieces = (edges[:-1], edges[1:], levels[:-1], gaps)
+        if xp is np or len(rates) > _MOST_UNROLLED:
+            period = xp.searchsorted(levels[1:-1], expected, side="right")
+            start, end, level, gap = (piece[period] for piece in pieces)
+        else:
+            # A chain of selections vectorises; a search and its gathers do not.
+            start, end, level, gap = (piece[0] for piece in pieces)
+            for period in range(1, len(rates)):
+                start, end, level, gap = (
+                    xp.where(expected >= levels[period], piece[period], current)
+                    for piece, current in zip(pieces, (start, end, level, gap), strict=True)
+                )
+        never = expected >= levels[-1]
+        time = xp.minimum(start + xp.where(never, 0.0, expected - level) * gap, end)
+        return backend.computed_once(xp.where(never, math.inf, time)[()])
+
+    def sample(self, key: Randomness, shape: Shape = (), *, start: Array = None) -> Array:
+        """The next arrival times after `start`, in order along the last axis; infinite after the last one.
+
+        If the last time is finite, the process may have had more arrivals than were asked for.
+        """
+        gaps = backend.exponential(key, shape)
+        levels = backend.running_sum(gaps) if np.ndim(gaps) else gaps
+        if start is None:
+            return self.inverse_cumulative(levels)
+        times = self.inverse_cumulative(self.cumulative(start) + levels)
+        return backend.namespace(times).maximum(times, start)
+
+    def _arrays(self, argument: Array) -> tuple[Any, Array, Array]:
+        xp = backend.namespace(self, argument)
+        edges, rates = 1.0 * xp.asarray(self.edges), 1.0 * xp.asarray(self.rates)
+        if edges.ndim != 1 or rates.shape != (len(edges) - 1,):
+            raise SuqError(f"Arrivals need one more edge than rates, not shapes {edges.shape}, {rates.shape}.")
+        return xp, edges, rates
+
+
+@dataclasses.dataclass(frozen=True)
+class PoissonArrivals:
+    """Learns an `ArrivalProcess` on the periods between `edges`: each rate is a count over the time observed.
+
+    The data are one of
+
+    - one day's arrival times. Their number is as uncertain as their pattern, so they get the parametric
+      bootstrap, which redraws each period's count;
+    - many days' times of day, with `scheme=Clusters(days)`;
+    - counts of shape `(days, periods)`, or `(counts, exposure)` with the fraction of each period observed.
+    """
+
+    edges: Any
+    float64: ClassVar[bool] = True
+    poolable: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        edges = np.asarray(self.edges, float)
+        if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
+            raise SuqError(f"`edges` must be at least two finite times in increasing order, not {self.edges}.")
+        object.__setattr__(self, "edges", tuple(edges.tolist()))
+
+    def arrange(self, data: Any, scheme: Scheme | None) -> tuple[Any, Scheme, int]:
+        """The data as a row of counts per day, the scheme for those rows, and the number of arrivals."""
+        if isinstance(scheme, Clusters) and self._holds_times(data):
+            days = np.arange(len(scheme.names))
+            data = self._count(data, scheme.matched(len(self._times(data))).codes, len(days))
+            scheme = Clusters(days)
+        counts, exposure = self.prepare(data)[1]
+        if len(counts) == 1 and not isinstance(scheme, Parametric | Clusters | None):
+            raise SuqError(
+                f"resampling one day's arrivals by {type(scheme).__name__} would hold their number fixed. "
+                "Leave `scheme` out, or for times from many days pass `scheme=Clusters(days)`."
+            )
+        scheme = scheme or (Rows() if len(counts) > 1 else Parametric())
+        if isinstance(scheme, Parametric):
+            counts, exposure = counts.sum(axis=0, keepdims=True), exposure.sum(axis=0, keepdims=True)
+        return (counts, exposure), scheme, int(counts.sum())
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        if self._holds_times(data):
+            times, periods = self._times(data), len(self.edges) - 1
+            if len(times) == periods > 1 and not (times % 1).any():
+                warn(f"{periods} whole numbers are read as arrival times. Give one day's counts as `[counts]`.")
+            data = self._count(data, 0, 1)
+        elif isinstance(data, dict):
+            data = np.column_stack(list(data.values()))
+        counts, exposure = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
+        exposure = np.ones(np.shape(counts)) if exposure is None else exposure
+        wanted = (len(counts), len(self.edges) - 1)
+        if np.shape(counts) != wanted or np.shape(exposure) != wanted:
+            raise SuqError(
+                f"arrival data are a vector of times, or counts (and exposures) with a column for each of the "
+                f"{wanted[1]} periods, not shape {np.shape(counts)}."
+            )
+        refuse_rows((counts < 0) | (counts % 1 != 0), counts, "counts must be whole numbers of at least 0")
+        refuse_rows(exposure < 0, exposure, "exposures must be at least 0")
+        refuse_rows((exposure == 0) & (counts > 0), counts, "a period without exposure must have no arrivals")
+        return self, (counts.astype(float), exposure.astype(float))
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> ArrivalProcess:
+        """Fit to counts, or to `(counts, exposure)`."""
+        counts, exposure = data if isinstance(data, tuple) else (data, np.ones(np.shape(data)))
+        if np.ndim(counts) != 2:
+            raise SuqError("`fit` takes counts of shape (days, periods). `prepare` makes them from times.")
+        observed = backend.matmul(as_float(weights), as_float(exposure)) * as_float(np.diff(self.edges))
+        rates = backend.matmul(as_float(weights), as_float(counts)) / observed
+        process = ArrivalProcess(as_float(self.edges), rates)
+        return require(observed > 0, "A period was never observed. Widen it, or give more days.", process)
+
+    def simulate(self, rng: np.random.Generator, instance: ArrivalProcess, data: Any) -> Any:
+        _, exposure = data
+        return rng.poisson(instance.rates * np.diff(self.edges) * exposure).astype(float), exposure
+
+    def _holds_times(self, data: Any) -> bool:
+        if isinstance(data, dict):
+            return len(data) == 1 and len(self.edges) > 2
+        return isinstance(data, np.ndarray) and data.ndim == 1
+
+    def _times(self, data: Any) -> np.ndarray:
+        return as_column(next(iter(data.values())) if isinstance(data, dict) else data, "arrival times")
+
+    def _count(self, data: Any, day: Any, days: int) -> np.ndarray:
+        times, first, last = self._times(data), self.edges[0], self.edges[-1]
+        refuse_rows((times < first) | (times > last), times, f"arrival times must lie from {first} to {last}")
+        counts = np.zeros((days, len(self.edges) - 1))
+        np.add.at(counts, (day, np.searchsorted(self.edges[1:-1], times, side="right")), 1)
+        return counts

@@ -1,0 +1,119 @@
+"""A distribution whose parameters depend on covariates."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.inputs.distributions import Distribution
+from suq_jax.submodels.inputs.families import ALL_CENSORED, Family
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.fitting import as_float, maximise, weighted_mean, weighted_moments
+from suq_jax.submodels.predictors.supervised import as_features, split_response
+
+
+@pytree
+class ConditionalDistribution:
+    """At covariates x, the law `base.moved((x - centre) @ coefficients)`.
+
+    `coefficients` has a row per covariate, a column for the location, and another for the spread.
+    """
+
+    base: Distribution
+    coefficients: Array
+    centre: Array = 0.0
+
+    def given(self, x: Array) -> Distribution:
+        """The law at `x`, with all the methods of a distribution."""
+        xp = backend.namespace(self, x)
+        coefficients = xp.asarray(self.coefficients)
+        return self.base.moved(backend.matmul(as_features(xp, x, len(coefficients)) - self.centre, coefficients))
+
+    def __call__(self, x: Array) -> Array:
+        """The mean at `x`."""
+        return self.given(x).mean  # type: ignore[attr-defined]
+
+    def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
+        return self.given(given).sample(key, shape)
+
+    def sample_remaining(self, key: Randomness, elapsed: Array, *, given: Array) -> Array:
+        return self.given(given).sample_remaining(key, elapsed)
+
+    def log_prob(self, value: Array, given: Array) -> Array:
+        return self.given(given).log_prob(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditional:
+    """Learns a `ConditionalDistribution` from `(covariates, values)` or `(covariates, (values, censored))`.
+
+    The location is linear in the covariates: the mean of a Normal, the log of the mean of a Gamma or Exponential,
+    the log of the scale of a LogNormal or Weibull. With `spread`, so is the log of the other parameter.
+    """
+
+    family: Family
+    spread: bool = dataclasses.field(default=True, kw_only=True)
+    float64: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.family, Family):
+            raise SuqError(f"`family` must be a family such as Gamma() or Normal(), not {self.family!r}.")
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        covariates, response = split_response(data)
+        return self, (covariates, self.family.prepare(response)[1])
+
+    def simulate(self, rng: np.random.Generator, instance: ConditionalDistribution, data: Any) -> Any:
+        covariates, response = data
+        return covariates, self.family.simulate(rng, instance.given(covariates), response)
+
+    def log_likelihood(self, instance: ConditionalDistribution, data: Any) -> jax.Array:
+        return self.family.log_likelihood(instance.given(data[0]), data[1])
+
+    def score(self, instance: ConditionalDistribution, data: Any) -> dict[str, Array]:
+        return {"log_prob": self.log_likelihood(instance, data)}
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> ConditionalDistribution:
+        weights = as_float(weights)
+        # A row outside the resample may be absurdly unlikely, and must not reach the gradient.
+        rows = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+        covariates = as_float(data[0]).reshape(len(weights), -1)[rows]
+        response = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], data[1])
+        values, censored = response if isinstance(response, tuple) else (response, False)
+        start = self.family.first_fit(as_float(values), weights)
+        centre, whitening = _whitening(covariates, weights)
+        white = backend.matmul(covariates - centre, whitening)
+        count = self.family.parameters
+        varying = count if self.spread else 1
+
+        def unpack(free: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return free[:count], jnp.pad(free[count:].reshape(-1, varying), ((0, 0), (0, count - varying)))
+
+        def objective(free: jax.Array) -> jax.Array:
+            change, slopes = unpack(free)
+            law = start.moved(change).moved(backend.matmul(white, slopes))
+            return weighted_mean(self.family.log_likelihood(law, response), weights)
+
+        free, converged = maximise(objective, count + varying * covariates.shape[1])
+        change, slopes = unpack(free)
+        fitted = ConditionalDistribution(start.moved(change), backend.matmul(whitening, slopes), centre)
+        fitted = require(((weights > 0) & ~jnp.asarray(censored, bool)).any(), ALL_CENSORED, fitted)
+        message = "The likelihood has no maximum: some rows are fitted exactly. Use fewer covariates or `spread=False`."
+        return require(converged, message, fitted)
+
+
+def _whitening(covariates: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A centre, and the matrix that then makes the covariates uncorrelated. Redundant ones are mapped to zero."""
+    mean, std = weighted_moments(covariates, weights)
+    std = jnp.where(std > 0, std, jnp.inf)
+    standard = (covariates - mean) / std
+    variances, axes = jnp.linalg.eigh(backend.matmul(weights / weights.sum() * standard.T, standard))
+    useful = variances > jnp.finfo(variances.dtype).eps ** 0.6
+    # The centre is a float32 number, so that a simulator of either precision subtracts the very same one.
+    return jax.lax.reduce_precision(mean, 8, 23), axes / jnp.sqrt(jnp.where(useful, variances, jnp.inf)) / std[:, None]

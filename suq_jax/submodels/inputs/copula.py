@@ -1,0 +1,248 @@
+"""A Gaussian copula over any marginals, fitted to rows in which values may be censored or unseen."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.data import as_flags, as_rows, count_rows, refuse_rows
+from suq_jax.submodels.inputs.families import Family, simulate_complete
+from suq_jax.submodels.numerics import backend, normal_tails
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.fitting import as_float, maximise, weighted_mean
+from suq_jax.submodels.numerics.truncated_pair import draw_above
+
+_BARRIER = 0.5
+
+
+@pytree
+class CopulaDistribution:
+    """Variables with the given `marginals`, whose normal scores are jointly normal.
+
+    `correlation` is that of the scores: a number for two marginals, or a matrix. Values lie on the last axis.
+    """
+
+    marginals: tuple[Any, ...]
+    correlation: Array
+
+    def __post_init__(self) -> None:
+        if type(self.correlation) is float and not -1 <= self.correlation <= 1:
+            raise SuqError(f"A correlation must lie between -1 and 1, not {self.correlation}.")
+
+    @property
+    def mean(self) -> Array:
+        return backend.namespace(self).stack([law.mean for law in self.marginals], axis=-1)
+
+    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+        xp = backend.namespace(self, key)
+        noise = backend.normal(key, (len(self.marginals), *backend.as_shape(shape)))
+        if len(self.marginals) == 2:
+            correlation = self._pair_correlation(xp)
+            return self._values(xp, (noise[0], correlation * noise[0] + xp.sqrt(1 - correlation**2) * noise[1]))
+        scores = backend.matmul(xp.linalg.cholesky(self._matrix(xp)), noise.reshape(len(noise), -1))
+        return self._values(xp, scores.reshape(noise.shape))
+
+    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+        """For two marginals, a draw of X - elapsed given that both values exceed `elapsed`, of shape `(..., 2)`.
+
+        A contact in service has outlasted its wait in patience and its time in service in handle time, and both
+        facts bear on what is left. The draw is exact, but by rejection, so unlike `sample` it has no gradient.
+        """
+        xp = backend.namespace(self, key, elapsed)
+        elapsed = xp.asarray(elapsed)
+        if len(self.marginals) != 2 or elapsed.shape[-1:] != (2,):
+            raise SuqError(
+                f"`sample_remaining` needs two marginals and two elapsed times on the last axis, not "
+                f"{len(self.marginals)} and shape {elapsed.shape}."
+            )
+        first, second = (_bound(xp, law, elapsed[..., index]) for index, law in enumerate(self.marginals))
+        scores = draw_above(key, (first, second), self._pair_correlation(xp))
+        return xp.maximum(self._values(xp, scores) - elapsed, 0.0)
+
+    def log_prob(self, value: Array, given: None = None) -> Array:
+        return self.log_likelihood(value)
+
+    def log_likelihood(self, values: Array, censored: Array = False, unseen: Array = False) -> Array:
+        """Each row's log likelihood, where a value is `censored` if only known to be exceeded, or wholly `unseen`.
+
+        That is the joint density of the row's observed values, times the chance, given them, that the censored
+        one is exceeded. A row can have one censored value; with more, the result is NaN.
+        """
+        xp = backend.namespace(self, values, censored, unseen)
+        values = xp.asarray(values)
+        censored, unseen, values = (
+            xp.moveaxis(xp.broadcast_to(xp.asarray(part), values.shape), -1, 0) for part in (censored, unseen, values)
+        )
+        scores = xp.stack([law.to_normal(value) for law, value in zip(self.marginals, values, strict=True)])
+        observed, bounded = ~(censored | unseen), censored & ~unseen & (scores > -math.inf)
+        scores = xp.where(xp.isinf(scores), 0.0, scores)
+        total, mean = 0.0, xp.zeros(scores.shape)
+        covariance = self._matrix(xp).reshape(len(scores), len(scores), *[1] * (scores.ndim - 1))
+        for index, law in enumerate(self.marginals):  # condition on the observed values, one by one
+            variance, surprise = covariance[index, index], scores[index] - mean[index]
+            ratio = (scores[index] ** 2 - surprise**2 / variance - xp.log(variance)) / 2
+            total += xp.where(observed[index], law.log_prob(values[index]) + ratio, 0.0)
+            gain = xp.where(observed[index], covariance[index] / variance, 0.0)
+            mean, covariance = mean + gain * surprise, covariance - gain[:, None] * covariance[index]
+        variance = xp.stack([covariance[index, index] for index in range(len(scores))])
+        margin = xp.where(bounded, (mean - scores) / xp.sqrt(xp.where(bounded, variance, 1.0)), 0.0).sum(axis=0)
+        count = bounded.sum(axis=0)
+        return total + xp.where(count == 0, 0.0, xp.where(count == 1, normal_tails.log_cdf(margin), math.nan))
+
+    def _values(self, xp: Any, scores: Any) -> Array:
+        columns = [law.from_normal(score) for law, score in zip(self.marginals, scores, strict=True)]
+        # Selected, because JAX 0.12 would compute every column inside a `stack`, without vectorising.
+        values = 0.0
+        for index, column in enumerate(columns):
+            values = xp.where(
+                np.arange(len(columns)) == index, backend.computed_once(xp.asarray(column))[..., None], values
+            )
+        return values
+
+    def _pair_correlation(self, xp: Any) -> Array:
+        return self.correlation if np.ndim(self.correlation) == 0 else self._matrix(xp)[0, 1]
+
+    def _matrix(self, xp: Any) -> Array:
+        size, correlation = len(self.marginals), xp.asarray(self.correlation)
+        if size == 2 and correlation.ndim == 0:
+            return xp.where(np.eye(2, dtype=bool), 1.0, correlation)
+        if correlation.shape != (size, size):
+            raise SuqError(f"{size} marginals need a {size} x {size} correlation, not shape {correlation.shape}.")
+        return correlation
+
+
+def _bound(xp: Any, law: Any, elapsed: Array) -> Array:
+    """The score that X > elapsed must exceed. For a law with steps, it is the top of the step."""
+    if hasattr(law, "moved"):
+        return law.to_normal(elapsed)
+    return xp.minimum(-normal_tails.inverse_log_cdf(law.log_survival(elapsed)), 8.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianCopula:
+    """Learns a `CopulaDistribution` with a learner for each marginal, such as `(Gamma(), LogNormal())`.
+
+    The data are a matrix of `values`, or `(values, censored)`, or `(values, censored, unseen)` with flags of the
+    same shape, as `contact_durations` makes. The correlation and all the families' parameters maximise the
+    likelihood together: fitting a marginal apart would be biased where one value decides whether another is seen.
+    A marginal that is not a family, such as `Empirical()`, is fitted first and needs a complete column.
+
+    Where no row shows two values, the likelihood can peak at a correlation of exactly 1. The log likelihood is
+    therefore penalised by -log det(correlation) / 2, which keeps the peak inside and otherwise moves it by O(1 / n).
+    """
+
+    marginals: tuple[Any, ...]
+    float64: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        marginals = tuple(self.marginals) if isinstance(self.marginals, list | tuple) else ()
+        if len(marginals) < 2 or not all(hasattr(each, "fit") and not isinstance(each, type) for each in marginals):
+            raise SuqError("`marginals` must be two or more learners, such as (Gamma(), Gamma()).")
+        object.__setattr__(self, "marginals", marginals)
+
+    @property
+    def poolable(self) -> bool:
+        return all(isinstance(marginal, Family) for marginal in self.marginals)
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        parts = list(data.values()) if isinstance(data, dict) else data if isinstance(data, tuple) else [data]
+        if len(parts) == len(self.marginals) and all(np.ndim(part) == 1 for part in parts):
+            parts = [np.column_stack(parts)]
+        shapes = [np.shape(part) for part in parts]
+        if len(parts) > 3 or set(shapes) != {(len(parts[0]), len(self.marginals))}:
+            raise SuqError(
+                f"a copula's values, and any `censored` and `unseen` flags, need a column for each of its "
+                f"{len(self.marginals)} marginals, but have shapes {shapes}."
+            )
+        values, flags = parts[0].astype(float), [as_flags(part, "a copula's flags") for part in parts[1:]]
+        censored, unseen = [*flags, *[np.zeros(values.shape, bool)] * 2][:2]
+        censored = censored & ~unseen
+        refuse_rows(censored.sum(axis=1) > 1, censored.sum(axis=1), "a row can have one censored value at most")
+        for index, marginal in enumerate(self.marginals):
+            column, hidden = values[:, index], (censored | unseen)[:, index]
+            if hidden.all():
+                raise SuqError(f"column {index} has no observed value, so its law cannot be located.")
+            if isinstance(marginal, Family):
+                marginal.check_support(np.where(unseen[:, index], 1.0, column), hidden)
+                if marginal.parameters == 1:
+                    refuse_rows((column == 0) & ~hidden, column, "in a copula, Exponential needs positive values")
+            elif hidden.any():
+                raise SuqError(f"column {index} has censored or unseen values, so it needs a family such as Gamma().")
+        return self, (values, censored, unseen) if flags else values
+
+    def simulate(self, rng: np.random.Generator, instance: CopulaDistribution, data: Any) -> np.ndarray:
+        return simulate_complete(rng, instance, data)
+
+    def log_likelihood(self, instance: CopulaDistribution, data: Any) -> jax.Array:
+        return instance.log_likelihood(*_with_flags(data))
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> CopulaDistribution:
+        values, censored, unseen = _with_flags(data)
+        weights, size = as_float(weights), len(self.marginals)
+        starts = [
+            marginal.first_fit(values[:, index], jnp.where(unseen[:, index], 0.0, weights))
+            if isinstance(marginal, Family)
+            else marginal.fit(key, values[:, index], weights)
+            for index, marginal in enumerate(self.marginals)
+        ]
+        counts = [marginal.parameters if isinstance(marginal, Family) else 0 for marginal in self.marginals]
+        edges = [0, *itertools.accumulate(counts)]
+
+        def build(change: jax.Array) -> CopulaDistribution:
+            laws = [
+                law.moved(change[low:high]) if high > low else law
+                for law, (low, high) in zip(starts, itertools.pairwise(edges), strict=True)
+            ]
+            return CopulaDistribution(tuple(laws), _correlation(change[edges[-1] :], size))
+
+        def objective(change: jax.Array) -> jax.Array:
+            log_determinant = _log_determinant(change[edges[-1] :], size)
+            fit = weighted_mean(build(change).log_likelihood(values, censored, unseen), weights)
+            return fit + _BARRIER * log_determinant / weights.sum()
+
+        change, converged = maximise(objective, edges[-1] + size * (size - 1) // 2)
+        located = ((weights[:, None] > 0) & ~censored & ~unseen).any(axis=0)
+        fitted = require(located, "A column has no observed value. It needs more rows.", build(change))
+        message = "The copula's likelihood has no maximum: a column is constant, or follows exactly from another."
+        return require(converged, message, fitted)
+
+
+def _with_flags(data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    values, *flags = data if isinstance(data, tuple) else (data,)
+    censored, unseen = (jnp.asarray(flag, bool) for flag in [*flags, *[np.zeros(np.shape(values))] * 2][:2])
+    return as_float(values), censored, unseen
+
+
+def _factor(free: jax.Array, size: int) -> jax.Array:
+    """The Cholesky factor of a correlation matrix from any numbers, by rescaling rows to length one."""
+    factor = jnp.eye(size).at[np.tril_indices(size, -1)].set(jnp.sinh(free))
+    return factor / jnp.linalg.norm(factor, axis=1, keepdims=True)
+
+
+def _correlation(free: jax.Array, size: int) -> jax.Array:
+    return jnp.tanh(free[0]) if size == 2 else backend.matmul(_factor(free, size), _factor(free, size).T)
+
+
+def _log_determinant(free: jax.Array, size: int) -> jax.Array:
+    diagonal = 1 / jnp.cosh(free) if size == 2 else jnp.diag(_factor(free, size))
+    return 2 * jnp.log(diagonal).sum()
+
+
+def contact_durations(wait: Any, handle: Any, served: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A contact log as data for a copula of patience and handle time, in that order.
+
+    A served contact's patience is only known to exceed its wait. An abandoner's is its wait, and its handle time
+    is unseen: whatever `handle` holds for it, NaN included, is ignored.
+    """
+    count_rows({"wait": wait, "handle": handle, "served": served})
+    served = as_flags(as_rows({"served": served})["served"], "`served`")
+    columns = as_rows({"wait": wait, "handle": np.where(served, handle, 0.0)})
+    never = np.zeros_like(served)
+    return np.column_stack(list(columns.values())), np.column_stack([served, never]), np.column_stack([never, ~served])

@@ -1,0 +1,68 @@
+"""Submodels that change with time: one for each period."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.keys import stream
+from suq_jax.core.pytree import as_arrays
+from suq_jax.submodels.base import Draws, Submodel
+
+
+def per_period(name: str, submodels: Iterable[Any], *, together: bool = False) -> dict[str, Any]:
+    """Entries "name[0]", "name[1]", ... for a dict of submodels, or of true models. `in_period` reads them.
+
+    Each period is a source of its own. With `together` they count as one, called `name`, though each is still
+    drawn independently. Periods that share days of data should instead have one `group` and a `Clusters` scheme.
+    """
+    entries = {f"{name}[{period}]": submodel for period, submodel in enumerate(submodels)}
+    if not entries:
+        raise SuqError(f"{name!r} needs at least one period.")
+    if not together:
+        return entries
+    if not all(isinstance(submodel, Submodel) and submodel.group is None for submodel in entries.values()):
+        raise SuqError(f"To count together, the periods of {name!r} must be submodels that have no `group`.")
+    return {label: _DrawnApart(submodel, label, name) for label, submodel in entries.items()}
+
+
+def in_period(models: Mapping[str, Any], name: str, period: Any) -> Any:
+    """Inside a simulator, the instance that `per_period(name, ...)` has for `period`, which may be traced.
+
+    A traced period cannot raise an error, so one out of range gives NaN parameters.
+    """
+    labels = itertools.takewhile(models.__contains__, (f"{name}[{index}]" for index in itertools.count()))
+    instances = [models[label] for label in labels]
+    if not instances:
+        raise SuqError(f"There is no '{name}[0]' among the models. Add `**per_period({name!r}, ...)` to them.")
+    if not isinstance(period, jax.core.Tracer) and np.ndim(period) == 0:
+        if period not in range(len(instances)):
+            raise SuqError(f"{name!r} has the periods 0 to {len(instances) - 1}, not {period}.")
+        return instances[int(period)]
+    instances = [as_arrays(instance) for instance in instances]
+    shapes = [jax.tree.map(np.shape, instance) for instance in instances]
+    if any(shape != shapes[0] for shape in shapes):
+        raise SuqError(f"To be chosen by a traced period, the instances of {name!r} need one type and shape.")
+    period = jnp.asarray(period)
+    index = jnp.where((period >= 0) & (period % 1 == 0), period, len(instances)).astype(int)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves).at[index].get(mode="fill"), *instances)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _DrawnApart(Submodel):
+    """A member of a group that shares its instance index, but not its random numbers."""
+
+    submodel: Any
+    label: str
+    group: str | None = None
+
+    def draw(self, key: jax.Array, count: int) -> Draws:
+        return self.submodel.draw(stream(key, self.label), count)
+
+    def extended(self, rows: Any, **options: Any) -> Self:
+        return dataclasses.replace(self, submodel=self.submodel.extended(rows, **options))

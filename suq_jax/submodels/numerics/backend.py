@@ -1,0 +1,136 @@
+"""One body of code for two array libraries.
+
+An instance computes in NumPy when neither it nor its arguments hold a JAX array, which makes it cheap to call
+from a Python event loop, and in JAX otherwise. A NumPy `Generator` stands in for a key in the same way.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+
+Array: TypeAlias = Any
+"""A NumPy or JAX array, or a number."""
+Randomness: TypeAlias = jax.Array | np.random.Generator
+Shape: TypeAlias = int | tuple[int, ...]
+
+_PLAIN = frozenset({float, int, np.ndarray, np.float64, np.float32, np.random.Generator})
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, tracer or key; otherwise `numpy`."""
+    for leaf in jax.tree_util.tree_leaves(trees):
+        # The test for a JAX array is the slower one, and an event loop makes it millions of times.
+        if type(leaf) not in _PLAIN and isinstance(leaf, jax.Array):
+            return jnp
+    return np
+
+
+def special(xp: Any) -> Any:
+    """The special functions that go with `xp`."""
+    if xp is jnp:
+        return jax.scipy.special
+    import scipy.special
+
+    return scipy.special
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product at full precision, which a GPU does not give by default."""
+    if namespace(left, right) is np:
+        return np.matmul(left, right)
+    return jnp.matmul(left, right, precision="highest")
+
+
+def log(xp: Any, value: Array) -> Array:
+    """The logarithm, with no warning from NumPy about zero."""
+    with np.errstate(divide="ignore"):
+        return xp.log(value)
+
+
+def computed_once(values: Array) -> Array:
+    """`values` unchanged, but kept in memory by a compiled program.
+
+    XLA repeats a chain of cheap elementwise operations, however long, in each of its users, and so multiplies the
+    time to compile and to run. It never repeats a division, and cannot see that this one is by 1.
+    """
+    if not isinstance(values, jax.core.Tracer):
+        return values
+    return values / jnp.maximum(jnp.sign(values), 1)
+
+
+def as_shape(shape: Shape) -> tuple[int, ...]:
+    return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
+
+
+def split(key: Randomness, count: int = 2) -> Sequence[Any]:
+    """Independent sources of randomness. A generator has state, so it serves as all of them."""
+    if isinstance(key, np.random.Generator):
+        return [key] * count
+    return list(jax.random.split(_checked(key), count))
+
+
+def uniform(key: Randomness, shape: Shape = ()) -> Array:
+    if isinstance(key, np.random.Generator):
+        return key.random(None if shape == () else shape)
+    return computed_once(jax.random.uniform(as_philox(key), as_shape(shape)))
+
+
+def normal(key: Randomness, shape: Shape = ()) -> Array:
+    if isinstance(key, np.random.Generator):
+        return key.standard_normal(None if shape == () else shape)
+    return computed_once(jax.random.normal(as_philox(key), as_shape(shape)))
+
+
+def exponential(key: Randomness, shape: Shape = ()) -> Array:
+    if isinstance(key, np.random.Generator):
+        return key.standard_exponential(None if shape == () else shape)
+    return computed_once(jax.random.exponential(as_philox(key), as_shape(shape)))
+
+
+def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
+    """`jax.lax.scan`, or the same loop in Python."""
+    if xp is jnp:
+        return jax.lax.scan(step, carry, xs)
+    leaves, structure = jax.tree.flatten(xs)
+    outputs = []
+    for row in zip(*leaves, strict=True):
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *items: np.stack(items), *outputs)
+
+
+def while_loop(xp: Any, condition: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+    """`jax.lax.while_loop`, or the same loop in Python."""
+    if xp is jnp:
+        return jax.lax.while_loop(condition, step, carry)
+    while condition(carry):
+        carry = step(carry)
+    return carry
+
+
+def running_sum(values: Array) -> Array:
+    """Cumulative sums along the last axis, added in order, so that positive values give increasing sums."""
+    if namespace(values) is np:
+        return np.cumsum(values, axis=-1)
+    # On a CPU `jnp.cumsum` also stops whatever computes `values` from being vectorised.
+    steps = jnp.moveaxis(values, -1, 0)
+    _, sums = jax.lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(steps, shape=steps.shape[1:]), steps)
+    return jnp.moveaxis(sums, 0, -1)
+
+
+def as_philox(key: Any) -> jax.Array:
+    """The same 64 bits as a Philox key. On a CPU it draws and compiles much faster than JAX's default."""
+    words = jax.random.key_data(_checked(key))
+    return jax.random.wrap_key_data(words, impl="philox4x32") if words.shape == (2,) else key
+
+
+def _checked(key: Any) -> jax.Array:
+    if not isinstance(key, jax.Array):
+        raise SuqError(f"Sampling needs a JAX key, such as jax.random.key(0), or a NumPy Generator, not {key!r}.")
+    return key

@@ -1,0 +1,177 @@
+"""The map between a Gamma variable and its normal score, in both directions, without iteration.
+
+JAX has no inverse of the incomplete gamma function, and its own Gamma sampler and forward function loop until
+the slowest element converges. Here each direction is a closed form with the right tails plus a smooth
+correction: a Chebyshev series in the shape and in a squashed score, fitted once to SciPy. Summing over the shape
+costs a few hundred operations per instance, after which a value costs one short, branch-free recurrence.
+
+Throughout, `y = log(x / mean)`. Within 5.5 standard scores, the errors in y and in the score are below 5e-5
+for every shape, and a few 1e-6 for shapes of 1 and more.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+
+MIN_SHAPE = 0.01
+_REACH = 34.0  # scores beyond this, tail probabilities under 1e-250, keep the correction of the edge
+_SHAPE_TERMS, _SCORE_TERMS = 28, 32
+_LOG_SPAN = math.log1p(MIN_SHAPE**-0.5)
+
+
+def to_normal(shape: Array, y: Array) -> Array:
+    """The z with P(Z <= z) = P(X <= mean exp(y))."""
+    if backend.namespace(shape, y) is np:
+        return _exact_score(shape, y)
+    root = _signed_root(jnp, shape, y)
+    return root + _correction("forward", shape, _squash(root, _width(shape)))
+
+
+def from_normal(shape: Array, z: Array) -> Array:
+    """The inverse of `to_normal`."""
+    if backend.namespace(shape, z) is np:
+        return _exact_log_ratio(shape, z)
+    shifted = z - _score_of_mean(shape)
+    guess, size = _rough_log_ratio(jnp, shape, shifted)
+    return guess + size * _correction("inverse", shape, _squash(shifted, _inverse_width(shape)))
+
+
+def excess(xp: Any, y: Array) -> Array:
+    """exp(y) - 1 - y, without cancellation."""
+    return 0.5 * y * y * _excess_ratio(xp, y)
+
+
+def log_normaliser(xp: Any, shape: Array) -> Array:
+    """shape log(shape) - shape - log Gamma(shape), by Stirling's series where those terms cancel."""
+    large = shape > 10
+    low, high = xp.where(large, 1.0, shape), xp.where(large, shape, 10.0)
+    square = 1 / high**2
+    remainder = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / high
+    direct = low * xp.log(low) - low - backend.special(xp).gammaln(low)
+    return xp.where(large, 0.5 * xp.log(high / (2 * math.pi)) - remainder, direct)
+
+
+def _excess_ratio(xp: Any, y: Array) -> Array:
+    small = xp.abs(y) < 0.2
+    near, far = xp.where(small, y, 0.0), xp.where(small, 1.0, y)
+    series = 1.0
+    for order in range(11, 2, -1):
+        series = 1 + series * near * (1 / order)
+    return xp.where(small, series, 2 * (xp.exp(far) - 1 - far) / far**2)
+
+
+def _signed_root(xp: Any, shape: Array, y: Array) -> Array:
+    """The leading term of Temme's (1979) uniform expansion of the score."""
+    return y * xp.sqrt(shape * _excess_ratio(xp, y))
+
+
+def _rough_log_ratio(xp: Any, shape: Array, score: Array) -> tuple[Array, Array]:
+    """A rough inverse of `_signed_root`, and the order of its error."""
+    half = 0.5 * score * shape**-0.5
+    outer = xp.where(half > 0, half, -half) + xp.sqrt(half * half + 1)
+    falling = xp.where(half > 0, 1 / outer, outer)
+    return -2 * xp.log(falling) - 0.5 * (falling - 1) ** 2, 1 + 0.5 * falling**2
+
+
+# Rough fits to where each correction bends. They decide how fast the series converge, not what to.
+def _width(shape: Array) -> Array:
+    return 3.3 * (1 / shape + 1 / 12) ** -0.5
+
+
+def _inverse_width(shape: Array) -> Array:
+    return 0.6 * _width(shape) + 0.2
+
+
+def _score_of_mean(shape: Array) -> Array:
+    return 1 / (3 * shape**0.5 + 0.3)
+
+
+def _edge(width: Array) -> Array:
+    return _REACH / (width + (width**2 + _REACH**2) ** 0.5)
+
+
+def _squash(score: Array, width: Array) -> Array:
+    score = jnp.clip(score, -_REACH, _REACH)
+    return score / ((width + jnp.sqrt(width**2 + score**2)) * _edge(width))
+
+
+def _unsquash(position: np.ndarray, width: np.ndarray) -> np.ndarray:
+    ratio = position * _edge(width)
+    return 2 * width * ratio / (1 - ratio**2)
+
+
+def _correction(direction: str, shape: Array, position: Array) -> Array:
+    where = 2 * jnp.log1p(shape**-0.5) / _LOG_SPAN - 1
+    return _series((direction, 0, 0), jnp.where(where < 1.0001, where, jnp.nan), position)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _series(which: tuple[str, int, int], where: Array, position: Array) -> Array:
+    """Sum a table's double series, by Clenshaw's recurrence over the score."""
+    table = _table(*which)
+    angle = jnp.arccos(jnp.clip(where, -1, 1))
+    terms = backend.matmul(jnp.cos(angle[..., None] * np.arange(len(table), dtype=angle.dtype)), table)
+    terms = terms.astype(position.dtype)
+    twice, current, previous = 2 * position, terms[..., -1], 0.0
+    for order in range(table.shape[1] - 2, 0, -1):
+        current, previous = twice * current + (terms[..., order] - previous), current
+    return backend.computed_once(position * current + (terms[..., 0] - previous))
+
+
+@_series.defjvp
+def _series_derivative(which: tuple[str, int, int], inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    """A derivative is another such series, so reverse mode need not store the recurrence."""
+    direction, by_shape, by_score = which
+    change = (
+        _series((direction, by_shape + 1, by_score), *inputs) * tangents[0]
+        + _series((direction, by_shape, by_score + 1), *inputs) * tangents[1]
+    )
+    value = _series(which, *inputs)
+    return value, change.astype(value.dtype)
+
+
+@functools.cache
+def _table(direction: str, by_shape: int, by_score: int) -> np.ndarray:
+    """Coefficients that interpolate a correction, or one of its derivatives, at the Chebyshev points."""
+    if by_shape or by_score:
+        return chebyshev.chebder(chebyshev.chebder(_table(direction, 0, 0), by_shape), by_score, axis=1)
+    where, position = chebyshev.chebpts1(_SHAPE_TERMS), chebyshev.chebpts1(_SCORE_TERMS)
+    shape = np.expm1((where[:, None] + 1) / 2 * _LOG_SPAN) ** -2
+    if direction == "forward":
+        root = _unsquash(position, _width(shape))
+        y, _ = _rough_log_ratio(np, shape, root)
+        for _ in range(30):  # Newton's method
+            y = y - (excess(np, y) - 0.5 * root**2 / shape) / np.expm1(y)
+        values = _exact_score(shape, y) - root
+    else:
+        shifted = _unsquash(position, _inverse_width(shape))
+        guess, size = _rough_log_ratio(np, shape, shifted)
+        values = (_exact_log_ratio(shape, shifted + _score_of_mean(shape)) - guess) / size
+    by_score_terms = chebyshev.chebfit(position, values.T, _SCORE_TERMS - 1)
+    return chebyshev.chebfit(where, by_score_terms.T, _SHAPE_TERMS - 1)
+
+
+def _exact_score(shape: Array, y: Array) -> Array:
+    special, log_x = backend.special(np), y + np.log(shape)
+    lower, upper = special.gammainc(shape, np.exp(log_x)), special.gammaincc(shape, np.exp(log_x))
+    # Near zero x underflows long before its probability, x**shape / shape!, does.
+    log_lower = np.where(log_x < -40, shape * log_x - special.gammaln(shape + 1), backend.log(np, lower))
+    score = np.where(log_lower < -math.log(2), special.ndtri_exp(log_lower), -special.ndtri(upper))
+    return np.where(np.isinf(score), _signed_root(np, shape, y), score)
+
+
+def _exact_log_ratio(shape: Array, z: Array) -> Array:
+    special = backend.special(np)
+    tail = special.ndtr(-np.abs(z))
+    x = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+    near_zero = (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape
+    y = np.where(near_zero < -40, near_zero, backend.log(np, x)) - np.log(shape)
+    return np.where(np.isinf(y), _rough_log_ratio(np, shape, z)[0], y)

@@ -1,0 +1,1 @@
+"""Learners of a response from features, and users' own functions and estimators."""

@@ -1,0 +1,45 @@
+"""Plain functions as learners."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import collect_requirements
+from suq_jax.submodels.data import as_rows
+
+
+class FunctionLearner:
+    """`function(rows)`, or `function(rows, weights=...)` if it has an argument of that name."""
+
+    float64 = True
+
+    def __init__(self, function: Callable[..., Any], data: Any) -> None:
+        self.function = function
+        try:
+            self.weighted = "weights" in inspect.signature(function).parameters
+        except (TypeError, ValueError):  # built-in functions may not say
+            self.weighted = False
+        self.host = not self._traceable(data)
+
+    def fit(self, key: Any, data: Any, weights: Any) -> Any:
+        return self.function(data, weights=weights) if self.weighted else self.function(data)
+
+    def _traceable(self, data: Any) -> bool:
+        def fit(rows: Any, weights: Any) -> Any:
+            with collect_requirements():
+                return self.fit(None, rows, weights)
+
+        try:
+            arrays = as_rows(data)
+        except SuqError:  # text, which a NumPy function may well want
+            return False
+        try:
+            with jax.enable_x64(True):
+                jax.eval_shape(fit, arrays, np.ones(len(jax.tree.leaves(arrays)[0])))
+        except Exception:  # A real mistake raises again on the host, where it is reported.
+            return False
+        return True

@@ -1,0 +1,189 @@
+"""Multinomial logistic regression by Newton's method, arranged so that refits share most of their work."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import require
+from suq_jax.core.pytree import pytree
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.fitting import as_float, origin, weighted_moments
+from suq_jax.submodels.predictors.supervised import Classifier, as_features, classification_data
+
+_MAX_STEPS = 200
+_TOLERANCE = 1e-3  # of the squared distance to the optimum, in standard errors, before the last step
+_INTERCEPT_PENALTY = 1e-4  # keeps a class that a resample lacks merely improbable
+_MOST_ELIMINATED = 48
+_WIDEST_SHARED = 32  # beyond this many columns, their products would take too much memory
+
+
+@pytree
+class LinearClassifier(Classifier):
+    """Logits (x - centre) @ weights + intercepts, with `weights` of shape `(features, classes)`."""
+
+    weights: Array
+    intercepts: Array = 0.0
+    centre: Array = 0.0
+
+    def logits(self, x: Array) -> Array:
+        xp = backend.namespace(self, x)
+        weights = xp.asarray(self.weights)
+        x = as_features(xp, x, len(weights)) - self.centre
+        if xp is jnp and x.ndim == 1:
+            # Inside a vmapped event loop, elementwise work fuses and a batch of tiny products does not.
+            return (x[:, None] * weights).sum(axis=0) + xp.asarray(self.intercepts)
+        return backend.matmul(x, weights) + xp.asarray(self.intercepts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Logistic:
+    """Learns a `LinearClassifier` from `(features, labels)`, where the labels are 0, 1, ...
+
+    It minimises the total log loss plus `penalty` / 2 times the squared coefficients of the standardised
+    features, as scikit-learn's `StandardScaler` and `LogisticRegression(C=1 / penalty)` do. The default is
+    next to maximum likelihood, yet keeps separable data finite. Give `classes` if the data may lack the last.
+    """
+
+    classes: int | None = None
+    penalty: float = 0.01
+    float64: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.penalty, numbers.Real) or not 0 < self.penalty < math.inf:
+            raise SuqError(f"`penalty` must be a positive number, not {self.penalty!r}.")
+
+    def prepare(self, data: Any) -> tuple[Self, Any]:
+        features, labels, classes = classification_data(data, self.classes)
+        return dataclasses.replace(self, classes=classes), (features, labels)
+
+    def fit(self, key: jax.Array, data: Any, weights: Array) -> LinearClassifier:
+        features, labels = as_float(data[0]).reshape(len(weights), -1), data[1]
+        if self.classes is None and isinstance(labels, jax.core.Tracer):
+            raise SuqError("Logistic cannot count the classes of traced labels. Give `classes`.")
+        classes = self.classes or max(2, int(np.max(labels)) + 1)
+        everything = jnp.ones(len(weights), jnp.float32)
+        mean, std = weighted_moments(features, as_float(everything))
+        scale = jnp.where(std > 0, std, jnp.inf)
+        problem = _Problem.of((features - mean) / scale, jnp.asarray(labels), classes, self.penalty)
+        # The first solve ignores `weights`, so a batch of refits does it once and all start next to their optima.
+        start, _ = problem.solve(everything, jnp.zeros((classes - 1, len(mean) + 1), jnp.float32))
+        solution, converged = problem.solve(jnp.asarray(weights, jnp.float32), start)
+        solution = as_float(jnp.pad(solution, ((1, 0), (0, 0))))
+        solution -= solution.mean(axis=0)
+        slopes, centre = solution[:, 1:].T / scale[:, None], origin(mean, std)
+        fitted = LinearClassifier(slopes, solution[:, 0] - backend.matmul(mean - centre, slopes), centre)
+        return require(converged, "Logistic did not converge. Raise its `penalty`.", fitted)
+
+    def score(self, instance: LinearClassifier, data: Any) -> dict[str, Array]:
+        # With the rows last, a batch of refits is one large matrix product.
+        features, labels = as_float(data[0]).reshape(len(data[1]), -1), data[1]
+        offsets = instance.intercepts - backend.matmul(instance.centre, instance.weights)
+        logits = backend.matmul(instance.weights.T, features.T) + offsets[:, None]
+        return {"accuracy": logits.argmax(axis=0) == labels}
+
+
+class _Newton(NamedTuple):
+    point: jax.Array
+    loss: jax.Array
+    step: jax.Array
+    decrement: jax.Array
+    evaluations: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    """The loss in float32, with class 0 as the reference. Rows lie on the last axis, which vectorises."""
+
+    design: jax.Array
+    """(1 + features, rows): a constant and the standardised features."""
+    outcomes: jax.Array
+    """(classes - 1, rows): indicators of the classes after the reference."""
+    penalty: float
+
+    @classmethod
+    def of(cls, standard: jax.Array, labels: jax.Array, classes: int, penalty: float) -> Self:
+        design = jnp.pad(standard.T.astype(jnp.float32), ((1, 0), (0, 0)), constant_values=1)
+        return cls(design, (labels == jnp.arange(1, classes)[:, None]).astype(jnp.float32), float(penalty))
+
+    def solve(self, weights: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ridge = self._ridge(weights)
+
+        def advance(state: _Newton) -> _Newton:
+            point = state.point + state.step
+            loss, gradient, hessian = self._derivatives(point, weights)
+            pull = backend.matmul(ridge, point.ravel())
+            loss, gradient = loss + backend.matmul(point.ravel(), pull) / 2, gradient.ravel() + pull
+            # Rounding could leave collinear features without curvature. Damping does not move the optimum.
+            hessian += ridge + 2e-6 * jnp.diag(jnp.diag(hessian))
+            step = -_solve(hessian, gradient)
+            decrement = jnp.abs(backend.matmul(step, gradient))
+            moved = _Newton(point, loss, step.reshape(point.shape), decrement, state.evaluations + 1)
+            shortened = state._replace(step=0.3 * state.step, evaluations=state.evaluations + 1)
+            better = loss <= state.loss * (1 + 1e-5) + _TOLERANCE
+            return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, shortened)
+
+        far = jnp.float32(jnp.inf)
+        end = jax.lax.while_loop(
+            lambda state: (state.decrement > _TOLERANCE) & (state.evaluations < _MAX_STEPS),
+            advance,
+            _Newton(start, far, jnp.zeros_like(start), far, jnp.int32(0)),
+        )
+        return end.point + end.step, end.decrement <= _TOLERANCE
+
+    def _ridge(self, weights: jax.Array) -> jax.Array:
+        """The penalty's matrix. It follows the spread of each feature in the resample, not in all rows."""
+        shares, others = weights / weights.sum(), len(self.outcomes)
+        moments = backend.matmul(shares, jnp.concatenate([self.design, self.design**2]).T).reshape(2, -1)
+        variance = moments[1] - moments[0] ** 2
+        # A feature that is constant in the resample says nothing, so its coefficient is held at zero.
+        strength = jnp.where(variance > 1e-5 * moments[1], self.penalty * variance, 1.0)
+        # With over two classes, the coefficients are penalised about their mean over all the classes.
+        coupling = np.eye(others, dtype=np.float32) - (others > 1) / (others + 1)
+        return jnp.kron(coupling, jnp.diag(strength.at[0].set(_INTERCEPT_PENALTY)))
+
+    def _derivatives(self, point: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        others, width = point.shape
+        logits = backend.matmul(point, self.design)
+        top = jnp.maximum(logits.max(axis=0), 0)
+        odds = jnp.exp(logits - top)
+        total = odds.sum(axis=0) + jnp.exp(-top)
+        chances = odds / total
+        loss = (weights * (jnp.log(total) + (top - (logits * self.outcomes).sum(axis=0)))).sum()
+        gradient = backend.matmul(weights * (chances - self.outcomes), self.design.T)
+        first, second, class_pair = _pairs(others)
+        same = (first == second).astype(np.float32)[:, None]
+        curvature = weights * chances[first] * (same - chances[second])
+        if width <= _WIDEST_SHARED:
+            # The columns' products are the same in every refit, so all the Hessians are one matrix product.
+            left, right, column_pair = _pairs(width)
+            blocks = backend.matmul(curvature, (self.design[left] * self.design[right]).T)[:, column_pair]
+        else:
+            blocks = backend.matmul(curvature[:, None] * self.design, self.design.T)
+        return loss, gradient, blocks[class_pair].transpose(0, 2, 1, 3).reshape(point.size, point.size)
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A positive definite system. A small one avoids LAPACK, whose callers must take turns on a CPU."""
+    if len(vector) > _MOST_ELIMINATED:
+        return jnp.linalg.solve(matrix, vector)
+
+    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
+        pivot = system[index] / system[index, index]
+        return jnp.where(jnp.arange(len(system))[:, None] == index, pivot, system - system[:, index, None] * pivot)
+
+    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two members of each unordered pair, and the symmetric table of the pairs' positions."""
+    first, second = np.triu_indices(size)
+    position = np.zeros((size, size), np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return first, second, position

@@ -1,0 +1,108 @@
+"""What all learners of a response from features share: their data, their scores and how a classifier acts."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from suq_jax.core.errors import SuqError, check_count, warn
+from suq_jax.submodels.data import as_column, refuse_rows
+from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+
+
+class Classifier(abc.ABC):
+    """A fitted rule that maps features `(..., d)` to one of the classes 0, 1, ..."""
+
+    @abc.abstractmethod
+    def logits(self, x: Array) -> Array:
+        """Log probabilities up to a constant, `(..., classes)`. Mask these to rule out infeasible choices."""
+
+    def __call__(self, x: Array) -> Array:
+        """The most probable class."""
+        return self.logits(x).argmax(axis=-1)
+
+    def probabilities(self, x: Array) -> Array:
+        logits = self.logits(x)
+        odds = backend.namespace(logits).exp(logits - logits.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
+        """A class drawn with its probability, for each row of `given`."""
+        running = self.probabilities(given).cumsum(axis=-1)
+        level = backend.uniform(key, (*np.broadcast_shapes(shape, running.shape[:-1]), 1))
+        return (running[..., :-1] <= level * running[..., -1:]).sum(axis=-1)
+
+    def log_prob(self, value: Array, given: Array) -> Array:
+        logits = self.logits(given)
+        xp = backend.namespace(logits, value)
+        logits = logits - logits.max(axis=-1, keepdims=True)
+        chosen = xp.asarray(value)[..., None] == xp.arange(logits.shape[-1])
+        return xp.where(chosen, logits, -xp.inf).max(axis=-1) - xp.log(xp.exp(logits).sum(axis=-1))
+
+
+def as_features(xp: Any, x: Array, count: int) -> Array:
+    """`x` with `count` features on its last axis. A lone feature may leave that axis out."""
+    if count > 1 and (isinstance(x, dict) or hasattr(x, "columns")):
+        advice = "Features are matched by position, not by name. Give an array with them in the order of the fit."
+        if isinstance(x, dict):
+            raise SuqError(advice)
+        warn(advice)
+    x = xp.asarray(x)
+    if x.shape[-1:] == (count,):
+        return x
+    if count == 1:
+        return x[..., None]
+    raise SuqError(f"This model takes {count} features on the last axis, but was given shape {x.shape}.")
+
+
+def split_response(data: Any) -> tuple[np.ndarray, Any]:
+    """Features `(n, d)` and the response, from `(x, y)` or from named columns of which "y" is the response."""
+    if isinstance(data, Mapping) and "y" in data and len(data) > 1:
+        data = ({name: column for name, column in data.items() if name != "y"}, data["y"])
+    if not isinstance(data, tuple) or len(data) != 2:
+        raise SuqError("the data must be a pair `(features, responses)`, or columns of which one is named 'y'.")
+    features, response = data
+    columns = list(features.values()) if isinstance(features, Mapping) else features
+    columns = columns if isinstance(columns, list | tuple) else [columns]
+    if not all(isinstance(column, np.ndarray) and column.ndim <= 2 for column in columns):
+        raise SuqError("the features must be a vector, or a matrix with a row per observation.")
+    return np.column_stack(columns).astype(float), response
+
+
+def regression_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Features `(n, d)` and responses `(n,)` or `(n, k)`."""
+    features, response = split_response(data)
+    if not isinstance(response, np.ndarray) or response.ndim > 2:
+        raise SuqError("the responses must be a vector, or a matrix with a row per observation.")
+    return features, response.astype(float)
+
+
+def classification_data(data: Any, classes: int | None = None) -> tuple[np.ndarray, np.ndarray, int]:
+    """Features `(n, d)`, labels, and the number of classes: `classes`, or as many as the labels show."""
+    features, response = split_response(data)
+    labels = as_column(response, "the labels").astype(float)
+    advice = "(pandas.factorize makes them)"
+    refuse_rows((labels < 0) | (labels % 1 != 0), labels, f"classes are the whole numbers 0, 1, ... {advice}")
+    if classes is None:
+        classes, present = max(2, int(labels.max()) + 1), len(np.unique(labels))
+        if classes > 10 + 2 * present:
+            raise SuqError(
+                f"the labels run up to {classes - 1} but take only {present} values. Number the classes 0, 1, "
+                f"... {advice}, or pass `classes={classes}`."
+            )
+    classes = check_count("classes", classes, 2)
+    refuse_rows(labels >= classes, labels, f"with `classes={classes}`, labels must be below {classes}")
+    return features, labels.astype(np.int32), classes
+
+
+def classification_score(instance: Any, data: tuple[Array, Array]) -> dict[str, Array]:
+    features, labels = data
+    return {"accuracy": instance(features) == labels}
+
+
+def regression_score(instance: Any, data: tuple[Array, Array]) -> dict[str, Array]:
+    features, response = data
+    errors = instance(features).reshape(response.shape) - response
+    return {"squared_error": (errors**2).reshape(len(response), -1).mean(axis=1)}

@@ -1,0 +1,1 @@
+"""Submodels whose instances are refits to resampled data."""

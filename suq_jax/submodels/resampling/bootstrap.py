@@ -1,0 +1,162 @@
+"""A submodel whose instances are refits to resampled data."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows
+from suq_jax.submodels.predictors.estimators import EstimatorLearner, is_estimator
+from suq_jax.submodels.predictors.functions import FunctionLearner
+from suq_jax.submodels.resampling.resampler import Resampler, generators
+from suq_jax.submodels.resampling.schemes import Clusters, Parametric, Rows, Scheme
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bootstrap(Submodel):
+    """Fits `learner` to `data` for the point estimate, and to resamples of its rows for the instances.
+
+    `learner` is an object with `fit(key, data, weights)`, a function of the rows, or a scikit-learn estimator.
+    `data` is an array, Series or DataFrame, or a tuple or dict of them, with a row per observation. `scheme`
+    says how rows are resampled; by default, one by one. Submodels of one `group` are resampled together. With
+    `capacity`, the data are padded to that many rows, so that they can grow without a new compilation.
+
+    >>> from suq_jax import submodels as sm
+    >>> service = Bootstrap(sm.Exponential(), [1.0, 2.0, 3.0, 2.0])
+    >>> float(service.estimate().rate), service.draw(0, 64).instances.rate.shape
+    (0.5, (64,))
+    """
+
+    learner: Any
+    data: Any = dataclasses.field(repr=False)
+    _: dataclasses.KW_ONLY
+    scheme: Scheme | None = None
+    group: str | None = None
+    capacity: int | None = None
+
+    def __post_init__(self) -> None:
+        for what, value in (("learner", self.learner), ("scheme", self.scheme)):
+            if isinstance(value, type):
+                raise SuqError(f"`{what}` is the class {value.__name__}. Call it: {value.__name__}().")
+        if not (hasattr(self.learner, "fit") or callable(self.learner)):
+            raise SuqError(
+                "`learner` must have `fit(key, data, weights)`, or be a function of the rows or a scikit-learn "
+                f"estimator, not {type(self.learner).__name__}."
+            )
+        if not isinstance(self.scheme, Scheme | None):
+            raise SuqError(f"`scheme` must be a scheme such as Rows() or Clusters(days), not {self.scheme!r}.")
+        if not isinstance(self.group, str | None):
+            raise SuqError(f"`group` must be a name, not {self.group!r}.")
+        if self.capacity is not None:
+            check_count("capacity", self.capacity)
+
+    def draw(self, key: KeyLike, count: int) -> Draws:
+        resampler, observations = self._resampler(settle=True)
+        estimate, instances, scores = resampler.run(as_key(key), check_count("count", count))
+        return Draws(
+            instances,
+            estimate,
+            units=resampler.scheme.units(resampler.rows),
+            observations=observations,
+            variance_scale=resampler.scheme.variance_scale(resampler.rows),
+            diagnostics=_out_of_bag(scores, resampler.data),
+            kind="bootstrap",
+        )
+
+    def estimate(self, key: KeyLike = 0) -> Any:
+        """The fit to all the data. `key` matters only to a learner that is itself random."""
+        return self._resampler(settle=False)[0].run(as_key(key), 0)[0]
+
+    def extended(self, rows: Any, *, clusters: Any = None) -> Self:
+        """This submodel with `rows` appended. Under `Clusters` they need labels: one each, or one for all."""
+        data, scheme = append_rows(self.data, rows), self.scheme
+        if isinstance(scheme, Clusters) != (clusters is not None):
+            raise SuqError("New rows need their `clusters` if, and only if, the scheme is Clusters.")
+        if isinstance(scheme, Clusters):
+            added = count_rows(data) - count_rows(self.data)
+            labels = np.full(added, clusters) if np.ndim(clusters) == 0 else clusters
+            others = append_rows(scheme.names, np.atleast_1d(clusters))
+            scheme = Clusters(append_rows(np.asarray(scheme.labels), labels), others=others)
+        return dataclasses.replace(self, data=data, scheme=scheme)
+
+    def in_group(self, members: Mapping[str, Submodel]) -> Self:
+        if len(members) < 2:
+            return self
+        schemes = {}
+        for name, member in members.items():
+            if not isinstance(member, Bootstrap):
+                raise SuqError(
+                    f"group {self.group!r} also holds {name!r}, which is {type(member).__name__} and cannot follow "
+                    "a Bootstrap's resamples. Give them separate groups."
+                )
+            try:
+                schemes[name] = member._own_scheme
+            except SuqError:
+                if member is self:
+                    raise
+                continue  # It raises again, under its own name.
+        if len({type(scheme) for scheme, _ in schemes.values()}) > 1:
+            found = ", ".join(f"{name!r} has {type(scheme).__name__}" for name, (scheme, _) in schemes.items())
+            raise SuqError(
+                f"the submodels of group {self.group!r} need one kind of scheme, but {found}. To resample whole "
+                "days together, give each `scheme=Clusters(days)`."
+            )
+        return dataclasses.replace(self, scheme=self._own_scheme[0].agreed(schemes))
+
+    @property
+    def reweights_rows(self) -> bool:
+        """Whether each resample is a weighting of the rows, and not simulated data."""
+        return not isinstance(self._own_scheme[0], Parametric)
+
+    @functools.cached_property
+    def _own_scheme(self) -> tuple[Scheme, int]:
+        """The scheme for the rows as the user gave them, and their number."""
+        rows, scheme = count_rows(self.data), self.scheme
+        if isinstance(scheme, Clusters):
+            return scheme.matched(rows), rows  # The rest of a group may yet bring more clusters.
+        if hasattr(self.learner, "arrange"):
+            scheme = self.learner.arrange(as_rows(self.data), scheme)[1]
+        return (scheme or Rows()).settled(self.data, rows), rows
+
+    def _resampler(self, *, settle: bool) -> tuple[Resampler, int]:
+        """Check the data, and count the observations. This waits for `draw`, whose errors name the submodel."""
+        learner, data, scheme, observations = self.learner, self.data, self.scheme, count_rows(self.data)
+        if is_estimator(learner):
+            learner = EstimatorLearner(learner)  # It checks the values itself, and may impute missing ones.
+        else:
+            check_finite(data)
+            if not hasattr(learner, "fit"):
+                learner = FunctionLearner(learner, data)
+            if not (isinstance(learner, FunctionLearner) and learner.host):
+                data = as_rows(data)
+        if hasattr(learner, "arrange"):
+            data, scheme, observations = learner.arrange(data, scheme)
+        if hasattr(learner, "prepare"):
+            learner, data = learner.prepare(data)
+        rows, scheme = count_rows(data), scheme or Rows()
+        scheme = scheme.settled(self.data, rows) if settle else scheme
+        return Resampler(learner, data, rows, scheme, self.capacity), observations
+
+
+def resampling_weights(submodel: Bootstrap, key: jax.Array, count: int) -> np.ndarray:
+    """The weight of each row of the data, `(count, rows)`, in the instances of `submodel.draw(key, count)`."""
+    if not submodel.reweights_rows:
+        raise SuqError("A parametric bootstrap simulates new data, and so has no weights.")
+    (scheme, rows), generator = submodel._own_scheme, generators(key)
+    return np.stack([scheme.weights(generator(1 + number), rows) for number in range(count)])
+
+
+def _out_of_bag(scores: dict[str, float], data: Any) -> dict[str, float]:
+    diagnostics = {f"oob_{name}": value for name, value in scores.items() if name != "squared_error"}
+    if "squared_error" in scores:
+        diagnostics["oob_rmse"] = math.sqrt(scores["squared_error"])
+        if isinstance(data, tuple) and (variance := np.var(data[-1], axis=0).mean()) > 0:
+            diagnostics["oob_r2"] = float(1 - scores["squared_error"] / variance)
+    return diagnostics

@@ -1,0 +1,154 @@
+"""Many fits of one learner as a vmapped program, compiled once and run in chunks over every core."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.chunking import BYTES_PER_VALUE, chunk_bytes, even_size, most_at_once
+from suq_jax.core.compiling import compiled_once
+from suq_jax.core.errors import SuqError
+from suq_jax.core.failures import collect_requirements
+from suq_jax.core.programs import UNTRACEABLE, fingerprint, thread_guard
+from suq_jax.core.threads import map_on_cores, worker_count
+
+_CPU_CELLS = 2**16  # weights in a chunk: few enough for a fit's working set to stay in cache
+_FEWEST_IN_CHUNK = 16  # so that work common to all refits is still shared
+_TRIVIAL_CELLS = 2**15
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Fits to make: fit i has `weights(i)`, and either the common `data` or its own `resample(i)`."""
+
+    count: int
+    weights: Callable[[int], np.ndarray]
+    data: Any = None
+    rows: int = 0
+    """How many rows of `data` are not padding. A learner is scored on those of them that have no weight."""
+    resample: Callable[[int], Any] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Fits:
+    """The outcome of a sequence of fits. Every array has the fit on its first axis."""
+
+    instances: Any
+    holds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """Message -> whether the condition behind it held."""
+    scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """Name -> the total over the rows that the fit left out. "rows" counts them."""
+    hints: tuple[str, ...] = ()
+    """Possible reasons for an instance that is not finite."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    run: Any
+    guard: contextlib.AbstractContextManager[Any]
+    chunk: int
+    hints: tuple[str, ...]
+
+
+def precision_of(learner: Any) -> contextlib.AbstractContextManager[Any]:
+    return jax.enable_x64(True) if getattr(learner, "float64", False) else contextlib.nullcontext()
+
+
+def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
+    """Make every fit of `batch`, each with a key of its own."""
+    count = batch.count
+    with precision_of(learner):
+        shared = (key, jax.device_put(batch.data), np.int32(batch.rows))
+
+        def arguments(numbers: np.ndarray) -> tuple[Any, ...]:
+            own = None
+            if batch.resample is not None:
+                own = jax.tree.map(lambda *parts: np.stack(parts), *map(batch.resample, numbers))
+            return numbers.astype(np.uint32), np.stack([batch.weights(number) for number in numbers]), own
+
+        program = _program(learner, shared, arguments(np.arange(1)), count)
+
+        def run(start: int) -> Any:
+            # A short last chunk repeats its last fit, and so needs no program of its own.
+            numbers = np.minimum(np.arange(start, start + program.chunk), count - 1)
+            each = arguments(numbers)
+            with program.guard:
+                return jax.device_get(program.run(shared, each))
+
+        chunks = map_on_cores(run, range(0, count, program.chunk))
+    instances, holds, scores = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+    return Fits(instances, holds, scores, program.hints)
+
+
+def _program(learner: Any, shared: Any, each: Any, count: int) -> _Program:
+    hints: list[str] = []
+
+    def fit_one(shared: Any, each: Any) -> Any:
+        (key, data, rows), (number, weights, own) = shared, each
+        with collect_requirements() as requirements:
+            instance = learner.fit(jax.random.fold_in(key, number), data if own is None else own, weights)
+        hints[:] = requirements.nested
+        scores = {}
+        if own is None and hasattr(learner, "score"):
+            left_out = (weights == 0) & (jnp.arange(len(weights)) < rows)
+            per_row = {**learner.score(instance, data), "rows": 1.0}
+            scores = {name: jnp.where(left_out, value, 0.0).sum() for name, value in per_row.items()}
+        return instance, requirements.holds, scores
+
+    def shaped(*leading: int) -> Any:
+        return jax.tree.map(lambda leaf: _shape_of(leaf, leading), each)
+
+    def build() -> _Program:
+        batched = jax.jit(jax.vmap(fit_one, in_axes=(None, 0)))
+        chunk = _first_chunk(learner, each, count)
+        while True:
+            traced = batched.trace(shared, shaped(chunk))
+            compiled = traced.lower().compile()
+            needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+            if needed <= chunk_bytes() or chunk == 1:
+                return _Program(compiled, thread_guard(traced.jaxpr), chunk, tuple(hints))
+            chunk = max(1, chunk * chunk_bytes() // (2 * needed))
+
+    try:
+        identity = learner if _is_value(learner) else _trace_identity(fit_one, shared, shaped())
+        leaves, structure = jax.tree.flatten((shared, shaped()))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return compiled_once((type(learner), identity, structure, count, shapes), build)
+    except UNTRACEABLE as error:
+        raise SuqError(
+            f"the `fit` of {type(learner).__name__} cannot be traced by JAX ({type(error).__name__}). Write it "
+            "with jax.numpy, or give the learner the attribute `host = True` to fit it in a Python loop."
+        ) from error
+
+
+def _shape_of(leaf: np.ndarray, leading: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*leading, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
+def _is_value(learner: Any) -> bool:
+    """Whether equality says all about a learner, as for a frozen dataclass of hashable fields."""
+    options = getattr(learner, "__dataclass_params__", None)
+    try:
+        hash(learner)
+    except TypeError:
+        return False
+    return options is not None and options.frozen and options.eq
+
+
+def _trace_identity(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A new lambda with the old body then shares a program, and an old one whose globals changed does not."""
+    program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return fingerprint(program), jax.tree.structure(outputs)
+
+
+def _first_chunk(learner: Any, each: Any, count: int) -> int:
+    """How many fits to try at once."""
+    cells = sum(leaf.size for leaf in jax.tree.leaves(each))
+    if getattr(learner, "poolable", False) and count * cells <= _TRIVIAL_CELLS:
+        return count  # over before a thread could start
+    most = most_at_once(BYTES_PER_VALUE * cells, on_cpu=max(_FEWEST_IN_CHUNK, _CPU_CELLS // cells))
+    return even_size(count, most, worker_count())

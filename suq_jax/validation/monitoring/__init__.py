@@ -1,0 +1,1 @@
+"""A test of a twin that may be consulted after every epoch."""

@@ -1,0 +1,112 @@
+"""What `monitor` returns: the verdict so far, and the path of the evidence."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.validation import wording
+from suq_jax.validation.monitoring import bets
+from suq_jax.validation.monitoring.state import MonitorState
+from suq_jax.validation.presentation import Presented
+
+
+def log_threshold(state: MonitorState) -> float:
+    return math.log(len(state.kpis) / state.alpha)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Monitoring(Presented):
+    state: MonitorState
+    """Pass it to `monitor_step` to go on, or save it."""
+    log_evidence: pd.DataFrame = dataclasses.field(repr=False)
+    """The natural log of each KPI's capital after each of the epochs in this call."""
+    transformed: pd.DataFrame = dataclasses.field(repr=False)
+    """The randomized transform of those epochs' observations. It is all that the key affects."""
+    warnings: tuple[str, ...]
+
+    @property
+    def alarm(self) -> int | None:
+        """The index of the first epoch in alarm, or None."""
+        return min((int(epoch) for epoch in self.state._ledger.alarm if epoch >= 0), default=None)
+
+    @property
+    def rejected(self) -> bool:
+        return self.alarm is not None
+
+    @property
+    def p_value(self) -> float:
+        """The smallest alpha at which the alarm would have been raised by now. Valid whenever it is read."""
+        return float(self._p_values.min())
+
+    @property
+    def alpha(self) -> float:
+        return self.state.alpha
+
+    @property
+    def kpis(self) -> tuple[str, ...]:
+        return self.state.kpis
+
+    @property
+    def epochs(self) -> int:
+        return self.state.epochs
+
+    @property
+    def missing(self) -> dict[str, int]:
+        return dict(zip(self.kpis, self.state._ledger.missing.tolist(), strict=True))
+
+    @property
+    def log_threshold(self) -> float:
+        """A KPI is in alarm once its `log_evidence` has reached this."""
+        return log_threshold(self.state)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each KPI. `alarm` is the index of its first epoch in alarm and `since` that of the epoch at
+        which its error most probably began. `p_value` is family-wise adjusted."""
+        ledger = self.state._ledger
+        raised = ledger.alarm >= 0
+        findings = [
+            _finding(kpi, bet) if alarm else wording.NOTHING_FOUND
+            for kpi, bet, alarm in zip(self.kpis, ledger.peak_bet, raised, strict=True)
+        ]
+        indices = {"alarm": ledger.alarm, "since": ledger.peak_start}
+        return pd.DataFrame(
+            {"kpi": self.kpis, "p_value": self._p_values, "rejected": raised}
+            | {name: pd.Series(values, dtype="Int64").where(raised) for name, values in indices.items()}
+            | {"finding": findings}
+        )
+
+    @property
+    def summary(self) -> str:
+        if self.alarm is None:
+            return f"No alarm in {wording.counted(self.epochs, 'epoch')} (p = {self.p_value:.2g})."
+        raised = self.table.query("rejected").sort_values("alarm", kind="stable")
+        findings = (f"{row.finding}, since about epoch {self._name(row.since)}" for row in raised.itertuples())
+        return f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"
+
+    def label(self, index: int) -> Any:
+        """The label that the input gave to the epoch with this index, or else the index."""
+        position = index - (self.epochs - len(self.log_evidence))
+        return self.log_evidence.index[position] if position >= 0 else index
+
+    def __str__(self) -> str:
+        table = self.table.drop(columns="rejected")
+        for column in ("alarm", "since"):
+            table[column] = [self._name(index) for index in table[column]]
+        return self._text(table, self.missing)
+
+    def _name(self, index: Any) -> str:
+        return "-" if pd.isna(index) else wording.label(self.label(index))
+
+    @property
+    def _p_values(self) -> np.ndarray:
+        return np.minimum(1, len(self.kpis) * np.exp(-np.minimum(self.state._ledger.peak, 700)))
+
+
+def _finding(kpi: str, bet: int) -> str:
+    if bets.SHIFTS[bet]:
+        return wording.location(kpi, bets.SHIFTS[bet] > 0)
+    return wording.spread(kpi, bets.SCALES[bet] > 1)

@@ -1,0 +1,149 @@
+"""The omnibus test: a few families of rank statistics, combined by their weighted smallest p-value.
+
+Each family is reduced to one number: its largest standardised member, or its members' average, which finds a small
+error that many KPIs share. Orientation, standardisation and combination all treat the observation like any other
+member of its pool, so the combined p-value is exact.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from suq_jax.core.pytree import pytree
+from suq_jax.validation.joint_ranks import Pool
+from suq_jax.validation.omnibus.combination import Combination
+from suq_jax.validation.omnibus.scores import LOCATION, measure, score_table
+from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
+
+WEIGHTS = {
+    "location": 0.13,
+    "spread": 0.08,
+    "shape": 0.07,
+    "correlation": 0.05,
+    "tails": 0.04,
+    "pooled location": 0.32,
+    "pooled spread": 0.20,
+    "pooled correlation": 0.08,
+    "pooled tails": 0.03,
+}
+"""Each family's share of alpha. A family of one member takes the share of its pooled family too."""
+_PILOT = 256
+_LEAST_DEVIATION = 1e-3
+
+
+@pytree
+class Calibration:
+    """The null mean and standard deviation of the statistics for which they have no closed form."""
+
+    centre: dict[str, np.ndarray]
+    scale: dict[str, np.ndarray]
+    slope: np.ndarray | None
+    """Of the tail statistics on their pair's correlation, whose part is taken out of them."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Omnibus:
+    statistics: dict[str, np.ndarray]
+    """Family -> the observed standardised statistics (members, parts), on the oriented KPIs."""
+    flipped: np.ndarray
+    """(kpis,) which KPIs were reversed, so that KPIs which move against each other pool instead of cancelling."""
+    combination: Combination
+    calibration: Calibration
+    pooled_scale: dict[str, np.ndarray]
+    p_value: float
+
+    def p_values(self, family: str) -> np.ndarray:
+        """Family-wise adjusted, for each member."""
+        return self.combination.p_value({family: self.magnitudes(family)})
+
+    def magnitudes(self, family: str) -> np.ndarray:
+        return np.abs(self.statistics[family]).max(-1)
+
+
+def run_omnibus(pool: Pool, generator: np.random.Generator, resamples: int) -> Omnibus:
+    scores, offsets = score_table(pool.sizes)
+    flipped = _orientation(pool, scores, offsets, generator)
+    ranks = np.where(flipped[:, None], pool.sizes[:, None, None] - 1 - pool.ranks, pool.ranks)
+    rows = np.where(pool.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
+    table, rows = jax.device_put((scores, rows))
+    pilot, picks = random_picks(generator, pool.sizes), exchanges(generator, pool.sizes)
+
+    epochs, kpis = pool.observed.shape
+    size = chunk_size(_PILOT, 16 * epochs * kpis + 8 * kpis * kpis)
+    calibration = _calibrate(in_chunks(lambda numbers: measure_resamples(table, rows, pilot(numbers)), _PILOT, size))
+    observed: dict[str, np.ndarray] = {}
+
+    def chunk(numbers: np.ndarray) -> dict[str, jax.Array]:
+        first, reduced = reduce_families(calibration, measure_resamples(table, rows, picks(numbers)))
+        if numbers[0] == 0:
+            observed.update(jax.device_get(first))
+        return reduced
+
+    reduced = in_chunks(chunk, resamples + 1, size)
+    pooled_scale = {
+        family: np.maximum(np.sqrt((values**2).mean(0)), _LEAST_DEVIATION)
+        for family, values in reduced.items()
+        if family.startswith("pooled")
+    }
+    observed |= {family: reduced[family][:1] / scale for family, scale in pooled_scale.items()}
+    largest = family_maxima(reduced, pooled_scale)
+    weights = {
+        family: WEIGHTS[family] + (0 if f"pooled {family}" in largest else WEIGHTS.get(f"pooled {family}", 0))
+        for family in largest
+    }
+    combination = Combination.of(largest, weights)
+    p_value = combination.p_value({family: values[0] for family, values in largest.items()})
+    return Omnibus(observed, flipped, combination, calibration, pooled_scale, float(p_value))
+
+
+def family_maxima(reduced: dict[str, np.ndarray], pooled_scale: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """One number for each family and resample."""
+    return {family: np.abs(values / pooled_scale.get(family, 1)).max(1) for family, values in reduced.items()}
+
+
+@jax.jit
+def measure_resamples(table: jax.Array, rows: jax.Array, picks: jax.Array) -> dict[str, jax.Array]:
+    return jax.vmap(measure, (None, 0))(table, picked(rows, picks))
+
+
+@jax.jit
+def reduce_families(
+    calibration: Calibration, measured: dict[str, jax.Array]
+) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    """The first resample's standardised statistics, and each resample's largest and average of each family."""
+    statistics = dict(measured, shape=jnp.linalg.norm(measured["shape"], axis=-1, keepdims=True))
+    if calibration.slope is not None:
+        statistics["tails"] -= calibration.slope * measured["correlation"]
+    for family, centre in calibration.centre.items():
+        statistics[family] = (statistics[family] - centre) / calibration.scale[family]
+    reduced = {family: jnp.abs(values).max(1) for family, values in statistics.items()}
+    for family, values in statistics.items():
+        if values.shape[1] > 1 and f"pooled {family}" in WEIGHTS:
+            reduced[f"pooled {family}"] = values.mean(1)
+    return {family: values[0] for family, values in statistics.items()}, reduced
+
+
+def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
+    pilot = {family: values for family, values in measured.items() if family not in ("location", "shape")}
+    slope = None
+    if "tails" in pilot:
+        centred = pilot["correlation"] - pilot["correlation"].mean(0)
+        covariance = (centred * (pilot["tails"] - pilot["tails"].mean(0))).mean(0)
+        slope = covariance / (centred.var(0) + _LEAST_DEVIATION**2)
+        pilot["tails"] = pilot["tails"] - slope * pilot["correlation"]
+    centre = {family: values.mean(0) for family, values in pilot.items()}
+    scale = {family: np.maximum(values.std(0), _LEAST_DEVIATION) for family, values in pilot.items()}
+    return Calibration(centre, scale, slope)
+
+
+def _orientation(pool: Pool, table: np.ndarray, offsets: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """The KPIs with a negative loading on the first principal component of the twin's normal scores."""
+    epochs = np.resize(np.arange(len(pool.sizes)), max(len(pool.sizes), 4096))
+    ranks = pool.ranks[epochs, :, generator.integers(pool.sizes[epochs])]
+    scores = table[np.where(pool.informative[epochs], offsets[epochs, None] + ranks, 0), LOCATION]
+    # The constant decides for KPIs that are all but independent: they stay as they are.
+    loadings = np.linalg.eigh(scores.T @ scores / len(epochs) + 0.05)[1][:, -1]
+    flipped = loadings < 0
+    return flipped ^ flipped[0]

@@ -1,0 +1,1 @@
+"""The tests of a twin as their papers give them."""

@@ -1,0 +1,135 @@
+"""Tests that transformed observations are uniform, with tabulated critical values.
+
+These are the tests of Rhodes-Leader and Nelson (2023). The tables hold for exactly uniform values, which the plain
+and the interpolated transform give only with many replications.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+from numpy.polynomial.polynomial import polyval
+
+from suq_jax.core.errors import SuqError, check_probability
+from suq_jax.validation.reading.history import numbers
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UniformityTest:
+    """One test for each column of the input: scalars for one KPI, and arrays for several."""
+
+    statistic: Any
+    critical_value: Any
+    epochs: Any
+    """The number of values that were not missing."""
+    _tail: Callable[[Any, Any], Any] = dataclasses.field(repr=False)
+
+    @property
+    def rejected(self) -> Any:
+        return self.statistic > self.critical_value
+
+    @property
+    def p_value(self) -> Any:
+        return np.asarray(self._tail(self.statistic, self.epochs))[()]
+
+
+def kolmogorov_smirnov(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+    """D = max over i of i/n - U(i) and U(i) - (i-1)/n, along the first axis, against its exact distribution.
+
+    >>> test = kolmogorov_smirnov([0.1, 0.4, 0.7])
+    >>> print(round(test.statistic, 3), test.rejected)
+    0.3 False
+    """
+    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+    critical = _for_each_count(lambda count: scipy.stats.kstwo.isf(alpha, count), counts)
+    return UniformityTest(ks_statistic(ordered), critical, counts, scipy.stats.kstwo.sf)
+
+
+def anderson_darling(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+    """A2 = -n - sum of (2i-1)/n (ln U(i) + ln(1 - U(n+1-i))), along the first axis.
+
+    A value of exactly 0 or 1 makes the statistic infinite, and the test rejects. The distribution is the
+    approximation of Marsaglia and Marsaglia (2004), which resolves p-values down to about 0.001 / n.
+    """
+    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+
+    def critical(count: int) -> float:
+        if _ad_tail(30.0, count) >= alpha:
+            raise SuqError(f"The Anderson-Darling table does not reach alpha = {alpha} at {count} epochs.")
+        return scipy.optimize.brentq(lambda statistic: _ad_tail(statistic, count) - alpha, 1e-3, 30.0)
+
+    return UniformityTest(ad_statistic(ordered), _for_each_count(critical, counts), counts, _ad_tail)
+
+
+def control_chart(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+    """Reject if any of the n values lies outside [alpha / 2n, 1 - alpha / 2n].
+
+    The statistic is the largest distance from 1/2. The p-value is the smallest alpha that rejects.
+    """
+    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+    return UniformityTest(np.nanmax(np.abs(ordered - 0.5), axis=-1), (1 - alpha / counts) / 2, counts, _chart_tail)
+
+
+def ks_statistic(ordered: Any) -> Any:
+    """The Kolmogorov-Smirnov statistic of values sorted along the last axis, NaN last. NumPy or JAX."""
+    xp, present, place, count = _places(ordered)
+    distance = xp.maximum(place / count - ordered, ordered - (place - 1) / count)
+    return xp.max(xp.where(present, distance, 0), axis=-1)
+
+
+def ad_statistic(ordered: Any) -> Any:
+    """The Anderson-Darling statistic of values sorted along the last axis, NaN last. NumPy or JAX."""
+    xp, present, place, count = _places(ordered)
+    weight = (2 * place - 1) / count
+    with np.errstate(divide="ignore"):
+        # The -n is spread over the terms, which keeps the sum small and float32 accurate.
+        terms = -1 - weight * xp.log(ordered) - (2 - weight) * xp.log(1 - ordered)
+    return xp.sum(xp.where(present, terms, 0), axis=-1)
+
+
+def _places(ordered: Any) -> tuple[Any, Any, Any, Any]:
+    xp = ordered.__array_namespace__()
+    present = ~xp.isnan(ordered)
+    count = present.sum(-1, keepdims=True).astype(ordered.dtype)
+    return xp, present, xp.arange(1, ordered.shape[-1] + 1, dtype=ordered.dtype), count
+
+
+def _ordered(transformed: Any) -> tuple[np.ndarray, Any]:
+    table = pd.DataFrame(transformed) if isinstance(transformed, Mapping) else transformed
+    values = numbers(table, "`transformed`").astype(np.float64)
+    if values.ndim == 0 or values.size == 0 or np.isnan(values).all(0).any():
+        raise SuqError("`transformed` needs at least one value for each KPI, with the epochs on its first axis.")
+    if (values < 0).any() or (values > 1).any():
+        raise SuqError("`transformed` must lie between 0 and 1. Pass the result of `probability_transform`.")
+    return np.sort(np.moveaxis(values, 0, -1)), (~np.isnan(values)).sum(0)
+
+
+def _for_each_count(function: Callable[[int], float], counts: Any) -> Any:
+    distinct, inverse = np.unique(counts, return_inverse=True)
+    return np.array([function(count) for count in distinct])[inverse].reshape(np.shape(counts))[()]
+
+
+def _chart_tail(statistic: Any, count: Any) -> Any:
+    return np.minimum(1, count * (1 - 2 * statistic))
+
+
+def _ad_tail(statistic: Any, count: Any) -> Any:
+    """P(A2 > statistic): the limiting distribution, and a correction in three pieces for a finite count."""
+    z = np.clip(statistic, 1e-3, 30.0)
+    small = polyval(z, [2.00012, 0.247105, -0.0649821, 0.0347962, -0.011672, 0.00168691])
+    large = polyval(z, [1.0776, -2.30695, 0.43424, -0.082433, 0.008056, -0.0003146])
+    limit = np.where(z < 2, np.exp(-1.2337141 / z) / np.sqrt(z) * small, np.exp(-np.exp(large)))
+    knot = 0.01265 + 0.1757 / count
+    low, middle = limit / knot, (limit - knot) / (0.8 - knot)
+    correction = np.select(
+        [limit < knot, limit <= 0.8],
+        [
+            np.sqrt(low) * (1 - low) * (49 * low - 102) * (0.00006 + 0.00078 / count + 0.0037 / count**2),
+            polyval(middle, [-0.00022633, 6.54034, -14.6538, 14.458, -8.259, 1.91864]) * (0.04213 + 0.01365 / count),
+        ],
+        polyval(limit, [-130.2137, 745.2337, -1705.091, 1950.646, -1116.360, 255.7844]),
+    )
+    return np.where(np.isinf(statistic), 0.0, np.clip(1 - limit - correction / count, 0, 1))

@@ -1,0 +1,1 @@
+"""From users' arrays and tables to one checked record of epochs."""

@@ -1,0 +1,213 @@
+"""From whatever the user holds (arrays, dicts, DataFrames) to one checked record of epochs."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from suq_jax.core.errors import SuqError
+from suq_jax.validation.reading import tables
+from suq_jax.validation.wording import Notes, listing
+
+SINGLE_KPI = "output"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """What the real system did and what the twin predicted, epoch by epoch. NaN marks an absent value."""
+
+    observed: np.ndarray
+    """(epochs, kpis)"""
+    simulated: np.ndarray
+    """(epochs, kpis, replications): replications come last, where sorting them is fastest."""
+    kpis: tuple[str, ...]
+    epochs: pd.Index
+
+    def select(self, epochs: Any = slice(None), kpis: Any = slice(None)) -> "History":
+        names = tuple(np.array(self.kpis, object)[kpis])
+        return History(self.observed[epochs][:, kpis], self.simulated[epochs][:, kpis], names, self.epochs[epochs])
+
+    def missing(self) -> dict[str, int]:
+        return dict(zip(self.kpis, np.isnan(self.observed).sum(0).tolist(), strict=True))
+
+    def note_missing(self, notes: Notes) -> None:
+        if np.isnan(self.observed).all():
+            raise SuqError("Every observation is missing.")
+        if counts := [f"{count} of {kpi}" for kpi, count in self.missing().items() if count]:
+            notes.add(f"Missing observations are left out: {listing(counts)}.")
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self.epochs, columns=list(self.kpis))
+
+
+def read_history(
+    observed: Any, simulated: Any, epoch: str | Sequence[str] | None = None, notes: Notes | None = None, first: int = 0
+) -> History:
+    """Check the two inputs against each other.
+
+    Labelled epochs are matched by label. Others are matched by position, and numbered from `first`.
+    """
+    observed, simulated = tables.index_by_epoch(observed, simulated, epoch)
+    if isinstance(observed, pd.DataFrame):
+        observed = tables.kpi_columns(observed, simulated, Notes() if notes is None else notes)
+    elif isinstance(observed, pd.Series):
+        observed = {_series_name(observed, simulated): observed}
+    elif not isinstance(observed, Mapping):
+        observed = _split_observed(observed, simulated)
+    if not observed:
+        raise SuqError("`observed` holds no KPI.")
+
+    labels = tables.epoch_labels(observed)
+    columns = {name: _observed_column(name, column, labels) for name, column in observed.items()}
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise SuqError(f"Every observed KPI needs one value per epoch, but their lengths are {lengths}.")
+    count = max(lengths.values())
+    if count == 0:
+        raise SuqError("`observed` holds no epochs.")
+    replications = _split_simulated(simulated, list(columns), labels, count)
+    history = _assemble(columns, replications, pd.RangeIndex(first, first + count) if labels is None else labels)
+    _check_every_observation_is_simulated(history)
+    return history if labels is None else history.select(tables.time_order(labels))
+
+
+def _series_name(observed: pd.Series, simulated: Any) -> Any:
+    if observed.name is not None:
+        return observed.name
+    return next(iter(simulated)) if isinstance(simulated, Mapping) and len(simulated) == 1 else SINGLE_KPI
+
+
+def _split_observed(observed: Any, simulated: Any) -> dict[str, np.ndarray]:
+    if isinstance(simulated, Mapping):
+        raise SuqError(
+            f"`simulated` is a dict with the KPIs {listing(simulated)}, so `observed` must name its KPIs too: "
+            "pass a dict or a DataFrame."
+        )
+    values = numbers(observed, "`observed`")
+    if values.ndim == 1:
+        return {SINGLE_KPI: values}
+    if values.ndim == 2:
+        return {f"kpi_{index}": column for index, column in enumerate(values.T)}
+    hint = " Are `observed` and `simulated` swapped?" if values.ndim == 3 else ""
+    raise SuqError(f"`observed` must have shape (epochs,) or (epochs, kpis), not {values.shape}.{hint}")
+
+
+def _observed_column(name: Any, column: Any, labels: pd.Index | None) -> np.ndarray:
+    if isinstance(column, pd.Series) and labels is not None:
+        column = column.reindex(labels)
+    values = numbers(column, f"Observed {name!r}")
+    if values.ndim != 1:
+        raise SuqError(
+            f"Observed {name!r} must have shape (epochs,), not {values.shape}. Are `observed` and `simulated` swapped?"
+        )
+    return values
+
+
+def _split_simulated(simulated: Any, names: list[Any], labels: pd.Index | None, count: int) -> list[np.ndarray]:
+    """An array of shape (epochs, replications) for each of `names`."""
+    if isinstance(simulated, Mapping):
+        if set(simulated) != set(names):
+            raise SuqError(
+                f"The KPIs differ: `observed` has {listing(names)} and `simulated` has {listing(simulated)}."
+            )
+        return [_split_simulated(simulated[name], [name], labels, count)[0] for name in names]
+    if isinstance(simulated, pd.Series | pd.DataFrame):
+        if labels is not None:
+            return tables.replications_by_label(simulated, names, labels, numbers)
+        if len(names) > 1 or not simulated.index.is_unique:
+            raise SuqError(
+                "`simulated` is a table with labelled epochs, so `observed` must be a Series or DataFrame with "
+                "the same labels."
+            )
+    values = _padded(simulated)
+    _check_axes(values.shape, count, names)
+    return list(np.moveaxis(values.reshape(count, -1, len(names)), 2, 0))
+
+
+def _check_axes(shape: tuple[int, ...], count: int, names: list[Any]) -> None:
+    kpis = len(names)
+    if len(shape) >= 2 and shape[0] == count and (shape[2:] == (kpis,) or (kpis == 1 and len(shape) == 2)):
+        if shape[1] == 0:
+            raise SuqError("`simulated` holds no replications.")
+        return
+    wanted = f"({count}, replications)" if kpis == 1 else f"({count}, replications, {kpis})"
+    if len(shape) == 1:
+        hint = "It lacks an axis. Are `observed` and `simulated` swapped?"
+    elif len(shape) == 3 and shape[:2] == (count, kpis):
+        hint = "Its replication and KPI axes look swapped."
+    elif len(shape) == 3 and (shape[0], shape[2]) == (kpis, count):
+        hint = "The epoch and KPI axes of one of them look swapped."
+    elif len(shape) >= 2 and shape[0] != count and shape[1] == count:
+        hint = "Its epoch and replication axes look swapped."
+    elif shape and shape[0] != count:
+        hint = f"The epochs do not match: {count} are observed and {shape[0]} simulated."
+    else:
+        hint = "The KPIs do not match."
+    raise SuqError(
+        f"`observed` has {count} epochs of {listing(names)}, so `simulated` must have shape {wanted}, "
+        f"not {shape}. {hint}"
+    )
+
+
+def _padded(simulated: Any) -> np.ndarray:
+    """A list of epochs with different numbers of replications becomes one array, filled up with NaN."""
+    is_list = isinstance(simulated, list | tuple) or (
+        isinstance(simulated, np.ndarray) and simulated.dtype == object and simulated.ndim == 1
+    )
+    if not is_list or len(simulated) == 0:
+        return numbers(simulated, "`simulated`")
+    epochs = [numbers(epoch, f"Epoch {index} of `simulated`") for index, epoch in enumerate(simulated)]
+    if all(epoch.ndim == 0 for epoch in epochs):
+        return np.array(epochs)
+    for index, epoch in enumerate(epochs):
+        if epoch.ndim == 0 or epoch.shape[1:] != epochs[0].shape[1:]:
+            raise SuqError(
+                f"Epoch {index} of `simulated` has shape {epoch.shape} and epoch 0 has {epochs[0].shape}. "
+                "Each needs the shape (replications,) or (replications, kpis)."
+            )
+    shape = (len(epochs), max(map(len, epochs)), *epochs[0].shape[1:])
+    padded = np.full(shape, np.nan, np.result_type(*{epoch.dtype for epoch in epochs}))
+    for row, epoch in zip(padded, epochs, strict=True):
+        row[: len(epoch)] = epoch
+    return padded
+
+
+def numbers(values: Any, what: str) -> np.ndarray:
+    """`values` as float64, or as float32 if that is all the precision they have."""
+    if hasattr(values, "attribution"):
+        raise SuqError(f"{what} is a Result. Give plain replications, from `simulate` at the `point_estimates`.")
+    try:
+        if np.ma.isMaskedArray(values):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array).astype(float)
+    except (TypeError, ValueError) as error:
+        raise SuqError(f"{what} must be a rectangular array of numbers ({error}).") from None
+    if array.dtype.kind not in "biuf":
+        raise SuqError(f"{what} must hold numbers, not {array.dtype}.")
+    return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+
+
+def _assemble(columns: dict[Any, np.ndarray], replications: list[np.ndarray], epochs: pd.Index) -> History:
+    observed = np.empty((len(epochs), len(columns)))
+    simulated = np.full((*observed.shape, max(block.shape[1] for block in replications)), np.nan)
+    for index, (column, block) in enumerate(zip(columns.values(), replications, strict=True)):
+        # 0.9 in float32 lies below 0.9 in float64. Compared at the lower precision, they tie as they should.
+        precision = np.float32 if np.float32 in (column.dtype, block.dtype) else np.float64
+        with np.errstate(over="ignore"):
+            observed[:, index] = column.astype(precision, copy=False)
+            simulated[:, index, : block.shape[1]] = block.astype(precision, copy=False)
+    return History(observed, simulated, tuple(map(str, columns)), epochs)
+
+
+def _check_every_observation_is_simulated(history: History) -> None:
+    lacking = np.isnan(history.simulated).all(2) & ~np.isnan(history.observed)
+    for kpi, epochs in zip(history.kpis, lacking.T, strict=True):
+        if epochs.any():
+            raise SuqError(
+                f"{kpi!r} is observed but has no replications in the epochs {listing(history.epochs[epochs])}. "
+                "Simulate those epochs, or leave them out of both inputs."
+            )

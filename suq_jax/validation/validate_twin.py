@@ -1,0 +1,144 @@
+"""`validate`: does the twin match the real system?"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.validation.findings import Row, omnibus_rows
+from suq_jax.validation.joint_ranks import Pool, make_pool
+from suq_jax.validation.omnibus.procedure import run_omnibus
+from suq_jax.validation.published.procedure import Procedure
+from suq_jax.validation.published.stepdown import tail_count
+from suq_jax.validation.reading.history import History, read_history
+from suq_jax.validation.reading.seeds import note_shared_seeds
+from suq_jax.validation.result import Validation
+from suq_jax.validation.wording import Notes, listing
+
+_TWIN_HISTORIES = 200
+_TWIN_VALUES = 2**22
+
+
+def validate(
+    observed: Any,
+    simulated: Any,
+    *,
+    key: KeyLike,
+    alpha: float = 0.05,
+    method: str = "omnibus",
+    resamples: int = 9999,
+    epoch: str | Sequence[str] | None = None,
+    window: int | None = None,
+    marginal: str | None = None,
+    joint: str | None = None,
+    resampling: str | None = None,
+    bandwidth: float | None = None,
+) -> Validation:
+    """Test whether, in every epoch, the observed KPIs could be one more replication of the twin.
+
+    Epochs must be independent given their starting states, and the number of epochs must not depend on earlier
+    verdicts. To look after every epoch, use `monitor`.
+
+    Args:
+        observed: (epochs,) or (epochs, kpis); a dict by KPI; or a Series or DataFrame with a row per epoch.
+            NaN is a missing observation, which is left out and counted.
+        simulated: (epochs, replications) or (epochs, replications, kpis); a list with an array for each epoch;
+            a dict by KPI; or a DataFrame with a row per epoch and replication, or, for one KPI, a column per
+            replication. Pandas inputs are matched by the epoch's label.
+        method: "omnibus" is one exact test of location, spread, shape, correlation and tail dependence.
+            "stepdown" is the procedure of He, Rhodes-Leader and Song (2024).
+        epoch: The column of the DataFrames that holds the epoch, if their index does not.
+        window: Test only this many of the most recent epochs.
+        marginal: For "stepdown": "ad" (the default) or "ks".
+        joint: For "stepdown": "t2" (the default), "t1" or "t3".
+        resampling: For "stepdown": "exchange" (the default) or "bootstrap". See `null_distribution`.
+        bandwidth: Of the kernel in "t3".
+
+    >>> generator = np.random.default_rng(0)
+    >>> result = validate({"wait": generator.normal(6, 1, 40)}, {"wait": generator.normal(5, 1, (40, 50))}, key=0)
+    >>> result.rejected, result.table.finding[0]
+    (True, "the twin's wait runs too low")
+    """
+    key, alpha = as_key(key), check_probability("alpha", alpha)
+    resamples = check_count("resamples", resamples)
+    tail_count(alpha, resamples)
+    procedure = _procedure(method, marginal=marginal, joint=joint, resampling=resampling, bandwidth=bandwidth)
+    notes = Notes()
+    history = read_history(observed, simulated, epoch, notes)
+    if window is not None:
+        history = history.select(slice(-check_count("window", window), None))
+    history.note_missing(notes)
+    note_shared_seeds(history, notes)
+
+    generator = numpy_generator(stream(key, "ties"))
+    pool = make_pool(history, generator, notes)
+    if not pool.observed.any():
+        raise SuqError("No epoch has an observation that can be compared with its replications.")
+    transformed = pool.uniforms(np.zeros(len(pool.sizes), int), generator)
+    testable = np.asarray(pool.informative.any(0))
+    rows = _untestable_rows(history, pool, testable)
+    if testable.any():
+        tested = pool if testable.all() else pool.select(kpis=testable)
+        kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
+        _note_hopeless(tested, alpha, notes)
+        if procedure is None:
+            rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
+        else:
+            rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples, notes)
+    place = {kpi: index for index, kpi in enumerate(history.kpis)}
+    rows.sort(key=lambda row: place.get(row.kpi, len(place)))
+
+    histories = int(np.clip(_TWIN_VALUES // pool.observed.size, 20, _TWIN_HISTORIES))
+    members = generator.integers(pool.sizes, size=(histories, len(pool.sizes)))
+    settings = {"resamples": resamples, "window": window} | (dataclasses.asdict(procedure) if procedure else {})
+    return Validation(
+        p_value=float(np.nanmin([1.0, *(row.p_value for row in rows)])),
+        alpha=alpha,
+        method=method,
+        kpis=history.kpis,
+        epochs=int(pool.observed.any(1).sum()),
+        missing=history.missing(),
+        settings={name: value for name, value in settings.items() if value is not None},
+        warnings=tuple(notes),
+        transformed=history.frame(transformed),
+        _rows=tuple(rows),
+        _bias=_bias(history, pool),
+        _twin=pool.uniforms(members, generator).astype(np.float32),
+    )
+
+
+def _procedure(method: str, **options: Any) -> Procedure | None:
+    given = {name: value for name, value in options.items() if value is not None}
+    if check_choice("method", method, ("omnibus", "stepdown")) == "stepdown":
+        return Procedure(**given)
+    if given:
+        raise SuqError(f'The options {listing(given)} belong to the method "stepdown", not to "omnibus".')
+    return None
+
+
+def _untestable_rows(history: History, pool: Pool, testable: np.ndarray) -> list[Row]:
+    rows = []
+    for index in np.flatnonzero(~testable):
+        if pool.observed[:, index].any():
+            p_value, finding = 1.0, "constant in each epoch, and equal to the observation"
+        else:
+            p_value, finding = np.nan, "not tested: there is no observation"
+        rows.append(Row(history.kpis[index], "none", np.nan, p_value, False, finding))
+    return rows
+
+
+def _note_hopeless(pool: Pool, alpha: float, notes: Notes) -> None:
+    """The observed history is one of only so many that exchange can produce."""
+    if np.log(pool.sizes[pool.informative.any(1)]).sum() < np.log(1 / alpha):
+        notes.add(f"With so few epochs and replications, no result could be significant at alpha = {alpha:g}.")
+
+
+def _bias(history: History, pool: Pool) -> dict[str, float]:
+    """The twin's mean less the observation, averaged over epochs."""
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        means = pool.values[..., 1:].sum(2, where=pool.filled[:, None, 1:]) / (pool.sizes[:, None] - 1)
+        bias = (means - pool.values[..., 0]).sum(0, where=pool.observed) / pool.observed.sum(0)
+    return dict(zip(history.kpis, bias.tolist(), strict=True))
