@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from suq_jax.core.errors import SuqError
-from suq_jax.queueing.routing import Router, Situation
+from suq_jax.queueing.center.routing import Router, Situation
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.queueing.calllog.durations import Tabulated
-from suq_jax.queueing.contacts import ContactGroup
+from suq_jax.queueing.center.contacts import ContactGroup
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess
 from suq_jax.submodels.numerics import backend
 

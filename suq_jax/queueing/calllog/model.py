@@ -17,7 +17,7 @@ from suq_jax.queueing.calllog.merging import merge_groups
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import StaffingLike
 from suq_jax.queueing.calllog.variation import DayToDay
-from suq_jax.queueing.center import Center
+from suq_jax.queueing.center.model import Center
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.numerics import backend

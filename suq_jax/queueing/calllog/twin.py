@@ -18,10 +18,10 @@ from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import StaffingLike, agents_seen
 from suq_jax.queueing.calllog.variation import NextPeriod
-from suq_jax.queueing.center import Center
-from suq_jax.queueing.contacts import ContactGroup
-from suq_jax.queueing.kpis import Kpis
-from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.center.contacts import ContactGroup
+from suq_jax.queueing.center.kpis import Kpis
+from suq_jax.queueing.center.model import Center
+from suq_jax.queueing.center.snapshot import Snapshot
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess

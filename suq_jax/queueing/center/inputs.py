@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.core.pytree import combine, partition, take
-from suq_jax.queueing.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
-from suq_jax.queueing.events import BLOCK, Inputs, Outcome
-from suq_jax.queueing.log import Contacts
-from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.center.contacts import ContactGroup, draw_arrivals, draw_durations, draw_remaining
+from suq_jax.queueing.center.events import BLOCK, Inputs, Outcome
+from suq_jax.queueing.center.log import Contacts
+from suq_jax.queueing.center.snapshot import Snapshot
 from suq_jax.queueing.staffing import Roster
 
 KEYS_PER_GROUP = 6

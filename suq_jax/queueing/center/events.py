@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from suq_jax.queueing.routing import Router, Situation
+from suq_jax.queueing.center.routing import Router, Situation
 from suq_jax.queueing.tables import count, first, one_hot, read, read_block, write
 
 LOOKAHEAD = 2

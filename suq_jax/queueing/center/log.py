@@ -9,9 +9,9 @@ import numpy as np
 from suq_jax.core.errors import SuqError, check_choice, check_count
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree, static, take
-from suq_jax.queueing.kpis import Kpis
-from suq_jax.queueing.routing import STANDARD_FEATURES, Situation
-from suq_jax.queueing.snapshot import Snapshot
+from suq_jax.queueing.center.kpis import Kpis
+from suq_jax.queueing.center.routing import STANDARD_FEATURES, Situation
+from suq_jax.queueing.center.snapshot import Snapshot
 from suq_jax.queueing.staffing import Roster
 from suq_jax.submodels.numerics import backend
 

@@ -12,13 +12,13 @@ import numpy as np
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.failures import require
 from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.queueing.contacts import ContactGroup
-from suq_jax.queueing.events import Layout, Outcome, run_events
-from suq_jax.queueing.inputs import KEYS_PER_GROUP, Drawn, draw_groups, join_groups, split_groups
+from suq_jax.queueing.center.contacts import ContactGroup
+from suq_jax.queueing.center.events import Layout, Outcome, run_events
+from suq_jax.queueing.center.inputs import KEYS_PER_GROUP, Drawn, draw_groups, join_groups, split_groups
+from suq_jax.queueing.center.log import Log
+from suq_jax.queueing.center.routing import Router, as_router
+from suq_jax.queueing.center.snapshot import Snapshot
 from suq_jax.queueing.lanes import over_lanes, trace_router
-from suq_jax.queueing.log import Log
-from suq_jax.queueing.routing import Router, as_router
-from suq_jax.queueing.snapshot import Snapshot
 from suq_jax.queueing.staffing import make_roster
 
 

@@ -1,0 +1,1 @@
+"""One stage of service with several skills: a contact center."""
