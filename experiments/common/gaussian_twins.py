@@ -21,7 +21,6 @@ from suq_jax.validation.published.stepdown import romano_wolf
 from suq_jax.validation.published.uniformity import ad_statistic, ks_statistic
 from suq_jax.validation.reading.history import read_history
 from suq_jax.validation.transforms import interpolate
-from suq_jax.validation.wording import Notes
 
 ALPHA = 0.05
 ALIGNED = (0, 1, 0.5)
@@ -58,7 +57,7 @@ class SharedTwin:
         self.generator, key = generator, as_key(int(generator.integers(2**32)))
         simulated = twin_replications(generator, epochs, replications, kpis)
         history = read_history(real_outcomes(generator, (epochs, kpis), *ALIGNED), simulated)
-        pool = make_pool(history, generator, Notes())
+        pool = make_pool(history, generator)
         self.ordered = np.sort(history.simulated)
         self.critical, self.twins = {}, {}
         for name in ("ks", "ad"):

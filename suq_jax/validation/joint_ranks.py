@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from suq_jax.core.errors import warn
 from suq_jax.validation.reading.history import History
 from suq_jax.validation.transforms import interpolate
-from suq_jax.validation.wording import Notes, counted, listing
+from suq_jax.validation.wording import counted, listing
 
 _BLOCK_VALUES = 2**17
 
@@ -64,10 +65,10 @@ class Pool:
         return np.ascontiguousarray(result.transpose(0, 2, 1))
 
 
-def make_pool(history: History, generator: np.random.Generator, notes: Notes) -> Pool:
+def make_pool(history: History, generator: np.random.Generator) -> Pool:
     """Rank on the host: in float64, so that no two values tie by rounding."""
     values = np.concatenate([history.observed[..., None], history.simulated], axis=2)
-    observed, kept = _complete_cases(history, notes)
+    observed, kept = _complete_cases(history)
     ranks = np.empty(values.shape, np.int32)
     places = np.arange(values.shape[2], dtype=np.int32)
     for block in _blocks(values):
@@ -83,7 +84,7 @@ def make_pool(history: History, generator: np.random.Generator, notes: Notes) ->
     return Pool(values, ranks, 1 + kept.sum(1, dtype=np.int32), observed)
 
 
-def _complete_cases(history: History, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def _complete_cases(history: History) -> tuple[np.ndarray, np.ndarray]:
     """The observations (epochs, kpis) and replications (epochs, replications) that can be compared.
 
     A KPI can be undefined in a run, as a mean wait is when nobody came. Runs that lack it differ in the other
@@ -97,7 +98,7 @@ def _complete_cases(history: History, notes: Notes) -> tuple[np.ndarray, np.ndar
         return observed, exists
     kept = exists & ~holes.any(1)
     comparable = kept.any(1) & (observed | ~offered)[:, patchy].all(1)
-    notes.add(
+    warn(
         f"Some runs have no value of {listing(np.array(history.kpis)[patchy])}, which leaves out "
         f"{counted(exists.sum() - kept.sum(), 'replication')} and "
         f"{counted((observed.any(1) & ~comparable).sum(), 'epoch')}. "

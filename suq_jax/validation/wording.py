@@ -4,17 +4,7 @@ import datetime
 from collections.abc import Iterable
 from typing import Any
 
-from suq_jax.core.errors import warn
-
 NOTHING_FOUND = "no evidence of misalignment"
-
-
-class Notes(list[str]):
-    """The warnings of one call, which its result keeps for the report."""
-
-    def add(self, message: str) -> None:
-        warn(message)
-        self.append(message)
 
 
 def counted(count: int, noun: str) -> str:

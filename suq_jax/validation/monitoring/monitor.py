@@ -13,15 +13,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from suq_jax.core.errors import SuqError, check_probability
+from suq_jax.core.errors import SuqError, check_probability, recording_warnings
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.validation.monitoring import bets
 from suq_jax.validation.monitoring.result import Monitoring, log_threshold
 from suq_jax.validation.monitoring.state import Ledger, MonitorState
 from suq_jax.validation.reading.history import SINGLE_KPI, History, numbers, read_history
-from suq_jax.validation.reading.seeds import note_shared_seeds
+from suq_jax.validation.reading.seeds import warn_of_shared_seeds
 from suq_jax.validation.transforms import randomized, standing
-from suq_jax.validation.wording import Notes, listing
+from suq_jax.validation.wording import listing
 
 _BLOCK_EPOCHS = 512
 
@@ -40,11 +40,11 @@ def monitor(
     >>> 100 <= result.alarm < 115, result.table.finding[0]
     (True, "the twin's wait runs too low")
     """
-    notes = Notes()
-    history = read_history(observed, simulated, epoch, notes)
-    history.note_missing(notes)
-    note_shared_seeds(history, notes)
-    return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history, notes)
+    with recording_warnings() as warnings:
+        history = read_history(observed, simulated, epoch)
+        history.warn_of_missing()
+        warn_of_shared_seeds(history)
+    return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history, warnings)
 
 
 def monitor_init(kpis: str | Iterable[str] = SINGLE_KPI, *, key: KeyLike, alpha: float = 0.05) -> MonitorState:
@@ -66,9 +66,10 @@ def monitor_step(state: MonitorState, observed: Any, simulated: Any) -> tuple[Mo
     """
     if not isinstance(state, MonitorState):
         raise SuqError(f"`state` must come from `monitor_init` or `monitor_step`, not be a {type(state).__name__}.")
-    real = _by_kpi(observed, state.kpis, "observed", 0)
-    history = read_history(real, _by_kpi(simulated, state.kpis, "simulated", 1), first=state.epochs)
-    result = _advance(state, history, Notes())
+    with recording_warnings() as warnings:
+        real = _by_kpi(observed, state.kpis, "observed", 0)
+        history = read_history(real, _by_kpi(simulated, state.kpis, "simulated", 1), first=state.epochs)
+    result = _advance(state, history, warnings)
     return result.state, result
 
 
@@ -90,7 +91,7 @@ def _by_kpi(values: Any, kpis: tuple[str, ...], what: str, axes: int) -> dict[st
     return {kpi: column[None] for kpi, column in zip(kpis, columns, strict=True)}
 
 
-def _advance(state: MonitorState, history: History, notes: Notes) -> Monitoring:
+def _advance(state: MonitorState, history: History, warnings: Sequence[str]) -> Monitoring:
     ledger, threshold, paths = state._ledger, log_threshold(state), []
     for start in range(0, len(history.epochs), _BLOCK_EPOCHS):
         block = history.select(slice(start, start + _BLOCK_EPOCHS))
@@ -103,7 +104,7 @@ def _advance(state: MonitorState, history: History, notes: Notes) -> Monitoring:
         state=dataclasses.replace(state, epochs=state.epochs + len(noise), _ledger=ledger),
         log_evidence=history.frame(np.concatenate(paths)),
         transformed=history.frame(randomized(history, noise)),
-        warnings=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 

@@ -17,9 +17,8 @@ from suq_jax.validation.published.bootstrap import bootstrap_copula, bootstrap_m
 from suq_jax.validation.published.marginals import MARGINALS, marginal_statistics
 from suq_jax.validation.published.stepdown import tail_count
 from suq_jax.validation.reading.history import read_history
-from suq_jax.validation.reading.seeds import note_shared_seeds
+from suq_jax.validation.reading.seeds import warn_of_shared_seeds
 from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
-from suq_jax.validation.wording import Notes
 
 RESAMPLINGS = ("exchange", "bootstrap")
 MOST_POINTS = 2**17
@@ -72,11 +71,10 @@ def null_distribution(
     check_choice("statistic", statistic, MARGINALS + copulas.STATISTICS)
     check_options(statistic, resampling, bandwidth)
     resamples, key = check_count("resamples", resamples), as_key(key)
-    notes = Notes()
-    history = read_history(observed, simulated, epoch, notes)
-    history.note_missing(notes)
-    note_shared_seeds(history, notes)
-    pool = make_pool(history, numpy_generator(stream(key, "ties")), notes)
+    history = read_history(observed, simulated, epoch)
+    history.warn_of_missing()
+    warn_of_shared_seeds(history)
+    pool = make_pool(history, numpy_generator(stream(key, "ties")))
     for kpi in np.array(history.kpis)[~pool.observed.any(0)]:
         raise SuqError(f"{kpi} has no observations.")
     if statistic in MARGINALS:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice, warn
 from suq_jax.validation import wording
 from suq_jax.validation.findings import POOLED, Row, describe_departure
 from suq_jax.validation.joint_ranks import Pool
@@ -36,7 +36,6 @@ class Procedure:
         key: jax.Array,
         alpha: float,
         resamples: int,
-        notes: wording.Notes,
     ) -> list[Row]:
         """The marginals get d / (d + 1) of alpha and the copula the rest. Each p-value is divided by its share."""
         if pool.sizes.max() <= 2:
@@ -48,7 +47,7 @@ class Procedure:
         if has_copula:
             tail_count(alpha / (len(kpis) + 1), resamples)
         elif len(kpis) > 1:
-            notes.add("No epoch has an observation of every KPI, so their copula is not tested.")
+            warn("No epoch has an observation of every KPI, so their copula is not tested.")
         share = len(kpis) / (len(kpis) + 1) if has_copula else 1.0
         marginals = marginal_distribution(pool, key, self.marginal, resamples, self.resampling)
         steps = romano_wolf(marginals.statistic, marginals.resampled, alpha=alpha * share)

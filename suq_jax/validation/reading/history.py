@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from suq_jax.core.errors import SuqError
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.validation.reading import tables
-from suq_jax.validation.wording import Notes, listing
+from suq_jax.validation.wording import listing
 
 SINGLE_KPI = "output"
 
@@ -32,26 +32,24 @@ class History:
     def missing(self) -> dict[str, int]:
         return dict(zip(self.kpis, np.isnan(self.observed).sum(0).tolist(), strict=True))
 
-    def note_missing(self, notes: Notes) -> None:
+    def warn_of_missing(self) -> None:
         if np.isnan(self.observed).all():
             raise SuqError("Every observation is missing.")
         if counts := [f"{count} of {kpi}" for kpi, count in self.missing().items() if count]:
-            notes.add(f"Missing observations are left out: {listing(counts)}.")
+            warn(f"Missing observations are left out: {listing(counts)}.")
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, index=self.epochs, columns=list(self.kpis))
 
 
-def read_history(
-    observed: Any, simulated: Any, epoch: str | Sequence[str] | None = None, notes: Notes | None = None, first: int = 0
-) -> History:
+def read_history(observed: Any, simulated: Any, epoch: str | Sequence[str] | None = None, first: int = 0) -> History:
     """Check the two inputs against each other.
 
     Labelled epochs are matched by label. Others are matched by position, and numbered from `first`.
     """
     observed, simulated = tables.index_by_epoch(observed, simulated, epoch)
     if isinstance(observed, pd.DataFrame):
-        observed = tables.kpi_columns(observed, simulated, Notes() if notes is None else notes)
+        observed = tables.kpi_columns(observed, simulated)
     elif isinstance(observed, pd.Series):
         observed = {_series_name(observed, simulated): observed}
     elif not isinstance(observed, Mapping):

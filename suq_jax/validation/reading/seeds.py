@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from suq_jax.core.errors import warn
 from suq_jax.validation.reading.history import History
-from suq_jax.validation.wording import Notes, listing
+from suq_jax.validation.wording import listing
 
 _MATERIAL = 0.2
 """The share by which the variance of the mean rank must be inflated to be worth a warning."""
 _STANDARD_ERRORS = 6
 
 
-def note_shared_seeds(history: History, notes: Notes) -> None:
+def warn_of_shared_seeds(history: History) -> None:
     """Warn if a replication that is high in one epoch tends to be high in the next.
 
     The epochs then share the error of their r replications. With a correlation c, that does not average out over n
@@ -20,7 +21,7 @@ def note_shared_seeds(history: History, notes: Notes) -> None:
     if replications < 2 or epochs <= _MATERIAL * replications:
         return
     if kpis := [kpi for index, kpi in enumerate(history.kpis) if _is_shared(history.simulated[:, index])]:
-        notes.add(
+        warn(
             f"The replications of {listing(kpis)} repeat their pattern from epoch to epoch, as they do when every "
             "epoch is simulated with the same seeds. False alarms are then more frequent than alpha. "
             "Give each epoch seeds of its own."

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from suq_jax.core.errors import SuqError
-from suq_jax.validation.wording import Notes, listing
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.validation.wording import listing
 
 
 def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | None) -> tuple[Any, Any]:
@@ -36,7 +36,7 @@ def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | N
     return indexed(observed, "observed"), indexed(simulated, "simulated")
 
 
-def kpi_columns(observed: pd.DataFrame, simulated: Any, notes: Notes) -> dict[Any, pd.Series]:
+def kpi_columns(observed: pd.DataFrame, simulated: Any) -> dict[Any, pd.Series]:
     """The columns of `observed` that hold KPIs: the numeric ones, and of those the ones that are simulated."""
     offered = list(simulated) if isinstance(simulated, pd.DataFrame | Mapping) else []
     numeric = [name for name in observed if is_numeric_dtype(observed[name])]
@@ -48,7 +48,7 @@ def kpi_columns(observed: pd.DataFrame, simulated: Any, notes: Notes) -> dict[An
     shared = [name for name in observed if simulated_as_numbers(name) or (name in offered and name in numeric)]
     if shared:
         if unmatched := [name for name in numeric if name not in shared]:
-            notes.add(f"The observed columns {listing(unmatched)} are not simulated, and are not tested.")
+            warn(f"The observed columns {listing(unmatched)} are not simulated, and are not tested.")
         return {name: observed[name] for name in shared}
     if not numeric or (offered and len(numeric) > 1):
         raise SuqError(

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from suq_jax import SuqWarning, monitor, validate
+from suq_jax.core.errors import recording_warnings
 from suq_jax.validation.reading.history import read_history
-from suq_jax.validation.reading.seeds import note_shared_seeds
-from suq_jax.validation.wording import Notes
+from suq_jax.validation.reading.seeds import warn_of_shared_seeds
 
 GENERATOR = np.random.default_rng(0)
 LEVELS = GENERATOR.uniform(1, 3, (60, 1))
@@ -29,7 +29,8 @@ def test_the_same_seeds_in_every_epoch_are_a_warning(call):
     ],
 )
 def test_sorted_or_independent_replications_are_not(draw):
-    generator, notes = np.random.default_rng(1), Notes()
-    for _ in range(50):
-        note_shared_seeds(read_history(LEVELS[:, 0], draw(generator)), notes)
-    assert notes == []
+    generator = np.random.default_rng(1)
+    with recording_warnings() as issued:
+        for _ in range(50):
+            warn_of_shared_seeds(read_history(LEVELS[:, 0], draw(generator)))
+    assert issued == []
