@@ -1,9 +1,10 @@
 """What the model of a call log, or its twin, found: in text and in JSON."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from suq_jax.analysis.result import Result
 from suq_jax.cli.presenting import attribution, interval_data, present
+from suq_jax.cli.shared import Page
 from suq_jax.queueing.calllog.forecasts import Forecasts
 
 _LEGEND = """\
@@ -12,39 +13,43 @@ for all submodels together. The rankings give shares of the variance from a seco
 one by one, and so ignore their dependence."""
 _MISFIT = """\
 The model does not reproduce the log's {kpis}.
-An interval covers the error from having few days of data, not that of the model's form: one pool of agents who all
+An interval covers the error from having few days of data, not that of the model's form: one team of agents who all
 take every call, first come first served, with the staffing above. Priorities, skills, redials and agents who respond
 to the queue are not in it."""
 
 
 class Findings(NamedTuple):
     text: str
-    data: dict[str, Any]
+    data: dict[str, object]
     explanation: str
     """How to read the figures. It follows the text, and goes into a report."""
-    page: dict[str, Any]
+    page: Page
     """What else a report shows."""
 
 
 def present_model(result: Result, observed: dict[str, float], level: float, answer_within: float) -> Findings:
     text, kpis = present(result, level, kpis=list(observed), beside=("observed", observed), within_groups=True)
-    bounds = {kpi: entry["interval"] for kpi, entry in kpis.items()}
-    outside = [kpi for kpi, value in observed.items() if not bounds[kpi]["low"] <= value <= bounds[kpi]["high"]]
-    notes = [_LEGEND.format(target=answer_within)] + [_MISFIT.format(kpis=", ".join(outside))] * bool(outside)
+    intervals = {kpi: result.interval(level, kpi=kpi) for kpi in observed}
+    outside = [kpi for kpi, value in observed.items() if not intervals[kpi].low <= value <= intervals[kpi].high]
+    notes = [_LEGEND.format(target=answer_within)]
+    if outside:
+        notes.append(_MISFIT.format(kpis=", ".join(outside)))
     data = {"kpis": kpis, "attribution_ignores_dependence": True}
     return Findings(text, data, "\n\n".join(notes), {"kpis": list(observed), "observed": observed})
 
 
 def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Findings:
     """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
-    result, scores, table = forecasts.result, forecasts.scores(level), forecasts.table(level)
-    blocks, kpis = [], {}
+    result = forecasts.result
+    scores = forecasts.scores(level)
+    table = forecasts.table(level)
+    blocks = []
+    kpis = {}
     for kpi in forecasts.kpis:
-        interval, bias = forecasts.average(level, kpi=kpi), result.bias(forecasts.observed, level, kpi=kpi)
-        score, (lines, rows) = (
-            scores.loc[kpi],
-            attribution(result, level, kpi=kpi, aggregate="output", within_groups=True),
-        )
+        interval = forecasts.average(level, kpi=kpi)
+        bias = result.bias(forecasts.observed, level, kpi=kpi)
+        score = scores.loc[kpi]
+        lines, rows = attribution(result, level, kpi=kpi, aggregate="output", within_groups=True)
         heading = [
             f"{kpi}, averaged over epochs: {interval}; observed {score['observed']:.4g}",
             f"Bias, simulated minus observed: {bias}",
@@ -54,12 +59,13 @@ def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Fi
         blocks.append("\n".join(heading + lines))
         kpis[kpi] = {"interval": interval_data(interval), "bias": interval_data(bias), **score, "attribution": rows}
         kpis[kpi]["forecasts"] = table[table["kpi"] == kpi].drop(columns="kpi")
-    epochs, (empty, expected) = len(forecasts.observed), forecasts.empty_epochs
+    epochs = len(forecasts.observed)
+    empty, expected = forecasts.empty_epochs
     count = (
         f"The twin started from the real state at {epochs:,} epochs. {empty} had no arrivals, and it expected "
         f"{expected:.1f}.\nSuch an epoch, real or simulated, counts as wait 0, abandonment 0 and service level 1."
     )
     data = {"kpis": kpis, "attribution_ignores_dependence": True, "epochs": epochs}
     data |= {"empty_epochs": {"observed": empty, "expected": expected}}
-    page = {"kpis": forecasts.kpis, "observed": forecasts.observed, "epochs": forecasts.observed["epoch"]}
+    page: Page = {"kpis": forecasts.kpis, "observed": forecasts.observed, "epochs": forecasts.observed["epoch"]}
     return Findings("\n\n".join(blocks), data, f"{count}\n\n{_LEGEND.format(target=answer_within)}", page)

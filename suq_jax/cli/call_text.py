@@ -1,13 +1,12 @@
 """What was read from a call log, in text and in JSON."""
 
-from typing import Any
-
 from suq_jax.queueing.calllog.inputs import Inputs
 from suq_jax.queueing.calllog.reading import CallLog
 
 
 def describe_log(log: CallLog) -> str:
-    calls, aside = len(log.calls), sum(log.set_aside.values())
+    calls = len(log.calls)
+    aside = sum(log.set_aside.values())
     lines = [f"{log.name}: {calls:,} calls on {len(log.dates)} days, {log.dates[0]} to {log.dates[-1]}, {log.hours}"]
     if aside:
         lines.append(f"Set aside {aside:,} of {calls + aside:,} rows:")
@@ -20,18 +19,18 @@ def describe_inputs(inputs: Inputs) -> str:
     lines = [describe_log(inputs.log), "", *(f"  {line}" for line in table.splitlines()), ""]
     for name, labels in inputs.groups.items():
         if len(labels) > 1:
-            lines.append(f"{name} pools {len(labels)} types, which have too few calls to be fitted one by one.")
+            lines.append(f"{name} merges {len(labels)} types, which have too few calls to be fitted one by one.")
     source = "inferred from the calls that each agent took" if inputs.staffing_is_inferred else "as given"
     lines.append(f"Staffing, {source}: {inputs.mean_staffing:.2f} on average, {inputs.occupancy:.0%} occupied.")
     lines.append(f"Wrap-up added to each handle time: {inputs.wrap_up:.3g} s.")
     return "\n".join(lines)
 
 
-def log_data(log: CallLog) -> dict[str, Any]:
+def log_data(log: CallLog) -> dict[str, object]:
     return {"calls": len(log.calls), "days": len(log.dates), "hours": log.hours, "set_aside": log.set_aside}
 
 
-def inputs_data(inputs: Inputs) -> dict[str, Any]:
+def inputs_data(inputs: Inputs) -> dict[str, object]:
     staffing = {"inferred": inputs.staffing_is_inferred, "mean": inputs.mean_staffing, "occupancy": inputs.occupancy}
     groups = inputs.by_group().reset_index().assign(types=list(inputs.groups.values()))
     return log_data(inputs.log) | {"groups": groups, "staffing": staffing, "wrap_up": inputs.wrap_up}

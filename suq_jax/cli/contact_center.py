@@ -1,5 +1,6 @@
 """`suq contact-center`: the main job on a user's call log, and its digital twin."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,15 @@ _SIZE_FLAGS = ("instances", "stacks", "replications", "checkpoint")
 _TWIN_FLAGS = ("write_observed", "write_simulated", "write_forecasts")
 
 
-def _column(flag: str, text: str, **options: Any) -> Any:
-    return click.option(flag, metavar="COL", help=text, **options)
+def _column(flag: str, text: str, *, required: bool = False) -> shared.Decorator:
+    return click.option(flag, metavar="COL", help=text, required=required)
 
 
-def _labels(flag: str, text: str) -> Any:
+def _labels(flag: str, text: str) -> shared.Decorator:
     return click.option(flag, metavar="LABELS", multiple=True, help=text)
 
 
-def _twin_table(flag: str, text: str) -> Any:
+def _twin_table(flag: str, text: str) -> shared.Decorator:
     return click.option(flag, type=shared.TABLE_OUTPUT, metavar="FILE", help=f"With --twin: {text}")
 
 
@@ -67,18 +68,20 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     from suq_jax.queueing.calllog.inputs import prepare_inputs
     from suq_jax.queueing.calllog.reading import read_call_log
 
-    mapping: dict[str, Any] = shared.given(**{name: flags[name] for name in _LOG_FLAGS})
+    mapping = shared.given(**{name: flags[name] for name in _LOG_FLAGS})
     mapping |= {name: shared.names(flags[name]) for name in _LABEL_FLAGS} | {"options": reading}
     staffing = flags["staffing"] or flags["constant_staffing"]
     inputs = prepare_inputs(read_call_log(log, **mapping), staffing, flags["wrap_up"], reading)
-    texts, data = [call_text.describe_inputs(inputs)], {"log": call_text.inputs_data(inputs)}
+    texts = [call_text.describe_inputs(inputs)]
+    data = {"log": call_text.inputs_data(inputs)}
     later = None
     if flags["twin"] is not None:
         mapping["hours"] = inputs.log.hours
         later = read_call_log(flags["twin"], **mapping)
-        texts, data = [*texts, call_text.describe_log(later)], data | {"later_log": call_text.log_data(later)}
+        texts = [*texts, call_text.describe_log(later)]
+        data = data | {"later_log": call_text.log_data(later)}
     if flags["check"]:
-        output.finish(None, text="\n\n".join(texts), data=data)
+        output.show("\n\n".join(texts), data)
         return
     if not output.as_json:
         click.echo("\n\n".join(texts) + "\n")  # There is something to read while it runs.
@@ -103,11 +106,11 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     if flags["save"] is not None:
         result.save(flags["save"])
     notes = {"The log": "\n\n".join(texts), "Reading the figures": found.explanation}
-    page = {"title": log.name, "level": flags["level"], "notes": notes, **found.page}
+    page: shared.Page = {"title": log.name, "level": flags["level"], "notes": notes, **found.page}
     output.finish(result, text=f"{found.text}\n\n{found.explanation}", data=found.data | data, **page)
 
 
-def _check_flags(flags: dict[str, Any], output: shared.Output) -> None:
+def _check_flags(flags: Mapping[str, object], output: shared.Output) -> None:
     if flags["staffing"] is not None and flags["constant_staffing"] is not None:
         raise SuqError("Give --staffing or --constant-staffing, not both.")
     if flags["twin"] is None and any(flags[name] for name in _TWIN_FLAGS):

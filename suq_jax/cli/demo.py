@@ -25,7 +25,8 @@ def demo(
     from suq_jax.cli.presenting import present
     from suq_jax.core.keys import as_key, stream
 
-    example, key = suq.examples.contact_center(), as_key(seed)
+    example = suq.examples.contact_center()
+    key = as_key(seed)
 
     def simulator(key: object, models: dict[str, object]) -> dict[str, object]:
         return {KPI: example.simulator(key, models)}
@@ -39,5 +40,5 @@ def demo(
     text, kpis = present(result, level, beside=("truth", true))
     conventional = result.interval(level, method="conventional")
     text = f"{INTRODUCTION}\n\n{text}\n\nTaking the fitted submodels for true would have given {conventional}."
-    page = {"level": level, "observed": true, "observed_as": "true", "notes": {"The system": INTRODUCTION}}
+    page: shared.Page = {"level": level, "observed": true, "observed_as": "true", "notes": {"The system": INTRODUCTION}}
     output.finish(result, text=text, data={"kpis": kpis}, **page)

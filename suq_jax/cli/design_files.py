@@ -1,19 +1,21 @@
 """The files that `suq design` reads and writes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import suq_jax as suq
 from suq_jax import submodels as sm
+from suq_jax.cli import shared
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
 from suq_jax.io.tables import Table, read_table
 from suq_jax.io.writing import write_table
+from suq_jax.submodels.base import Learner, Submodel
 
 RUNS = "runs"
 
@@ -37,17 +39,18 @@ def make_tables(
     given: Sequence[tuple[str, int]],
     cluster: str | None,
     reading: ReadOptions,
-    **options: Any,
+    seed: int,
+    sizes: Mapping[str, int | None],
 ) -> dict[str, pd.DataFrame]:
     """File name -> its table: the runs, and then the instances of each submodel that has data."""
     expect = [] if cluster is None else [cluster]
 
-    def bootstrap(learner: Any, values: np.ndarray, table: Table) -> suq.Bootstrap:
+    def bootstrap(learner: Learner | Callable[..., jax.Array], values: np.ndarray, table: Table) -> suq.Bootstrap:
         if cluster is None:
             return suq.Bootstrap(learner, values)
         return suq.Bootstrap(learner, values, scheme=sm.Clusters(table.keys(cluster).astype(str)), group="the clusters")
 
-    submodels: dict[str, Any] = {}
+    submodels: dict[str, Submodel] = {}
     for name, law, path, column in fits:
         table = read_table(path, reading, [column, *expect])
         values = table.numbers(column, blanks=True)
@@ -60,7 +63,7 @@ def make_tables(
         submodels[name] = bootstrap(_row_count, np.arange(len(table)), table)
     submodels |= {name: suq.Instances(np.arange(count)) for name, count in given}
 
-    plan = suq.design(submodels, **options)
+    plan = suq.design(submodels, key=seed, **shared.given(**sizes))
     tables = {RUNS: plan.runs} | {name: plan.parameters[name].reset_index() for name, *_ in fits}
     return tables | {name: _resampled(table, plan.weights[name]) for name, table in data.items()}
 
@@ -77,7 +80,7 @@ def write_tables(tables: dict[str, pd.DataFrame], folder: Path, suffix: str) -> 
     return files
 
 
-def _row_count(rows: Any, weights: Any) -> Any:
+def _row_count(rows: jax.Array, weights: jax.Array) -> jax.Array:
     """The other tool does the fitting, so only the resamples matter."""
     return weights.sum()
 
@@ -88,7 +91,8 @@ def _resampled(table: Table, weights: pd.DataFrame) -> pd.DataFrame:
         raise SuqError(f"{table.name} has a column 'instance', which the resampled table needs. Rename it.")
     repeats = weights["weight"].to_numpy(int)
     check_size(f"The table of resamples of {table.name}", rows=int(repeats.sum()), columns=len(table.columns))
-    rows, numeric = np.repeat(weights["row"].to_numpy(), repeats), table.numeric_columns()
+    rows = np.repeat(weights["row"].to_numpy(), repeats)
+    numeric = table.numeric_columns()
 
     def values(name: str) -> np.ndarray:
         """Numbers get one spelling, with a decimal point. Whole ones may be codes, and stay as they were written."""

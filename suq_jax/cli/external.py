@@ -1,7 +1,6 @@
 """`suq design` and `suq analyze`: a study with a simulator outside Python."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -73,14 +72,14 @@ def design(
     names = [str(name) for name, *_ in (*fits, *resamples, *given)]
     design_files.check_request(names, out)
     laws = [(name, LAWS[law], path, column) for name, law, path, column in fits]
-    tables = design_files.make_tables(laws, resamples, given, cluster, reading, key=seed, **shared.given(**sizes))
+    tables = design_files.make_tables(laws, resamples, given, cluster, reading, seed, sizes)
     files = design_files.write_tables(tables, out, suffix)
     runs = len(tables[design_files.RUNS])
     lines = [f"{files[name]}: {len(table):,} rows" for name, table in tables.items()]
     lines.append(
         f"Run all {runs:,} rows, add the outputs, and then: suq analyze RUNS --kpi COL --submodels {','.join(names)}"
     )
-    shared.Output(as_json, None).finish(None, text="\n".join(lines), data={"runs": runs, "files": files})
+    shared.Output(as_json).show("\n".join(lines), {"runs": runs, "files": files})
 
 
 @click.command()
@@ -99,7 +98,7 @@ def analyze(
     save: Path | None,
     reading: ReadOptions,
     output: shared.Output,
-    **_: Any,
+    **_: object,
 ) -> None:
     """Give the interval and attribution for another tool's runs.
 

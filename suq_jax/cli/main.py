@@ -1,17 +1,14 @@
 """The `suq` command group: its commands, and how errors and warnings reach the user."""
 
-import functools
 import importlib
 import io
 import os
 import sys
 import warnings
-from typing import Any
 
 import click
 import platformdirs
 
-from suq_jax.cli.shared import shown_warnings
 from suq_jax.core.errors import SuqError, SuqWarning
 
 COMMANDS = {
@@ -41,21 +38,20 @@ class Commands(click.Group):
         command: click.Command = getattr(importlib.import_module(f"suq_jax.cli.{module}"), attribute)
         return command
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # Labels may not fit the terminal's code page.
         with warnings.catch_warnings():
             warnings.simplefilter("default", SuqWarning)
-            warnings.showwarning = functools.partial(_show_warning, shown_warnings())
+            warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except SuqError as error:
                 raise BadInput(str(error)) from None
 
 
-def _show_warning(shown: list[str], message: Warning | str, *details: Any, **more: Any) -> None:
-    shown.append(str(message))
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 

@@ -1,14 +1,15 @@
 """A Result as a command prints it, in text and in JSON."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.formatting import format_alike
+from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.summary import ranked, ranking_lines
-from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.errors import RESERVED_NAMES, SuqError, warn
 
 SMALL_SHARE = 0.01
 MOST_LISTED = 8
@@ -21,14 +22,17 @@ def present(
     kpis: Sequence[str] | None = None,
     beside: tuple[str, Mapping[str, float]] | None = None,
     within_groups: bool = False,
-) -> tuple[str, dict[str, Any]]:
+) -> tuple[str, dict[str, dict[str, object]]]:
     """Each KPI's interval and attribution. `beside` names values to compare with, such as the observed ones."""
-    blocks, data = [], {}
+    blocks = []
+    data = {}
     for kpi in kpis or result.kpis:
         interval = result.interval(level, kpi=kpi)
-        headline, entry = f"{kpi}: {interval}", {"interval": interval_data(interval)}
+        headline = f"{kpi}: {interval}"
+        entry: dict[str, object] = {"interval": interval_data(interval)}
         if beside is not None:
-            label, value = beside[0], beside[1][kpi]
+            label = beside[0]
+            value = beside[1][kpi]
             place = "below" if value < interval.low else "above" if value > interval.high else "inside"
             headline += f"; {label} {format_alike(value, spread=interval.high - interval.low)[0]}, {place} it"
             entry |= {label: value}
@@ -38,21 +42,26 @@ def present(
     return "\n\n".join(blocks), data
 
 
-def interval_data(interval: Any) -> Any:
+def interval_data(interval: Interval) -> dict[str, float | np.ndarray]:
     return {"estimate": interval.estimate, "low": interval.low, "high": interval.high, "level": interval.level}
 
 
-def attribution(result: Result, level: float, **options: Any) -> tuple[list[str], Any]:
+def attribution(
+    result: Result, level: float, *, kpi: str, within_groups: bool, aggregate: str = "mean"
+) -> tuple[list[str], pd.DataFrame]:
     """The ranking as lines, in which many small sources become one; and all of its rows."""
     try:
-        table = ranked(result.attribution(level, **options))
+        table = ranked(result.attribution(level, kpi=kpi, within_groups=within_groups, aggregate=aggregate))
     except SuqError as error:  # The interval stands without it.
         warn(str(error))
-        return [], []
+        return [], pd.DataFrame()
     rows = table.reset_index()
     if not table["variance"].any():
         return ["  It does not vary."], rows
-    sources, rest = table.iloc[:-2], table.iloc[-2:]
+    sources = table.iloc[: -len(RESERVED_NAMES)]
+    rest = table.iloc[-len(RESERVED_NAMES) :]
     small = sources[sources["share"] < SMALL_SHARE] if len(sources) > MOST_LISTED else sources[:0]
     lines = ranking_lines(pd.concat([sources.drop(small.index), rest]))
-    return lines + [f"  and {len(small)} more, each under {SMALL_SHARE:.0%}"] * bool(len(small)), rows
+    if len(small):
+        lines.append(f"  and {len(small)} more, each under {SMALL_SHARE:.0%}")
+    return lines, rows

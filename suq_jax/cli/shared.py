@@ -5,16 +5,24 @@ import datetime
 import functools
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
 
 import click
 
+from suq_jax.core.errors import recording_warnings
 from suq_jax.io.options import ReadOptions
 from suq_jax.io.writing import check_outputs, check_table_path
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from suq_jax.analysis.result import Result
+    from suq_jax.validation import Monitoring, Validation
+
 Command: TypeAlias = Callable[..., None]
+Decorator: TypeAlias = Callable[[Command], Command]
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
@@ -22,30 +30,41 @@ TABLE_OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
+class Page(TypedDict, total=False):
+    """The options of `write_report` that a command sets."""
+
+    title: str
+    notes: Mapping[str, str]
+    level: float
+    kpis: Sequence[str]
+    observed: "Mapping[str, float] | pd.DataFrame"
+    observed_as: str
+    epochs: "pd.Series"
+
+
 @dataclasses.dataclass(frozen=True)
 class Output:
     as_json: bool
-    report: Path | None
+    report: Path | None = None
+    warnings: Sequence[str] = ()
+    """Those that the command has issued so far."""
 
-    def finish(self, result: Any, *, text: str, data: Mapping[str, Any], **page: Any) -> None:
-        """Print first, so that a report which cannot be written costs no result. `page` goes to `write_report`."""
+    def show(self, text: str, data: Mapping[str, object]) -> None:
         click.echo(json.dumps(jsonable(data), indent=2, allow_nan=False) if self.as_json else text)
+
+    def finish(
+        self, result: "Result | Validation | Monitoring", *, text: str, data: Mapping[str, object], **page: Unpack[Page]
+    ) -> None:
+        """Print first, so that a report which cannot be written costs no result."""
+        self.show(text, data)
         if self.report is not None:
             from suq_jax.report.pages import write_report
 
-            listed = getattr(result, "warnings", ())
-            write_report(
-                result, self.report, warnings=[text for text in shown_warnings() if text not in listed], **page
-            )
+            unlisted = [message for message in self.warnings if message not in result.warnings]
+            write_report(result, self.report, warnings=unlisted, **page)
 
 
-def shown_warnings() -> list[str]:
-    """The warnings that this command has printed so far."""
-    shown: list[str] = click.get_current_context().meta.setdefault("suq_jax.warnings", [])
-    return shown
-
-
-def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def options(*decorators: Decorator) -> Decorator:
     """Several click options as one decorator, listed in the order given."""
     return lambda command: functools.reduce(lambda inner, add: add(inner), reversed(decorators), command)
 
@@ -99,7 +118,7 @@ study_options = options(
 )
 
 
-def given(**values: Any) -> dict[str, Any]:
+def given(**values: object) -> dict[str, Any]:
     """The flags that were given, so that the library's own defaults apply to the rest."""
     return {name: value for name, value in values.items() if value is not None}
 
@@ -113,11 +132,12 @@ def result_options(command: Command) -> Command:
         click.option("--report", type=OUTPUT, metavar="FILE.html", help="Also write a one-page report."),
     )
     @functools.wraps(command)
-    def with_output(as_json: bool, report: Path | None, **arguments: Any) -> None:
+    def with_output(as_json: bool, report: Path | None, **arguments: object) -> None:
         for path in _paths(TABLE_OUTPUT):
             check_table_path(path)
         check_outputs([*_paths(OUTPUT), *_paths(TABLE_OUTPUT)], _paths(INPUT))
-        command(output=Output(as_json, report), **arguments)
+        with recording_warnings() as warnings:
+            command(output=Output(as_json, report, warnings), **arguments)
 
     return with_output
 
@@ -136,7 +156,7 @@ def names(values: str | tuple[str, ...]) -> list[str]:
     return [name.strip() for name in joined.split(",") if name.strip()]
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> object:
     """Plain Python for strict JSON, which has no NaN or infinity: those become null."""
     import numpy as np
     import pandas as pd

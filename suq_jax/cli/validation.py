@@ -10,6 +10,9 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions
 
 if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
     from suq_jax.io.tables import Table
     from suq_jax.validation import Monitoring, Validation
 
@@ -78,15 +81,15 @@ def monitor(alpha: float, seed: int, output: shared.Output, **inputs: Any) -> No
     from suq_jax import validation
 
     result = validation.monitor(*_read(**inputs), key=seed, alpha=alpha)
-    data = _verdict(result)
-    for row in data["table"]:
+    rows = result.table.to_dict("records")
+    for row in rows:
         for name in ("alarm", "since"):
             row[f"{name}_epoch"] = result.label(row[name]) if row["rejected"] else None
     alarm = {"alarm": result.alarm, "alarm_epoch": None if result.alarm is None else result.label(result.alarm)}
-    output.finish(result, text=str(result), data=data | alarm)
+    output.finish(result, text=str(result), data=_verdict(result) | {"table": rows} | alarm)
 
 
-def _verdict(result: "Validation | Monitoring") -> dict[str, Any]:
+def _verdict(result: "Validation | Monitoring") -> dict[str, object]:
     return {
         "rejected": result.rejected,
         "p_value": result.p_value,
@@ -98,7 +101,7 @@ def _verdict(result: "Validation | Monitoring") -> dict[str, Any]:
 
 def _read(
     observed: Path, simulated: Path | None, epoch: str, column: str | None, kpi: tuple[str, ...], reading: ReadOptions
-) -> tuple[Any, Any]:
+) -> "tuple[pd.DataFrame | pd.Series, pd.DataFrame | np.ndarray]":
     from suq_jax.io.tables import read_table
 
     if simulated is not None and column is None:
@@ -110,7 +113,7 @@ def _read(
     raise click.UsageError("Give either two long tables (and --kpi, if you like), or one wide table and --observed.")
 
 
-def _long_tables(real: "Table", twin: "Table", epoch: str, wanted: list[str]) -> tuple[Any, Any]:
+def _long_tables(real: "Table", twin: "Table", epoch: str, wanted: list[str]) -> "tuple[pd.DataFrame, pd.DataFrame]":
     import pandas as pd
 
     epoch = real.find(epoch)
@@ -127,7 +130,8 @@ def _long_tables(real: "Table", twin: "Table", epoch: str, wanted: list[str]) ->
 
 def _shared_kpis(real: "Table", twin: "Table", epoch: str) -> list[str]:
     """A column that is numeric in one table only counts too, so that the reader reports its text."""
-    numeric, simulated = real.numeric_columns(), twin.numeric_columns()
+    numeric = real.numeric_columns()
+    simulated = twin.numeric_columns()
     in_both = [name for name in real.columns if name != epoch and name in twin]
     kpis = [name for name in in_both if name in numeric or twin.find(name) in simulated]
     if not kpis:
@@ -140,11 +144,12 @@ def _shared_kpis(real: "Table", twin: "Table", epoch: str) -> list[str]:
     return kpis
 
 
-def _wide_table(table: "Table", epoch: str, column: str) -> tuple[Any, Any]:
+def _wide_table(table: "Table", epoch: str, column: str) -> "tuple[pd.Series, np.ndarray]":
     import numpy as np
     import pandas as pd
 
-    epoch, column = table.find(epoch), table.find(column)
+    epoch = table.find(epoch)
+    column = table.find(column)
     members = [name for name in table.numeric_columns() if name not in (epoch, column)]
     if epoch == column or not members:
         raise SuqError(f"{table.name} needs an epoch column, an observed column and numeric columns of replications.")
@@ -153,7 +158,7 @@ def _wide_table(table: "Table", epoch: str, column: str) -> tuple[Any, Any]:
     return observed, np.column_stack([table.numbers(name, blanks=True) for name in members])
 
 
-def _check_one_row_each(table: "Table", epochs: Any, advice: str) -> None:
+def _check_one_row_each(table: "Table", epochs: "pd.Index", advice: str) -> None:
     if not epochs.is_unique:
         position = int(epochs.duplicated().argmax())
         problem = f"epoch {epochs[position]} comes again, but there is one observation per epoch.{advice}"

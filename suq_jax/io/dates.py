@@ -23,8 +23,10 @@ _DATE_LIKE = (
     rf"|({_MONTHS})\pL*[-/. ]+\d+\pL*[-/., ]+\d|({_MONTHS})\pL*[- ]\d{{4}}$)"
 )
 _UNAMBIGUOUS = ["%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%Y %m", "%b %Y"]
-_DAY_FIRST, _MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
-_SERIAL_DAYS, _UNIX_SECONDS = (20_000, 80_000), (6e8, 5e9)
+_DAY_FIRST = ["%d %m %Y", "%d %m %y"]
+_MONTH_FIRST = ["%m %d %Y", "%m %d %y"]
+_SERIAL_DAYS = (20_000, 80_000)
+_UNIX_SECONDS = (6e8, 5e9)
 """The ranges, some decades either side of now, in which a bare number can be a date."""
 
 
@@ -46,7 +48,8 @@ def parse_times(text: pa.Array, options: ReadOptions) -> tuple[np.ndarray, np.nd
         if not np.isnat(whole).all() or not matches(text, _ISO).any():
             return whole, np.full(len(text), np.nan)
         spelled = None
-    dates, zones = dates.dictionary_encode(), zones.dictionary_encode()
+    dates = dates.dictionary_encode()
+    zones = zones.dictionary_encode()
     index = np.asarray(dates.indices)
     try:
         days = _parse_dates(pd.Series(np.asarray(dates.dictionary), dtype=object), spelled, options.day_first)

@@ -30,7 +30,7 @@ def find_encoding(data: bytes, name: str, declared: str | None, expect: Collecti
     except UnicodeDecodeError as error:
         line = len((data[: error.start].decode(known or "utf-8", "replace") + ".").splitlines())
         if known is None and (page := _guess_code_page(data, expect)):
-            example = _foreign_cells(data)[0].decode(page, "replace")[:40]
+            example = _non_ascii_cells(data)[0].decode(page, "replace")[:40]
             warn(
                 f"{name} is not UTF-8, so it was read as {page}, in which line {line} has {example!r}. "
                 "If that is wrong, give --encoding."
@@ -45,13 +45,14 @@ def find_encoding(data: bytes, name: str, declared: str | None, expect: Collecti
 
 def _unmarked_utf16(sample: bytes) -> str | None:
     """Digits and separators are ASCII, which in UTF-16 leaves every other byte zero."""
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    even = sample[::2].count(0)
+    odd = sample[1::2].count(0)
     if max(even, odd) > len(sample) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _foreign_cells(data: bytes) -> list[bytes]:
+def _non_ascii_cells(data: bytes) -> list[bytes]:
     """The first distinct cells with a byte outside ASCII: all the evidence there is for a code page."""
     rest = re.compile(rb'[^,;\t\r\n"]{0,200}')
     cells: dict[bytes, None] = {}
@@ -67,7 +68,7 @@ def _foreign_cells(data: bytes) -> list[bytes]:
 def _guess_code_page(data: bytes, expect: Collection[str]) -> str | None:
     from charset_normalizer import from_bytes
 
-    sample = b" ".join(_foreign_cells(data))
+    sample = b" ".join(_non_ascii_cells(data))
     as_utf8 = sample.decode("utf-8", "replace")
     invalid = as_utf8.count("\ufffd")
     if sum(not character.isascii() for character in as_utf8) > 3 * invalid or b"\0" in data[:256]:

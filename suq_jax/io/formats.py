@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.io.decoding import find_encoding
 from suq_jax.io.layout import HEAD_ROWS, Columns, count_matches, tidy, to_columns
 from suq_jax.io.options import MAX_BYTES, ReadOptions, check_size
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _SEPARATORS = "\t;|,"
 """A comma comes last: it also turns up in numbers and in sentences."""
@@ -70,7 +73,7 @@ def _typed(column: pd.Series) -> pa.Array:
     return cells if is_typed else tidy(cells.cast(pa.large_string()))
 
 
-def spell(value: Any, decimal: str = ".") -> str:
+def spell(value: object, decimal: str = ".") -> str:
     """A typed cell as the text that reads back as the same value."""
     if value is None:
         return ""
@@ -100,7 +103,7 @@ def _read_parquet(data: bytes, name: str) -> Columns:
 def _read_workbook(data: bytes, name: str, options: ReadOptions, expect: Collection[str]) -> Columns:
     import openpyxl
 
-    def rows(sheet: Any) -> Iterator[list[str]]:
+    def rows(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
         sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut the table short.
         for row in sheet.iter_rows(values_only=True):
             yield [spell(value, options.decimal or ".") for value in row]

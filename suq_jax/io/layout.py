@@ -54,7 +54,8 @@ def to_columns(
     if not any(map(any, head[:1] if options.header_row else head)):
         raise SuqError(f"{name} has nothing in row {skipped + 1}." if options.header_row else f"{name} is empty.")
     position = 0 if options.header_row else _find_header(head, expect)
-    header, first = head[position], skipped + position + 2
+    header = head[position]
+    first = skipped + position + 2
     check_size(name, columns=len(header))
     cells, starts, widths = _flatten(itertools.chain(head[position + 1 :], rows), name, len(header))
 
@@ -70,8 +71,10 @@ def to_columns(
             "--header-row."
         )
     kept = np.flatnonzero(filled[starts + widths] > filled[starts])
-    starts, widths = starts[kept], widths[kept]
-    names, columns = [], []
+    starts = starts[kept]
+    widths = widths[kept]
+    names = []
+    columns = []
     for index, heading in enumerate(header):
         column = cells.take(pa.array(starts + index, mask=widths <= index)).fill_null("")
         if heading or pc.any(pc.not_equal(column, "")).as_py():
@@ -96,7 +99,9 @@ def _find_header(head: list[list[str]], expect: Collection[str]) -> int:
 
 def _flatten(rows: Iterator[list[str]], name: str, width: int) -> tuple[pa.Array, np.ndarray, np.ndarray]:
     """Every cell in one array, and each row's start and length. Only a chunk is ever held as Python strings."""
-    chunks, lengths, count = [pa.array([], pa.large_string())], [np.zeros(0, np.int64)], 0
+    chunks = [pa.array([], pa.large_string())]
+    lengths = [np.zeros(0, np.int64)]
+    count = 0
     while chunk := list(itertools.islice(rows, 1 + _CHUNK_CELLS // width)):
         count += len(chunk)
         check_size(name, rows=count, columns=width)

@@ -20,7 +20,8 @@ class BadCell(Exception):
     """A problem at one position of a column. The table adds the file, row and column."""
 
     def __init__(self, position: SupportsInt, problem: str) -> None:
-        self.position, self.problem = int(position), problem
+        self.position = int(position)
+        self.problem = problem
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -59,13 +60,14 @@ def _number_pattern(decimal: str) -> str:
     return rf"^[-+]?({ungrouped}|{grouped})( ?%)?$"
 
 
-def decimal_votes(text: pa.Array) -> tuple[int, int]:
+def decimal_mark_counts(text: pa.Array) -> tuple[int, int]:
     """How many cells make sense only with a decimal point, and how many only with a decimal comma."""
-    point, comma = matches(text, _number_pattern(".")), matches(text, _number_pattern(","))
+    point = matches(text, _number_pattern("."))
+    comma = matches(text, _number_pattern(","))
     return int((point & ~comma).sum()), int((comma & ~point).sum())
 
 
-def either_way(text: pa.Array) -> np.ndarray:
+def has_ambiguous_mark(text: pa.Array) -> np.ndarray:
     """Cells such as 1.234, which differ a thousandfold between the two conventions."""
     return matches(text, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}( ?%)?$")
 

@@ -6,10 +6,10 @@ import functools
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from suq_jax.io.writing import FORMULA_START
 
 _SAMPLE_ROWS = 2000
 """Enough to tell what kind of column it is. Every cell is still checked when the column is read."""
+_MOST_COLUMNS_LISTED = 20
 
 TableLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Table"
 
@@ -41,9 +42,11 @@ def read_table(source: TableLike, options: ReadOptions | None = None, expect: Co
         return source
     options = options or ReadOptions()
     if isinstance(source, pd.DataFrame):
-        name, columns = "The table", read_frame(source, "The table")
+        name = "The table"
+        columns = read_frame(source, "The table")
     elif isinstance(source, str | os.PathLike):
-        name, columns = str(source), read_file(Path(source), options, expect)
+        name = str(source)
+        columns = read_file(Path(source), options, expect)
     else:
         raise SuqError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
     if not len(columns.rows):
@@ -55,7 +58,9 @@ class Table:
     """Named columns that remember where each cell came from. `blanks=True` lets empty cells through."""
 
     def __init__(self, name: str, content: Columns, options: ReadOptions) -> None:
-        self.name, self._content, self._options = name, content, options
+        self.name = name
+        self._content = content
+        self._options = options
         self.columns = tuple(heading or f"column {index + 1}" for index, heading in enumerate(content.names))
         self._positions: dict[str, list[int]] = {}
         for position, column in enumerate(self.columns):
@@ -172,9 +177,11 @@ class Table:
         if nearest := get_close_matches(fold(name), list(self._positions), n=3):
             names = [repr(self.columns[self._positions[near][0]]) for near in nearest]
             raise SuqError(f"{self.name} has no column {name!r}. Did you mean {' or '.join(names)}?")
-        listed = ", ".join(repr(column[:40]) for column in self.columns[:20])
+        listed = ", ".join(repr(column[:40]) for column in self.columns[:_MOST_COLUMNS_LISTED])
+        if len(self.columns) > _MOST_COLUMNS_LISTED:
+            listed += ", ..."
         raise SuqError(
-            f"{self.name} has no column {name!r}. Its columns are {listed}{', ...' * (len(self.columns) > 20)}. "
+            f"{self.name} has no column {name!r}. Its columns are {listed}. "
             "If those are not the names, give --header-row or --separator."
         )
 
@@ -211,10 +218,10 @@ class Table:
     def _decimal_mark(self, name: str) -> str:
         """From the column's own cells; failing that from the other columns; failing that from the separator."""
         text = quantities.plain(self._text(name))
-        points, commas = quantities.decimal_votes(text)
+        points, commas = quantities.decimal_mark_counts(text)
         if points or commas:
             return "," if commas > points else "."
-        doubtful = quantities.either_way(text)
+        doubtful = quantities.has_ambiguous_mark(text)
         if not doubtful.any():
             return "."
         if len(self._marks_in_use) == 1:
@@ -237,11 +244,12 @@ class Table:
     def _marks_in_use(self) -> list[str]:
         samples = [cells[:_SAMPLE_ROWS] for cells in self._content.cells if _is_text(cells)]
         numeric = [quantities.plain(cells) for cells in samples if _mostly(quantities.looks_numeric, cells)]
-        votes = np.sum([quantities.decimal_votes(cells) for cells in numeric] or [(0, 0)], axis=0)
-        return [mark for mark, count in zip(".,", votes, strict=True) if count]
+        counts = np.sum([quantities.decimal_mark_counts(cells) for cells in numeric] or [(0, 0)], axis=0)
+        return [mark for mark, count in zip(".,", counts, strict=True) if count]
 
     def _times(self, name: str, blanks: bool) -> tuple[np.ndarray, np.ndarray]:
-        cells, offsets = self._cells(name), np.full(len(self), np.nan)
+        cells = self._cells(name)
+        offsets = np.full(len(self), np.nan)
         if pa.types.is_timestamp(cells.type):
             times = np.asarray(pc.local_timestamp(cells)).astype("M8[us]")
             if cells.type.tz is not None:
@@ -265,11 +273,13 @@ class Table:
         text = self._text(name)
         bad = bad & ~quantities.is_blank(text) if blanks else bad
         if bad.any():
-            position, others = int(bad.argmax()), int(bad.sum()) - 1
+            position = int(bad.argmax())
+            others = int(bad.sum()) - 1
             cell = text[position].as_py()
             problem = f"{cell[:60]!r} is not {what}" if cell else "the cell is empty"
-            more = f". The column has {others:,} more such {'cell' if others == 1 else 'cells'}"
-            raise self.error(position, name, problem + more * bool(others))
+            if others:
+                problem += f". The column has {others:,} more such {'cell' if others == 1 else 'cells'}"
+            raise self.error(position, name, problem)
 
     @contextlib.contextmanager
     def _locating(self, name: str) -> Iterator[None]:
@@ -295,7 +305,7 @@ def _is_number(cells: pa.Array) -> bool:
     return bool(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type))
 
 
-def _mostly(test: Any, text: pa.Array) -> bool:
+def _mostly(test: Callable[[pa.Array], np.ndarray], text: pa.Array) -> bool:
     """Whether at least half of the cells that are filled pass `test`."""
     filled = quantities.plain(text.filter(~quantities.is_blank(text))[:_SAMPLE_ROWS])
     return len(filled) > 0 and bool(test(filled).mean() >= 0.5)

@@ -6,22 +6,25 @@ import re
 import secrets
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from suq_jax.core.errors import SuqError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from suq_jax.core.types import FilePath
+
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
-SHEET_ROWS, SHEET_COLUMNS = 1_048_575, 16_384
+SHEET_ROWS = 1_048_575
+SHEET_COLUMNS = 16_384
 FORMULA_START = r"'*[=+\-@\t\r]"
 """Text that a spreadsheet would evaluate gets an apostrophe, as does text that looks as if it already had."""
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: "FilePath") -> Iterator[Path]:
     """Yield a temporary path to write to. It replaces `path` only once the block has finished."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.stem[:40]}-{secrets.token_hex(4)}.partial{target.suffix}")
@@ -40,7 +43,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def check_outputs(outputs: Iterable[str | os.PathLike[str]], inputs: Iterable[str | os.PathLike[str]]) -> None:
+def check_outputs(outputs: Iterable["FilePath"], inputs: Iterable["FilePath"]) -> None:
     """Refuse, before any work is done, an output that cannot be written or that would destroy an input."""
     sources = [Path(source) for source in inputs if os.path.exists(source)]
     seen = set()
@@ -56,7 +59,7 @@ def check_outputs(outputs: Iterable[str | os.PathLike[str]], inputs: Iterable[st
         seen.add(output.resolve())
 
 
-def check_table_path(path: str | os.PathLike[str]) -> str:
+def check_table_path(path: "FilePath") -> str:
     """The suffix of `path`, if it is one that `write_table` knows."""
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
@@ -64,7 +67,7 @@ def check_table_path(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def write_table(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+def write_table(frame: "pd.DataFrame", path: "FilePath") -> None:
     """Write the columns of `frame` in the format that the suffix names. Labels stay text in a spreadsheet."""
     suffix = check_table_path(path)
     with atomic_write(path) as temporary:
@@ -80,7 +83,7 @@ def write_table(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
             escaped.to_csv(temporary, sep="," if suffix == ".csv" else "\t", index=False, lineterminator="\n")
 
 
-def _escape(cell: Any) -> Any:
+def _escape(cell: object) -> object:
     risky = isinstance(cell, str) and re.match(FORMULA_START, cell) and not _PLAIN_NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
 

@@ -5,13 +5,14 @@ observed values would cost more than the queue's whole event loop.
 """
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from suq_jax.core.pytree import pytree
 from suq_jax.queueing.calllog.schedule import DAY
-from suq_jax.queueing.calllog.variation import ratio
+from suq_jax.queueing.calllog.variation import DayWeights, ratio
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
@@ -21,6 +22,8 @@ MOST_STEPS = 16
 ABANDONMENTS_PER_STEP = 25
 LONGEST_PATIENCE = 100 * DAY
 """Stands for a caller who never gives up."""
+
+ByStep: TypeAlias = Float[np.ndarray, "days steps"]
 
 
 @pytree
@@ -39,7 +42,8 @@ class Tabulated:
         return xp.maximum(self._above(passed, backend.uniform(key, np.shape(elapsed))) - elapsed, 0)
 
     def _above(self, passed: Array, uniform: Array) -> Array:
-        xp, count = backend.namespace(self, uniform), len(self.values)
+        xp = backend.namespace(self, uniform)
+        count = len(self.values)
         index = passed + xp.asarray(uniform * (count - passed), np.int32)
         return xp.asarray(self.values)[xp.minimum(index, count - 1)]
 
@@ -50,7 +54,7 @@ class HandleTimes:
 
     host: ClassVar[bool] = True
 
-    def fit(self, key: Any, data: np.ndarray, weights: np.ndarray) -> Tabulated:
+    def fit(self, key: object, data: Float[np.ndarray, " calls"], weights: Float[np.ndarray, " calls"]) -> Tabulated:
         order = np.argsort(data, kind="stable")
         shares = weights[order] / weights.sum()
         levels, totals = (np.append(0, np.cumsum(terms)) for terms in (shares, shares * data[order]))
@@ -70,7 +74,9 @@ class LifeTable:
     host: ClassVar[bool] = True
 
     @classmethod
-    def tabulate(cls, day: np.ndarray, wait: np.ndarray, served: np.ndarray, days: int) -> tuple[Self, Any]:
+    def tabulate(
+        cls, day: np.ndarray, wait: np.ndarray, served: np.ndarray, days: int
+    ) -> tuple[Self, tuple[ByStep, ByStep]]:
         """The learner, with about equally many abandonments in each step; and its data, a row for each day."""
         patience = wait[~served]
         steps = min(MOST_STEPS, len(patience) // ABANDONMENTS_PER_STEP)
@@ -81,7 +87,7 @@ class LifeTable:
         waited = np.column_stack([np.bincount(day, np.minimum(wait, edge), days) for edge in edges])
         return cls(tuple(edges)), (events, np.diff(waited, axis=1))
 
-    def fit(self, key: Any, data: Any, weights: np.ndarray) -> Tabulated:
+    def fit(self, key: object, data: tuple[ByStep, ByStep], weights: DayWeights) -> Tabulated:
         events, exposure = (weights @ table for table in data)
         # A step that nobody in the resample reached takes the overall hazard.
         hazards = ratio(events, exposure, otherwise=ratio(events.sum(), exposure.sum(), otherwise=0.0))

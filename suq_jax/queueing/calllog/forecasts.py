@@ -33,7 +33,8 @@ class Forecasts:
 
     def average(self, level: float = 0.9, *, kpi: str) -> Interval:
         """The forecast averaged over epochs, with a range for the average that the real epochs could show."""
-        bias, observed = self.result.bias(self.observed, level, kpi=kpi), float(self.observed[kpi].mean())
+        bias = self.result.bias(self.observed, level, kpi=kpi)
+        observed = float(self.observed[kpi].mean())
         return dataclasses.replace(bias, **{end: getattr(bias, end) + observed for end in ("estimate", "low", "high")})
 
     def table(self, level: float = 0.9) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
@@ -26,10 +27,10 @@ _RISK_OF_EMPTY_RESAMPLE = 1e-7
 class Inputs:
     log: CallLog
     groups: dict[str, tuple[str, ...]]
-    """Each modelled group's name -> the labels in the log that it pools. The smallest group comes last."""
+    """Each modelled group's name -> the labels in the log that it merges. The smallest group comes last."""
     wrap_up: float
     """Seconds added to every handle time."""
-    staffing: np.ndarray
+    staffing: Float[np.ndarray, "*days periods"]
     """The mean number on duty, by period or by day and period."""
     roster_for: Callable[[CallLog], np.ndarray] | None
     """The staffing that was given, for the days of any log. None if it is inferred."""
@@ -38,7 +39,7 @@ class Inputs:
     def staffing_is_inferred(self) -> bool:
         return self.roster_for is None
 
-    def group_of(self, log: CallLog) -> np.ndarray:
+    def group_of(self, log: CallLog) -> Int[np.ndarray, " calls"]:
         """The modelled group of each call in `log`. A label not seen before joins the smallest."""
         known = {fold(label): index for index, labels in enumerate(self.groups.values()) for label in labels}
         codes, labels = pd.factorize(log.calls["group"])
@@ -97,7 +98,7 @@ def prepare_inputs(
                 f"Only {waiting:.0%} of the calls waited over {RINGING:.0f} seconds. A break shows only while someone "
                 "waits, so the inferred staffing may be too high and the waits too short. Give it with --staffing."
             )
-    inputs = Inputs(log, _pool_groups(log), float(wrap_up), levels, roster_for)
+    inputs = Inputs(log, _merge_rare_groups(log), float(wrap_up), levels, roster_for)
     if staffing is not None and inputs.occupancy > 1:
         warn(
             f"The calls that were served are {inputs.occupancy:.0%} of what the staffing given could handle. "
@@ -107,7 +108,8 @@ def prepare_inputs(
 
 
 def _check_size(log: CallLog) -> None:
-    days, busiest = len(log.dates), log.calls["day"].value_counts().max()
+    days = len(log.dates)
+    busiest = log.calls["day"].value_counts().max()
     if days < 2:
         raise SuqError(f"{log.name} has calls on one working day. Whole days are resampled, so it needs at least 2.")
     if days > MAX_DAYS or busiest > MAX_DAILY_CALLS:
@@ -119,22 +121,25 @@ def _check_size(log: CallLog) -> None:
         warn(f"{log.name} has only {days} working days to resample, so the intervals are rough.")
 
 
-def _pool_groups(log: CallLog) -> dict[str, tuple[str, ...]]:
-    """Pool the smallest groups until each has enough calls, on enough days, to be fitted to any resample."""
-    calls, days = log.calls, len(log.dates)
+def _merge_rare_groups(log: CallLog) -> dict[str, tuple[str, ...]]:
+    """Merge the smallest groups until each has enough calls, on enough days, to be fitted to any resample."""
+    calls = log.calls
+    days = len(log.dates)
     sizes = calls["group"].value_counts().sort_index().sort_values(ascending=False, kind="stable")
 
-    def stands_alone(labels: list[str]) -> bool:
+    def can_be_fitted(labels: list[str]) -> bool:
         own = calls[calls["group"].isin(labels)]
         missed = 1 - own["day"][own["served"]].nunique() / days
         return len(own) >= MIN_GROUP_CALLS and missed**days < _RISK_OF_EMPTY_RESAMPLE
 
-    alone = [label for label in sizes.index[:MAX_GROUPS] if stands_alone([label])]
-    pooled = [label for label in sizes.index if label not in alone]
-    while pooled and alone and (len(alone) == MAX_GROUPS or not stands_alone(pooled)):
-        pooled.insert(0, alone.pop())
+    alone = [label for label in sizes.index[:MAX_GROUPS] if can_be_fitted([label])]
+    merged = [label for label in sizes.index if label not in alone]
+    while merged and alone and (len(alone) == MAX_GROUPS or not can_be_fitted(merged)):
+        merged.insert(0, alone.pop())
     groups: dict[str, tuple[str, ...]] = {label: (label,) for label in alone}
-    if pooled:
-        name = "+".join(pooled) if len(pooled) <= 3 else f"{pooled[0]}+{len(pooled) - 1} more"
-        groups[name + "+" * (name in groups)] = tuple(pooled)
+    if merged:
+        name = "+".join(merged) if len(merged) <= 3 else f"{merged[0]}+{len(merged) - 1} more"
+        if name in groups:
+            name += "+"
+        groups[name] = tuple(merged)
     return groups

@@ -32,7 +32,8 @@ def merge_groups(
 ) -> ContactGroup:
     """`rates` has a row for each group and a column for each period. `key` decides every draw."""
     running = jnp.cumsum(rates, axis=0)
-    process, thresholds = ArrivalProcess(edges, running[-1]), running[:-1] / running[-1]
+    process = ArrivalProcess(edges, running[-1])
+    thresholds = running[:-1] / running[-1]
     tables = [jnp.concatenate([law.values for law in laws]) for laws in (patience, handle)]
     slices = len(handle[0].values)
 

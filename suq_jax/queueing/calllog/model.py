@@ -1,4 +1,4 @@
-"""The model of a working day: one first-come, first-served queue in front of one pool of agents."""
+"""The model of a working day: one first-come, first-served queue in front of one team of agents."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,6 +10,7 @@ import numpy as np
 
 from suq_jax.analysis.result import Result
 from suq_jax.core.keys import KeyLike
+from suq_jax.core.types import Models
 from suq_jax.io.options import ReadOptions
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
@@ -33,13 +34,13 @@ class CallModel:
     submodels: dict[str, Submodel] = dataclasses.field(repr=False)
     observed: dict[str, float]
 
-    def quantify(self, *, key: KeyLike, **options: Any) -> Result:
+    def quantify(self, *, key: KeyLike, **options: object) -> Result:
         """`quantify`, with the second design that `Result.attribution(within_groups=True)` needs.
 
         By default there are 48 instances, and more stacks than submodels, which tight bounds on the shares need.
         """
-        defaults: dict[str, Any] = {"instances": 48, "stacks": len(self.submodels) + 7, "split_groups": True}
-        return quantify(self.simulator, self.submodels, key=key, **defaults | options)
+        settings: dict[str, Any] = {"instances": 48, "stacks": len(self.submodels) + 7, "split_groups": True, **options}
+        return quantify(self.simulator, self.submodels, key=key, **settings)
 
 
 def fit_call_log(
@@ -64,20 +65,23 @@ def fit_call_log(
 
 def build_model(inputs: Inputs, answer_within: float) -> CallModel:
     parts.check_target(answer_within)
-    log, names = inputs.log, list(inputs.groups)
+    log = inputs.log
+    names = list(inputs.groups)
     counts = log.counts()
     rosters = np.broadcast_to(inputs.staffing, counts.shape)
     center = _center(counts, rosters)
 
-    def simulator(key: jax.Array, models: dict[str, Any]) -> dict[str, jax.Array]:
+    def simulator(key: jax.Array, models: Models) -> dict[str, jax.Array]:
         day_key, arrival_key, run_key = jax.random.split(key, 3)
         uniforms = backend.uniform(day_key, (len(log.edges),))
-        variation, rates = models["variation"], jnp.stack([models[f"arrivals {name}"].rates for name in names])
+        variation = models["variation"]
+        rates = jnp.stack([models[f"arrivals {name}"].rates for name in names])
         # Days are drawn in proportion to their calls, and totals are divided by the day's expected calls. The mean
         # is then exactly the average over calls; a mean of daily averages would give quiet days too much weight.
         expected = (variation.demand * rates.sum(axis=0) * np.diff(log.edges)).sum(axis=1)
         day = parts.pick_day(uniforms[0], variation.probabilities * expected)
-        demand, extra = jnp.asarray(variation.demand)[day], jnp.asarray(variation.staffing)[day]
+        demand = jnp.asarray(variation.demand)[day]
+        extra = jnp.asarray(variation.staffing)[day]
         calls = merge_groups(arrival_key, log.edges, rates * demand, *parts.duration_laws(models, names))
         roster = parts.whole_agents(uniforms[1:], models["staffing"] + extra, jnp.asarray(log.edges))
         run = center.run(run_key, [calls], start=log.edges[0], end=log.edges[-1], **roster)
@@ -99,4 +103,4 @@ def _center(counts: np.ndarray, rosters: np.ndarray) -> Center:
         (DayToDay().fit(None, (counts, rosters), another).demand[another > 0] @ (one @ counts)).max()
         for one, another in parts.sizing_resamples(len(counts))
     )
-    return parts.single_pool([calls], (rosters.max(axis=0) + np.ptp(rosters, axis=0)).max())
+    return parts.single_team([calls], (rosters.max(axis=0) + np.ptp(rosters, axis=0)).max())

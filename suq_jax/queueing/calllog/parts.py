@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.types import Data, Models
 from suq_jax.queueing.calllog.durations import LONGEST_PATIENCE, SLICES, HandleTimes, LifeTable, Tabulated
 from suq_jax.queueing.calllog.inputs import Inputs
 from suq_jax.queueing.calllog.variation import MeanOfDays
@@ -25,9 +27,18 @@ from suq_jax.submodels.resampling.schemes import Clusters
 DAYS = "days"
 """The group of every submodel that is learned from the log."""
 _SIZING_RESAMPLES = 200
+_SIZING_MARGIN = 1.05
+"""For a resample that is busier than any of those tried."""
 
 
-def by_day(learner: Any, data: Any, day: np.ndarray | None = None) -> Bootstrap:
+class Roster(TypedDict):
+    """Two arguments of `Center.run`."""
+
+    staffing: Float[jax.Array, " shifts"]
+    shifts: Float[jax.Array, " shifts"]
+
+
+def by_day(learner: object, data: Data, day: Int[np.ndarray, " rows"] | None = None) -> Bootstrap:
     """A submodel that is resampled in whole days with the others. Without `day`, each row is a day."""
     day = np.arange(len(jax.tree.leaves(data)[0])) if day is None else day
     return Bootstrap(learner, data, scheme=Clusters(day), group=DAYS)
@@ -35,7 +46,8 @@ def by_day(learner: Any, data: Any, day: np.ndarray | None = None) -> Bootstrap:
 
 def common_submodels(inputs: Inputs) -> dict[str, Submodel]:
     """Each group's arrivals, patience and handle time; and the average day's staffing."""
-    log, membership = inputs.log, inputs.group_of(inputs.log)
+    log = inputs.log
+    membership = inputs.group_of(inputs.log)
     submodels: dict[str, Submodel] = {}
     for index, name in enumerate(inputs.groups):
         own = log.calls[membership == index]
@@ -49,7 +61,7 @@ def common_submodels(inputs: Inputs) -> dict[str, Submodel]:
     return submodels
 
 
-def duration_laws(models: dict[str, Any], names: Sequence[str]) -> tuple[list[Tabulated], list[Tabulated]]:
+def duration_laws(models: Models, names: Sequence[str]) -> tuple[list[Tabulated], list[Tabulated]]:
     """Each group's patience and handle time. A group in which nobody was seen to give up never does."""
     endless = Tabulated(np.full(SLICES, LONGEST_PATIENCE))
     return [models.get(f"patience {name}", endless) for name in names], [models[f"handle {name}"] for name in names]
@@ -61,14 +73,15 @@ def pick_day(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.where((weights > 0) & (before <= uniform * weights.sum()), jnp.arange(len(weights)), 0).max()
 
 
-def whole_agents(uniforms: jax.Array, levels: jax.Array, edges: Any) -> dict[str, Any]:
+def whole_agents(uniforms: jax.Array, levels: jax.Array, edges: jax.Array) -> Roster:
     """The `staffing` and `shifts` that give each period its mean number of agents.
 
     For 5.4, six work through 40% of the period and five through the rest, in the order that the period's
     uniform picks. After the last period at least one stays until the queue is empty.
     """
     levels = jnp.round(jnp.maximum(levels, 0), 2)  # Rounding error must not call in one more.
-    low, high = jnp.floor(levels), jnp.ceil(levels)
+    low = jnp.floor(levels)
+    high = jnp.ceil(levels)
     high_first = uniforms < 0.5
     first_part = jnp.where(low == high, 0.5, jnp.where(high_first, levels - low, high - levels))
     staffing = jnp.stack([jnp.where(high_first, high, low), jnp.where(high_first, low, high)], axis=1)
@@ -96,10 +109,10 @@ def sizing_resamples(days: int) -> np.ndarray:
     return np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), (_SIZING_RESAMPLES, 2)) / days
 
 
-def single_pool(calls: Sequence[float], agents: float) -> Center:
+def single_team(calls: Sequence[float], agents: float) -> Center:
     """With room for these expected calls in each group. Sizes are rounded up, so that like logs share a program."""
-    room = [room_for(1.05 * expected) for expected in calls]
-    steps = [2 ** (size.bit_length() - 3) for size in room]
+    room = [room_for(_SIZING_MARGIN * expected) for expected in calls]
+    steps = [2 ** (size.bit_length() - 3) for size in room]  # Keeps a size's three leading bits.
     room = [step * math.ceil(size / step) for size, step in zip(room, steps, strict=True)]
     return Center(np.ones((len(room), 1)), max_arrivals=room, max_experts=4 * math.ceil((agents + 1) / 4))
 

@@ -87,29 +87,32 @@ def read_call_log(
     whole_hours = 3600 * (np.nanmin(time) // 3600), 3600 * (np.nanmax(time) // 3600 + 1)
     opens, closes = whole_hours if hours is None else parse_hours(hours)
     after_midnight = time < closes - DAY
-    day, time = day - after_midnight.astype("m8[D]"), time + DAY * after_midnight
+    day = day - after_midnight.astype("m8[D]")
+    time = time + DAY * after_midnight
 
-    sieve = _Sieve(table)
-    sieve.drop(np.isnan(time), "no date or time of arrival")
-    sieve.drop(~np.isin((day.astype(np.int64) + 3) % 7, weekdays), "not on a working day")  # 1970 began on a Thursday.
-    sieve.drop(~((opens <= time) & (time < closes)), "outside the opening hours")
+    selection = _Selection(table)
+    selection.drop(np.isnan(time), "no date or time of arrival")
+    selection.drop(
+        ~np.isin((day.astype(np.int64) + 3) % 7, weekdays), "not on a working day"
+    )  # 1970 began on a Thursday.
+    selection.drop(~((opens <= time) & (time < closes)), "outside the opening hours")
     if outcome is not None:
-        is_served = _sort_outcomes(sieve, outcome, _as_list(served), _as_list(abandoned))
+        is_served = _sort_outcomes(selection, outcome, _as_list(served), _as_list(abandoned))
     elif served or abandoned:
         raise SuqError("--served and --abandoned are labels in the column that --outcome names. Give that too.")
     else:
-        is_served = sieve.durations(handle, unit, sieve.kept) > 0
-    agents = None if agent is None else _agents(_labels(table, agent), is_served, sieve.kept, _as_list(no_agent))
-    waits = sieve.durations(wait, unit, sieve.kept)
-    handles = np.where(is_served, sieve.durations(handle, unit, sieve.kept & is_served), 0.0)
-    sieve.drop(np.isnan(waits + handles), "no wait or handle time recorded")
-    sieve.drop(np.minimum(waits, handles) < 0, "negative wait or handle time")
-    sieve.drop(np.maximum(waits, handles) > DAY, "wait or handle time of more than a day")
-    sieve.drop(~is_served & (waits == 0), "hung up without waiting, so never in the queue")
-    sieve.drop(~np.isin(day, np.unique(day[sieve.kept & is_served])), "on a day when no call was answered")
-    sieve.require_calls()
+        is_served = selection.durations(handle, unit, selection.kept) > 0
+    agents = None if agent is None else _agents(_labels(table, agent), is_served, selection.kept, _as_list(no_agent))
+    waits = selection.durations(wait, unit, selection.kept)
+    handles = np.where(is_served, selection.durations(handle, unit, selection.kept & is_served), 0.0)
+    selection.drop(np.isnan(waits + handles), "no wait or handle time recorded")
+    selection.drop(np.minimum(waits, handles) < 0, "negative wait or handle time")
+    selection.drop(np.maximum(waits, handles) > DAY, "wait or handle time of more than a day")
+    selection.drop(~is_served & (waits == 0), "hung up without waiting, so never in the queue")
+    selection.drop(~np.isin(day, np.unique(day[selection.kept & is_served])), "on a day when no call was answered")
+    selection.require_calls()
 
-    kept = sieve.kept
+    kept = selection.kept
     dates, day_index = np.unique(day[kept], return_inverse=True)
     calls = {"day": day_index, "arrival": time[kept], "wait": waits[kept], "handle": handles[kept]}
     calls |= {
@@ -118,14 +121,15 @@ def read_call_log(
         "agent": "" if agents is None else agents[kept],
     }
     frame = pd.DataFrame(calls).sort_values(list(calls), ignore_index=True)
-    return CallLog(table.name, frame, dates, period_edges(opens, closes, period), sieve.set_aside)
+    return CallLog(table.name, frame, dates, period_edges(opens, closes, period), selection.set_aside)
 
 
-class _Sieve:
+class _Selection:
     """The rows that are still in, and a count of the others by reason."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.kept = table, np.ones(len(table), bool)
+        self.table = table
+        self.kept = np.ones(len(table), bool)
         self.set_aside: dict[str, int] = {}
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
@@ -157,13 +161,14 @@ def _day_and_time(table: Table, arrival: str, date: str | None, unit: str | None
         if not (time != 0).any():
             raise SuqError(f"{table.name}: {arrival!r} holds dates without a time of day. It may be the --date.")
         return day, time
-    day, time = table.times(str(date), blanks=True).astype("M8[D]"), table.clock(arrival, unit=unit, blanks=True)
+    day = table.times(str(date), blanks=True).astype("M8[D]")
+    time = table.clock(arrival, unit=unit, blanks=True)
     return day + (time == DAY).astype("m8[D]"), np.where(np.isnat(day), np.nan, time % DAY)
 
 
-def _sort_outcomes(sieve: _Sieve, column: str, served: list[str], abandoned: list[str]) -> np.ndarray:
+def _sort_outcomes(selection: _Selection, column: str, served: list[str], abandoned: list[str]) -> np.ndarray:
     """Which rows were served. Those that were neither served nor abandoned are set aside."""
-    labels = pd.Series(_labels(sieve.table, column, blank="(none)"))
+    labels = pd.Series(_labels(selection.table, column, blank="(none)"))
     present = labels.value_counts().index
     is_served, is_abandoned = (
         labels.isin([label for label in present if fold(label) in map(fold, wanted)]).to_numpy()
@@ -172,7 +177,7 @@ def _sort_outcomes(sieve: _Sieve, column: str, served: list[str], abandoned: lis
     if (is_served & is_abandoned).any():
         raise SuqError(f"{labels[is_served & is_abandoned].iloc[0]!r} is given as both --served and --abandoned.")
     other = ~is_served & ~is_abandoned
-    found = f"{sieve.table.name}: column {column!r} holds {', '.join(map(repr, present[:_MOST_OUTCOMES_LISTED]))}"
+    found = f"{selection.table.name}: column {column!r} holds {', '.join(map(repr, present[:_MOST_OUTCOMES_LISTED]))}"
     if not is_served.any():
         raise SuqError(f"{found}. Say with --served which of those mean that a call was served.")
     if other.any() and not is_abandoned.any():
@@ -180,9 +185,9 @@ def _sort_outcomes(sieve: _Sieve, column: str, served: list[str], abandoned: lis
         if abandoned:
             raise SuqError(f"{found}. None of those is given in --abandoned.")
         warn(f"{found}. Without --abandoned, the calls that were not served are set aside.")
-    for label in labels[other & sieve.kept].value_counts().index[:_MOST_OUTCOMES_LISTED]:
-        sieve.drop((labels == label).to_numpy(), f"outcome {label}")
-    sieve.drop(other, "some other outcome")
+    for label in labels[other & selection.kept].value_counts().index[:_MOST_OUTCOMES_LISTED]:
+        selection.drop((labels == label).to_numpy(), f"outcome {label}")
+    selection.drop(other, "some other outcome")
     return is_served
 
 

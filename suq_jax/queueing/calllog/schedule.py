@@ -24,7 +24,8 @@ def parse_days(days: str | None) -> list[int]:
         ends = [[day for day, full in enumerate(WEEKDAYS) if full.startswith(name)] for name in names]
         if len(ends) > 2 or any(len(found) != 1 for found in ends):
             raise SuqError(f"--days takes weekdays such as mon-fri or sat,sun, not {days!r}.")
-        first, last = ends[0][0], ends[-1][0]
+        first = ends[0][0]
+        last = ends[-1][0]
         chosen.update((first + step) % 7 for step in range((last - first) % 7 + 1))
     return sorted(chosen)
 

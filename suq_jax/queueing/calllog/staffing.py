@@ -42,7 +42,8 @@ def infer_staffing(log: CallLog, wrap_up: float) -> np.ndarray:
 def agents_seen(log: CallLog, window: float) -> np.ndarray:
     """How many agents were on a call in the `window` before each period began. It uses nothing from later."""
     seen = np.zeros((len(log.dates), len(log.edges) - 1))
-    calls, now = _by_agent(log.calls), log.edges[:-1, None]
+    calls = _by_agent(log.calls)
+    now = log.edges[:-1, None]
     for day, taken in calls.groupby("day"):
         recent = (taken["start"].to_numpy() < now) & (taken["end"].to_numpy() > now - window)
         agents = pd.factorize(taken["agent"])[0]
@@ -74,8 +75,10 @@ def _ready_spells(
     calls: pd.DataFrame, kept_waiting: tuple[np.ndarray, np.ndarray], wrap_up: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """When agents were idle and ready: before each call, and at both ends of a shift."""
-    begins, ends = np.append(kept_waiting[0], np.inf), np.append(-np.inf, kept_waiting[1])
-    start, free = calls["start"].to_numpy(), calls["previous_end"].to_numpy() + wrap_up
+    begins = np.append(kept_waiting[0], np.inf)
+    ends = np.append(-np.inf, kept_waiting[1])
+    start = calls["start"].to_numpy()
+    free = calls["previous_end"].to_numpy() + wrap_up
     last_waiting = np.minimum(start, ends[np.searchsorted(begins, start)])
     # One who was away left as the call before ended, and came back at some time after the queue last stood.
     was_away = last_waiting > free + RINGING

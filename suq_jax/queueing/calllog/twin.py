@@ -11,6 +11,7 @@ import pandas as pd
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.keys import KeyLike
+from suq_jax.core.types import Models, State
 from suq_jax.io.options import ReadOptions
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.forecasts import Forecasts
@@ -27,8 +28,10 @@ from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess
 from suq_jax.submodels.numerics import backend
 
-CALLS_WINDOW, AGENTS_WINDOW = 7200.0, 900.0
-"""How many seconds back the twin looks to judge today's demand, and who is at work."""
+CALLS_WINDOW = 7200.0
+"""How many seconds back the twin looks to judge today's demand."""
+AGENTS_WINDOW = 900.0
+"""How many seconds back it looks to see who is at work."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,22 +40,23 @@ class CallTwin:
 
     simulator: Callable[..., dict[str, jax.Array]]
     submodels: dict[str, Submodel] = dataclasses.field(repr=False)
-    states: dict[str, Any] = dataclasses.field(repr=False)
+    states: State = dataclasses.field(repr=False)
     observed: pd.DataFrame
     """A row for each state: its `epoch`, and the KPIs of the calls that arrived in the period from then."""
 
-    def forecast(self, *, key: KeyLike, **options: Any) -> Forecasts:
+    def forecast(self, *, key: KeyLike, **options: object) -> Forecasts:
         """Run every state. `options` go to `quantify`.
 
         By default each configuration has few replications, since noise also averages out over the states.
         """
-        defaults: dict[str, Any] = {
+        settings: dict[str, Any] = {
             "instances": 16,
             "stacks": len(self.submodels) + 7,
             "replications": 2,
             "split_groups": True,
+            **options,
         }
-        result = quantify(self.simulator, self.submodels, key=key, states=self.states, **defaults | options)
+        result = quantify(self.simulator, self.submodels, key=key, states=self.states, **settings)
         return Forecasts(result, self.observed)
 
 
@@ -77,7 +81,8 @@ def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin
     parts.check_target(answer_within)
     _check_logs(inputs.log, later, needs_agents=inputs.staffing_is_inferred)
     roster = None if inputs.roster_for is None else inputs.roster_for(later)
-    log, names = inputs.log, list(inputs.groups)
+    log = inputs.log
+    names = list(inputs.groups)
     counts = log.counts()
     history = (counts, np.broadcast_to(inputs.staffing, counts.shape), *_recent(log))
     submodels = parts.common_submodels(inputs) | {"outlook": parts.by_day(NextPeriod(), history)}
@@ -88,10 +93,11 @@ def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin
     # A caller can wait into the next period. After the last there is none, and its staffing stays.
     edges = np.append(log.edges, 2 * log.edges[-1] - log.edges[-2])
 
-    def simulator(key: jax.Array, models: dict[str, Any], state: dict[str, Any]) -> dict[str, jax.Array]:
+    def simulator(key: jax.Array, models: Models, state: State) -> dict[str, jax.Array]:
         day_key, run_key = jax.random.split(key)
         uniforms = backend.uniform(day_key, (3,))
-        outlook, period = jax.tree.map(jnp.asarray, models["outlook"]), state["period"]
+        outlook = jax.tree.map(jnp.asarray, models["outlook"])
+        period = state["period"]
         day = parts.pick_day(uniforms[0], outlook.rest.probabilities)
         demand = jnp.maximum(1 + outlook.demand(state["calls"], period), 0) * outlook.rest.demand[day, period]
         if roster is None:
@@ -114,7 +120,7 @@ def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin
     return CallTwin(simulator, submodels, states, observed)
 
 
-def _period_kpis(by_group: Kpis) -> dict[str, Any]:
+def _period_kpis(by_group: Kpis) -> dict[str, jax.Array]:
     totals = by_group.pooled()
     return {
         "calls": totals.arrivals,
@@ -133,9 +139,11 @@ def _recent(log: CallLog) -> tuple[np.ndarray, np.ndarray]:
 
 def _epochs(
     inputs: Inputs, later: CallLog, roster: np.ndarray | None, answer_within: float
-) -> tuple[dict[str, Any], pd.DataFrame]:
+) -> tuple[State, pd.DataFrame]:
     """The state at the start of every period, day by day, and the KPIs that followed."""
-    membership, starts, ends = inputs.group_of(later), later.edges[:-1], later.edges[1:]
+    membership = inputs.group_of(later)
+    starts = later.edges[:-1]
+    ends = later.edges[1:]
     days = [parts.engine_log(calls, membership[calls.index], inputs) for calls in later.days()]
     calls, agents = _recent(later)
     states = {
@@ -153,18 +161,20 @@ def _epochs(
     return states, observed
 
 
-def _center(inputs: Inputs, history: tuple[np.ndarray, ...], states: dict[str, Any], roster: Any) -> Center:
+def _center(inputs: Inputs, history: tuple[np.ndarray, ...], states: State, roster: np.ndarray | None) -> Center:
     """With room for the busiest period that any likely resample forecasts."""
-    membership, period = inputs.group_of(inputs.log), states["period"]
+    membership = inputs.group_of(inputs.log)
+    period = states["period"]
     by_group = np.array([inputs.log.counts(membership == index) for index in range(len(inputs.groups))])
-    calls, agents = np.zeros(len(by_group)), 0.0
+    calls = np.zeros(len(by_group))
+    agents = 0.0
     for one, another in parts.sizing_resamples(len(inputs.log.dates)):
         outlook = NextPeriod().fit(None, history, another)
         demand = (1 + outlook.demand(states["calls"], period)) * outlook.rest.demand[another > 0].max(axis=0)[period]
         calls = np.maximum(calls, ((one @ by_group)[:, period] * demand).max(axis=1))
         extra = outlook.staffing(states["agents"], period).max() + outlook.rest.staffing.max()
         agents = max(agents, history[1].max() + extra)
-    return parts.single_pool(list(calls), agents if roster is None else roster.max())
+    return parts.single_team(list(calls), agents if roster is None else roster.max())
 
 
 def _check_logs(log: CallLog, later: CallLog, *, needs_agents: bool) -> None:

@@ -1,19 +1,25 @@
 """How days differ in demand and staffing. The tables are small, so they are fitted in NumPy and compile nothing."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from suq_jax.core.pytree import pytree
 from suq_jax.submodels.numerics.backend import Array
+
+ByPeriod: TypeAlias = Float[np.ndarray, "days periods"]
+DayWeights: TypeAlias = Float[np.ndarray, " days"]
+_ZERO = 1e-12
+"""A denominator below this is rounding error."""
 
 
 @dataclasses.dataclass(frozen=True)
 class MeanOfDays:
     host: ClassVar[bool] = True
 
-    def fit(self, key: Any, data: Any, weights: np.ndarray) -> np.ndarray:
+    def fit(self, key: object, data: ByPeriod, weights: DayWeights) -> Float[np.ndarray, " periods"]:
         return weights @ data / weights.sum()
 
 
@@ -35,10 +41,11 @@ class DayToDay:
 
     host: ClassVar[bool] = True
 
-    def fit(self, key: Any, data: Any, weights: np.ndarray) -> Variation:
+    def fit(self, key: object, data: tuple[ByPeriod, ByPeriod], weights: DayWeights) -> Variation:
         counts, rosters = data
         shares = weights / weights.sum()
-        typical, totals = shares @ counts, counts.sum(axis=1, keepdims=True)
+        typical = shares @ counts
+        totals = counts.sum(axis=1, keepdims=True)
         volume = rate_factors(totals, typical.sum(keepdims=True), shares)
         demand = volume * rate_factors(counts, totals * typical / typical.sum(), shares)
         return Variation(shares, ratio(demand, shares @ demand, otherwise=1.0), rosters - shares @ rosters)
@@ -51,7 +58,7 @@ class Trend:
     slope: Array
     usual: Array
 
-    def __call__(self, signal: Array, period: Any = slice(None)) -> Array:
+    def __call__(self, signal: Array, period: Array | slice = slice(None)) -> Array:
         return self.slope[period] * (signal - self.usual[period])
 
 
@@ -71,24 +78,26 @@ class NextPeriod:
 
     host: ClassVar[bool] = True
 
-    def fit(self, key: Any, data: Any, weights: np.ndarray) -> Outlook:
+    def fit(self, key: object, data: tuple[ByPeriod, ...], weights: DayWeights) -> Outlook:
         counts, rosters, recent_calls, recent_agents = data
         shares = weights / weights.sum()
-        typical, usual_calls = shares @ counts, shares @ recent_calls
+        typical = shares @ counts
+        usual_calls = shares @ recent_calls
         # Relative to each period's usual counts, so that one slope serves quiet periods and busy ones.
         signal = ratio(recent_calls, usual_calls, otherwise=1.0) - 1
         slope = _slope(signal, ratio(counts, typical, otherwise=1.0) - 1, shares[:, None] * typical)
         demand = Trend(ratio(slope, usual_calls, otherwise=0.0), usual_calls)
         expected = typical * np.maximum(1 + demand(recent_calls), 0)
 
-        extra, usual_agents = rosters - shares @ rosters, shares @ recent_agents
+        extra = rosters - shares @ rosters
+        usual_agents = shares @ recent_agents
         slope = _slope(recent_agents - usual_agents, extra, shares[:, None])
         staffing = Trend(np.full(len(typical), slope), usual_agents)
         rest = Variation(shares, rate_factors(counts, expected, shares), extra - staffing(recent_agents))
         return Outlook(demand, staffing, rest)
 
 
-def rate_factors(counts: np.ndarray, expected: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def rate_factors(counts: ByPeriod, expected: np.ndarray, shares: DayWeights) -> np.ndarray:
     """Each count's underlying rate over the `expected` one.
 
     The simulation adds Poisson noise of its own, so that part of the counts' spread is taken out. With rates that
@@ -105,6 +114,8 @@ def _slope(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return ratio((weights * x * y).sum(), (weights * x * x).sum(), otherwise=0.0)
 
 
-def ratio(numerator: Any, denominator: Any, *, otherwise: Any) -> np.ndarray:
-    positive = denominator > 1e-12
+def ratio(
+    numerator: np.ndarray | float, denominator: np.ndarray | float, *, otherwise: np.ndarray | float
+) -> np.ndarray:
+    positive = denominator > _ZERO
     return np.where(positive, numerator / np.where(positive, denominator, 1.0), otherwise)

@@ -1,11 +1,11 @@
 """From whatever the user holds (arrays, dicts, DataFrames) to one checked record of epochs."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.validation.reading import tables
@@ -18,14 +18,13 @@ SINGLE_KPI = "output"
 class History:
     """What the real system did and what the twin predicted, epoch by epoch. NaN marks an absent value."""
 
-    observed: np.ndarray
-    """(epochs, kpis)"""
-    simulated: np.ndarray
-    """(epochs, kpis, replications): replications come last, where sorting them is fastest."""
+    observed: Float[np.ndarray, "epochs kpis"]
+    simulated: Float[np.ndarray, "epochs kpis replications"]
+    """Replications come last, where sorting them is fastest."""
     kpis: tuple[str, ...]
     epochs: pd.Index
 
-    def select(self, epochs: Any = slice(None), kpis: Any = slice(None)) -> "History":
+    def select(self, epochs: np.ndarray | slice = slice(None), kpis: np.ndarray | slice = slice(None)) -> "History":
         names = tuple(np.array(self.kpis, object)[kpis])
         return History(self.observed[epochs][:, kpis], self.simulated[epochs][:, kpis], names, self.epochs[epochs])
 
@@ -42,7 +41,9 @@ class History:
         return pd.DataFrame(values, index=self.epochs, columns=list(self.kpis))
 
 
-def read_history(observed: Any, simulated: Any, epoch: str | Sequence[str] | None = None, first: int = 0) -> History:
+def read_history(
+    observed: object, simulated: object, epoch: str | Sequence[str] | None = None, first: int = 0
+) -> History:
     """Check the two inputs against each other.
 
     Labelled epochs are matched by label. Others are matched by position, and numbered from `first`.
@@ -71,13 +72,13 @@ def read_history(observed: Any, simulated: Any, epoch: str | Sequence[str] | Non
     return history if labels is None else history.select(tables.time_order(labels))
 
 
-def _series_name(observed: pd.Series, simulated: Any) -> Any:
+def _series_name(observed: pd.Series, simulated: object) -> Hashable:
     if observed.name is not None:
         return observed.name
     return next(iter(simulated)) if isinstance(simulated, Mapping) and len(simulated) == 1 else SINGLE_KPI
 
 
-def _split_observed(observed: Any, simulated: Any) -> dict[str, np.ndarray]:
+def _split_observed(observed: object, simulated: object) -> dict[Hashable, np.ndarray]:
     if isinstance(simulated, Mapping):
         raise SuqError(
             f"`simulated` is a dict with the KPIs {listing(simulated)}, so `observed` must name its KPIs too: "
@@ -92,7 +93,7 @@ def _split_observed(observed: Any, simulated: Any) -> dict[str, np.ndarray]:
     raise SuqError(f"`observed` must have shape (epochs,) or (epochs, kpis), not {values.shape}.{hint}")
 
 
-def _observed_column(name: Any, column: Any, labels: pd.Index | None) -> np.ndarray:
+def _observed_column(name: Hashable, column: object, labels: pd.Index | None) -> np.ndarray:
     if isinstance(column, pd.Series) and labels is not None:
         column = column.reindex(labels)
     values = numbers(column, f"Observed {name!r}")
@@ -103,7 +104,7 @@ def _observed_column(name: Any, column: Any, labels: pd.Index | None) -> np.ndar
     return values
 
 
-def _split_simulated(simulated: Any, names: list[Any], labels: pd.Index | None, count: int) -> list[np.ndarray]:
+def _split_simulated(simulated: object, names: list[Hashable], labels: pd.Index | None, count: int) -> list[np.ndarray]:
     """An array of shape (epochs, replications) for each of `names`."""
     if isinstance(simulated, Mapping):
         if set(simulated) != set(names):
@@ -124,7 +125,7 @@ def _split_simulated(simulated: Any, names: list[Any], labels: pd.Index | None, 
     return list(np.moveaxis(values.reshape(count, -1, len(names)), 2, 0))
 
 
-def _check_axes(shape: tuple[int, ...], count: int, names: list[Any]) -> None:
+def _check_axes(shape: tuple[int, ...], count: int, names: list[Hashable]) -> None:
     kpis = len(names)
     if len(shape) >= 2 and shape[0] == count and (shape[2:] == (kpis,) or (kpis == 1 and len(shape) == 2)):
         if shape[1] == 0:
@@ -149,12 +150,11 @@ def _check_axes(shape: tuple[int, ...], count: int, names: list[Any]) -> None:
     )
 
 
-def _padded(simulated: Any) -> np.ndarray:
+def _padded(simulated: object) -> np.ndarray:
     """A list of epochs with different numbers of replications becomes one array, filled up with NaN."""
-    is_list = isinstance(simulated, list | tuple) or (
-        isinstance(simulated, np.ndarray) and simulated.dtype == object and simulated.ndim == 1
-    )
-    if not is_list or len(simulated) == 0:
+    if isinstance(simulated, np.ndarray) and simulated.dtype == object and simulated.ndim == 1:
+        simulated = list(simulated)
+    if not isinstance(simulated, list | tuple) or not simulated:
         return numbers(simulated, "`simulated`")
     epochs = [numbers(epoch, f"Epoch {index} of `simulated`") for index, epoch in enumerate(simulated)]
     if all(epoch.ndim == 0 for epoch in epochs):
@@ -172,7 +172,7 @@ def _padded(simulated: Any) -> np.ndarray:
     return padded
 
 
-def numbers(values: Any, what: str) -> np.ndarray:
+def numbers(values: object, what: str) -> np.ndarray:
     """`values` as float64, or as float32 if that is all the precision they have."""
     if hasattr(values, "attribution"):
         raise SuqError(f"{what} is a Result. Give plain replications, from `simulate` at the `point_estimates`.")
@@ -189,7 +189,7 @@ def numbers(values: Any, what: str) -> np.ndarray:
     return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
 
 
-def _assemble(columns: dict[Any, np.ndarray], replications: list[np.ndarray], epochs: pd.Index) -> History:
+def _assemble(columns: dict[Hashable, np.ndarray], replications: list[np.ndarray], epochs: pd.Index) -> History:
     observed = np.empty((len(epochs), len(columns)))
     simulated = np.full((*observed.shape, max(block.shape[1] for block in replications)), np.nan)
     for index, (column, block) in enumerate(zip(columns.values(), replications, strict=True)):

@@ -30,7 +30,8 @@ def warn_of_shared_seeds(history: History) -> None:
 
 def _is_shared(values: np.ndarray) -> bool:
     """Of `values` (epochs, replications). Sorted replications say nothing about their seeds."""
-    earlier, later = values[:, :-1], values[:, 1:]
+    earlier = values[:, :-1]
+    later = values[:, 1:]
     if not (later < earlier).any() or not (later > earlier).any():
         return False
     present = np.isfinite(values)

@@ -1,7 +1,6 @@
 """Pandas inputs: which columns are KPIs, and which rows belong to which epoch."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.validation.wording import listing
 
 
-def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | None) -> tuple[Any, Any]:
+def index_by_epoch(observed: object, simulated: object, epoch: str | Sequence[str] | None) -> tuple[object, object]:
     """Move the epoch column of each DataFrame into its index. A column "epoch" needs no naming."""
     frames = [table for table in (observed, simulated) if isinstance(table, pd.DataFrame)]
     for frame in frames:
@@ -25,7 +24,7 @@ def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | N
         raise SuqError("`epoch` names a column, but neither `observed` nor `simulated` is a DataFrame.")
     columns = list(epoch) if isinstance(epoch, list | tuple) else [epoch]
 
-    def indexed(table: Any, what: str) -> Any:
+    def indexed(table: object, what: str) -> object:
         if not isinstance(table, pd.DataFrame) or list(table.index.names[: len(columns)]) == columns:
             return table
         for column in columns:
@@ -36,13 +35,13 @@ def index_by_epoch(observed: Any, simulated: Any, epoch: str | Sequence[str] | N
     return indexed(observed, "observed"), indexed(simulated, "simulated")
 
 
-def kpi_columns(observed: pd.DataFrame, simulated: Any) -> dict[Any, pd.Series]:
+def kpi_columns(observed: pd.DataFrame, simulated: object) -> dict[Hashable, pd.Series]:
     """The columns of `observed` that hold KPIs: the numeric ones, and of those the ones that are simulated."""
     offered = list(simulated) if isinstance(simulated, pd.DataFrame | Mapping) else []
     numeric = [name for name in observed if is_numeric_dtype(observed[name])]
 
-    def simulated_as_numbers(name: Any) -> bool:
-        return name in offered and (isinstance(simulated, Mapping) or is_numeric_dtype(simulated[name]))
+    def simulated_as_numbers(name: Hashable) -> bool:
+        return name in offered and (not isinstance(simulated, pd.DataFrame) or is_numeric_dtype(simulated[name]))
 
     # A column that is numeric on one side only is kept, so that its stray text gets an error.
     shared = [name for name in observed if simulated_as_numbers(name) or (name in offered and name in numeric)]
@@ -58,7 +57,7 @@ def kpi_columns(observed: pd.DataFrame, simulated: Any) -> dict[Any, pd.Series]:
     return {name: observed[name] for name in numeric}
 
 
-def epoch_labels(observed: Mapping[Any, Any]) -> pd.Index | None:
+def epoch_labels(observed: Mapping[Hashable, object]) -> pd.Index | None:
     """The epochs of the observed Series, or None if the observations carry no labels."""
     indexes = [column.index for column in observed.values() if isinstance(column, pd.Series)]
     for index in indexes:
@@ -82,9 +81,9 @@ def time_order(labels: pd.Index) -> np.ndarray | slice:
 
 def replications_by_label(
     simulated: pd.Series | pd.DataFrame,
-    names: list[Any],
+    names: list[Hashable],
     labels: pd.Index,
-    numbers: Callable[[Any, str], np.ndarray],
+    numbers: Callable[[object, str], np.ndarray],
 ) -> list[np.ndarray]:
     """For each KPI an array (epochs, replications), its rows in the order of `labels`."""
     is_long = isinstance(simulated, pd.DataFrame) and all(name in simulated.columns for name in names)

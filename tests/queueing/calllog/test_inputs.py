@@ -64,7 +64,7 @@ def test_rosters_are_averaged_over_periods(log):
             given_staffing(bad, log, None)
 
 
-def test_rare_groups_are_pooled_until_the_pool_can_be_fitted(frame):
+def test_rare_groups_are_merged_until_they_can_be_fitted(frame):
     def groups(labels):
         return prepare_inputs(read_call_log(frame.assign(group=labels), **READING)).groups
 
