@@ -12,15 +12,18 @@ TEN_DESIGNS = np.column_stack(
 )
 
 
-def main(quick: bool) -> None:
-    macros, stages = (20, (10,)) if quick else (2000, (5, 10, 25, 50, 100))
+def main(quick: bool) -> dict[tuple[str, str], np.ndarray]:
+    """(problem, method) -> the estimated means (macro-replications, stages, candidates)."""
+    macros, stages = (100, (10,)) if quick else (2000, (5, 10, 25, 50, 100))
     cases = {"Three candidates": problems.TWO_STREAM_DESIGNS} | ({} if quick else {"Ten candidates": TEN_DESIGNS})
     rows = []
+    means = {}
     for name, designs in cases.items():
         correct = {}
         for method in ("balance", "equal"):
             run = problems.sequential_allocation(designs, stages[-1], method=method)
-            correct[method] = problems.repeat(lambda key, run=run: run(key).trace["means"].argmin(axis=1) == 0, macros)
+            means[name, method] = problems.repeat(lambda key, run=run: run(key).trace["means"], macros)
+            correct[method] = means[name, method].argmin(axis=2) == 0
         for stage in stages:
             balanced, equal = (found[:, stage - 1] for found in correct.values())
             gain = balanced.astype(float) - equal
@@ -29,3 +32,4 @@ def main(quick: bool) -> None:
             )
     title = f"Probability of correct selection over {macros} macro-replications; a stage buys 10 in data and 30 runs"
     print_table(title, ["Problem", "Stages", "Sequential", "Equal", "Gain"], rows)
+    return means

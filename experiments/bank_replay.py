@@ -1,14 +1,15 @@
 """Why the model of the bank's call center overstates its waits: the log replayed with fewer and fewer draws."""
 
 import types
-from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import suq_jax as suq
 from experiments.common.call_logs import BANK_FOLDER, read_bank
 from suq_jax import queueing
+from suq_jax.core.types import Models, State
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
 
@@ -20,34 +21,39 @@ STEPS = {
 """Label -> the minutes in a staffing period, and whether served calls keep their own handle times."""
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> pd.DataFrame:
+    """The KPIs of each replay, and those observed."""
     if not BANK_FOLDER.is_dir():
-        print(f"The bank's log of January 1999 is not in {BANK_FOLDER}.")
-        return
+        raise SystemExit(f"The bank's log of January 1999 is not in {BANK_FOLDER}.")
     model = queueing.fit_call_log(read_bank("january"))
     models = suq.point_estimates(model.submodels, key=0)
     rows = {}
     for label, (period, keep_handles) in list(STEPS.items())[: 1 if quick else None]:
         inputs = prepare_inputs(read_bank("january", period=period))
         rows[label] = replay(inputs, models, keep_handles, repeats=1 if quick else 20)
-    print(pd.DataFrame(rows | {"observed": model.observed}).T.to_string(float_format="{:.3f}".format))
+    table = pd.DataFrame(rows | {"observed": model.observed}).T
+    print(table.to_string(float_format="{:.3f}".format))
+    return table
 
 
-def replay(inputs: Inputs, models: dict[str, Any], keep_handles: bool, repeats: int) -> dict[str, float]:
+def replay(inputs: Inputs, models: Models, keep_handles: bool, repeats: int) -> dict[str, float]:
     """Patience is always drawn, as is the handle time of a caller who really abandoned."""
-    rng, log, membership = np.random.default_rng(0), inputs.log, inputs.group_of(inputs.log)
+    rng = np.random.default_rng(0)
+    log = inputs.log
+    membership = inputs.group_of(inputs.log)
     laws = parts.duration_laws(models, list(inputs.groups))
     room = int(log.counts().sum(axis=1).max())
     days = []
     for calls, roster in [*zip(log.days(), inputs.staffing, strict=True)] * repeats:
-        group, padding = membership[calls.index], (0, room + 1 - len(calls))
+        group = membership[calls.index]
+        padding = (0, room + 1 - len(calls))
         patience, handle = (np.choose(group, [law.sample(rng, (len(group),)) for law in each]) for each in laws)
         handle = np.where(calls["served"] & keep_handles, calls["handle"] + inputs.wrap_up, handle)
         durations = np.pad(np.column_stack([patience, handle]), (padding, (0, 0)), mode="edge")
         days.append((np.pad(calls["arrival"], padding, constant_values=np.inf), durations, roster))
     center = queueing.Center([[1]], max_arrivals=room, max_experts=int(inputs.staffing.max()) + 1)
 
-    def simulator(key: Any, models: dict[str, Any], state: Any) -> dict[str, Any]:
+    def simulator(key: jax.Array, models: Models, state: State) -> dict[str, jax.Array]:
         arrivals, durations, roster, uniforms = state
         calls = queueing.ContactGroup(
             types.SimpleNamespace(sample=lambda key, shape, start: arrivals),

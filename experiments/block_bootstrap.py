@@ -6,7 +6,10 @@ from scipy.signal import lfilter
 import suq_jax as suq
 from suq_jax import submodels as sm
 
-CORRELATION, OBSERVATIONS, MEAN, LEVEL = 0.7, 1000, 10.0, 0.9
+CORRELATION = 0.7
+OBSERVATIONS = 1000
+MEAN = 10.0
+LEVEL = 0.9
 SCHEMES = {"Rows": sm.Rows(), "MovingBlocks": sm.MovingBlocks(), "StationaryBlocks": sm.StationaryBlocks()}
 
 
@@ -21,7 +24,8 @@ def simulator(key, models):
     return models["demand"].mean
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> dict[str, np.ndarray]:
+    """Scheme -> the interval's width for each series."""
     series_count = 5 if quick else 1000
     rng = np.random.default_rng(0)
     series = [observe(rng) for _ in range(series_count)]
@@ -29,6 +33,7 @@ def main(quick: bool) -> None:
     print(f"AR(1), correlation {CORRELATION}, {OBSERVATIONS} observations, {series_count} series.")
     print(f"With the variance known, a {LEVEL:.0%} interval is {ideal:.3f} wide.")
     print(f"{'scheme':18}{'coverage':>9}{'s.e.':>7}{'width':>8}")
+    widths = {}
     for name, scheme in SCHEMES.items():
         bounds = []
         for key, values in enumerate(series):
@@ -37,6 +42,8 @@ def main(quick: bool) -> None:
             interval = result.interval(LEVEL)
             bounds.append((interval.low, interval.high))
         low, high = np.transpose(bounds)
+        widths[name] = high - low
         coverage = np.mean((low <= MEAN) & (high >= MEAN))
         error = np.sqrt(coverage * (1 - coverage) / series_count)
-        print(f"{name:18}{coverage:9.3f}{error:7.3f}{np.mean(high - low):8.3f}", flush=True)
+        print(f"{name:18}{coverage:9.3f}{error:7.3f}{widths[name].mean():8.3f}", flush=True)
+    return widths

@@ -1,6 +1,7 @@
 """The weights that averaging over four families gives the true one, and what that does for a tail's interval."""
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import suq_jax as suq
@@ -23,18 +24,27 @@ def covers(quantiles: np.ndarray, truth: float) -> bool:
     return low <= truth <= high
 
 
-def main(quick: bool) -> None:
-    data_sets, average = 2 if quick else 100, sm.FamilyAverage()
+def main(quick: bool) -> dict[str, dict]:
+    """Truth -> the families' `weights` for each data set, and the 99th `percentiles` of its instances."""
+    data_sets = 2 if quick else 100
+    average = sm.FamilyAverage()
     names = [type(family).__name__ for family in average.families]
-    weight_rows, coverage_rows = [], []
+    weight_rows = []
+    coverage_rows = []
+    figures = {}
     for number, (label, (family, law)) in enumerate(list(TRUTHS.items())[: 1 if quick else None]):
-        rng, weights, covered = np.random.default_rng(number), [], []
+        rng = np.random.default_rng(number)
+        weights = []
+        covered = []
+        percentiles = []
         for key in range(data_sets):
             draws = suq.Posterior(average, law.rvs(OBSERVATIONS, random_state=rng)).draw(key, 250)
             weights.append([draws.diagnostics[f"weight_{name}"] for name in names])
+            percentiles.append(draws.instances.quantile(0.99))
             # The candidates are draws from each family's own posterior.
             laws = [draws.instances, *draws.instances.candidates]
             covered.append([covers(each.quantile(0.99), law.ppf(0.99)) for each in laws])
+        figures[label] = {"weights": pd.DataFrame(weights, columns=names), "percentiles": np.array(percentiles)}
         leads = np.argmax(weights, axis=1) == names.index(family)
         lowest = np.quantile(np.array(weights)[:, names.index(family)], 0.05)
         weight_rows.append([label, *(f"{w:.3f}" for w in np.mean(weights, axis=0)), rate(leads), f"{lowest:.3f}"])
@@ -45,3 +55,4 @@ def main(quick: bool) -> None:
         weight_rows,
     )
     print_table("Coverage of the 99th percentile by a 90% interval", ["Truth", "Average", *names], coverage_rows)
+    return figures

@@ -1,6 +1,7 @@
 """What the neural submodels recover from data, and whether their instances spread as their errors do."""
 
 import numpy as np
+import pandas as pd
 from scipy import signal, stats
 
 import suq_jax as suq
@@ -9,8 +10,11 @@ from experiments.common.routing_rule import routing_decisions
 from suq_jax import submodels as sm
 from suq_jax.core.pytree import take
 
-ROWS, DRAWS, CAPACITY = 1000, 40_000, 2000
-NETWORK_DATA_SETS, INSTANCES = 4, 32
+ROWS = 1000
+DRAWS = 40_000
+CAPACITY = 2000
+NETWORK_DATA_SETS = 4
+INSTANCES = 32
 POINTS = np.array([-1.0, 1.0])
 
 
@@ -59,16 +63,19 @@ def true_mode_figures():
 
 def recovery(quick):
     """The spread of the estimates over data sets, beside that of the instances of one data set."""
-    data_sets, instances = 2 if quick else 25, 3
+    data_sets = 2 if quick else 25
+    instances = 3
     at_points = {f"mean at {x:g}": curve(x) for x in POINTS} | {f"spread at {x:g}": widening(x) for x in POINTS}
     cases = [
         (sm.VAE(steps=100) if quick else sm.VAE(), two_modes, mode_figures, true_mode_figures()),
         (sm.ConditionalVAE(), lambda rng: noisy_curve(rng, ROWS, widening), conditional_figures, at_points),
         (sm.LSTM(), autoregression, series_figures, {"lag-one correlation": 0.7, "mean": 0, "spread": 0.51**-0.5}),
     ]
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for learner, observe, figures, truth in cases[:1] if quick else cases:
-        estimates, variances = [], []
+        estimates = []
+        variances = []
         for key in range(data_sets):
             draws = suq.Bootstrap(learner, observe(rng)).draw(key, instances)
             estimates.append(figures(draws.estimate, rng))
@@ -76,9 +83,10 @@ def recovery(quick):
         spreads = np.std(estimates, axis=0, ddof=1), np.mean(variances, axis=0) ** 0.5
         columns = [truth.values(), np.mean(estimates, axis=0), *spreads]
         for name, *numbers in zip(truth, *columns, strict=True):
-            rows.append([type(learner).__name__, name, *(f"{number:.3f}" for number in numbers)])
+            rows.append([type(learner).__name__, name, *numbers])
     header = ["Learner", "Figure", "True", "Mean estimate", "Spread of estimates", "Spread of instances"]
-    print_table(f"Generative models on {data_sets} data sets of {ROWS} rows", header, rows)
+    print_table(f"Generative models on {data_sets} data sets of {ROWS} rows", header, rows, digits=3)
+    return pd.DataFrame(rows, columns=header).set_index(header[:2])
 
 
 def compare_paradigms(title, columns, learner, observe, measure):
@@ -88,13 +96,16 @@ def compare_paradigms(title, columns, learner, observe, measure):
         'Posterior, "all"': (suq.Posterior, learner(variational="all")),
         'Posterior, "last"': (suq.Posterior, learner(variational="last")),
     }
-    rng, rows = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    rows = []
     for size in (200, CAPACITY):
         samples = [observe(rng, size) for _ in range(NETWORK_DATA_SETS)]
         for name, (submodel, model) in paradigms.items():
             fits = [submodel(model, data, capacity=CAPACITY).draw(key, INSTANCES) for key, data in enumerate(samples)]
-            rows.append([size, name, *(f"{figure:.3f}" for figure in measure(fits))])
-    print_table(f"{title}, over {NETWORK_DATA_SETS} data sets", ["Rows", "Submodel", *columns], rows)
+            rows.append([size, name, *measure(fits)])
+    header = ["Rows", "Submodel", *columns]
+    print_table(f"{title}, over {NETWORK_DATA_SETS} data sets", header, rows, digits=3)
+    return pd.DataFrame(rows, columns=header).set_index(header[:2])
 
 
 def predictions(fits, x):
@@ -113,15 +124,20 @@ def accuracies(fits):
 def curve_errors(fits):
     grid = np.linspace(-1.8, 1.8, 50)
     estimates, instances = predictions(fits, grid)
-    squared, variance = (estimates - curve(grid)) ** 2, instances.var(axis=1, ddof=1)
+    squared = (estimates - curve(grid)) ** 2
+    variance = instances.var(axis=1, ddof=1)
     return squared.mean() ** 0.5, variance.mean() ** 0.5, np.mean(squared < stats.norm.ppf(0.95) ** 2 * variance)
 
 
-def main(quick: bool) -> None:
-    recovery(quick)
+def main(quick: bool) -> dict[str, pd.DataFrame]:
+    """The tables that it prints."""
+    tables = {"generative": recovery(quick)}
     if quick:
-        return
-    title, columns = "Accuracy of MLPClassifier on new routing decisions", ["Estimate", "Instances", "Reported"]
-    compare_paradigms(title, columns, sm.MLPClassifier, routing_decisions, accuracies)
-    title, columns = "MLPRegressor on a curve with noise 0.3", ["RMS error", "RMS spread", "In the 90% band"]
-    compare_paradigms(title, columns, sm.MLPRegressor, noisy_curve, curve_errors)
+        return tables
+    title = "Accuracy of MLPClassifier on new routing decisions"
+    columns = ["Estimate", "Instances", "Reported"]
+    tables["classifier"] = compare_paradigms(title, columns, sm.MLPClassifier, routing_decisions, accuracies)
+    title = "MLPRegressor on a curve with noise 0.3"
+    columns = ["RMS error", "RMS spread", "In the 90% band"]
+    tables["regressor"] = compare_paradigms(title, columns, sm.MLPRegressor, noisy_curve, curve_errors)
+    return tables

@@ -32,7 +32,8 @@ def fixed_data():
     def squared_error(key, models, decision):
         return (decision - models["law"].sample(key)) ** 2
 
-    empirical, posterior = {"demand": suq.Bootstrap(sm.Empirical(), DEMANDS)}, problems.demand_posterior()
+    empirical = {"demand": suq.Bootstrap(sm.Empirical(), DEMANDS)}
+    posterior = problems.demand_posterior()
     process = {"demand": opt.DirichletProcess(sm.ExponentialDistribution(0.2), DEMANDS, concentration=5)}
     laws = {"law": suq.Instances(sm.NormalDistribution(np.array([0.0, 2.0]), np.array([1.0, 2.0])))}
     large = {"instances": 2048, "replications": 128}
@@ -62,12 +63,24 @@ def risk_gradients():
 
 def closed_forms():
     risks, gains = opt.knowledge_gradient(np.zeros((2, 2)), np.eye(4).reshape(2, 2, 2, 2), key=0, risk=opt.CVaR(0.5))
-    yield "Expected risk; knowledge gradient", "0.5642; 0.2095", f"{risks[0]:.4f}; {gains[0, 0]:.4f}"
-    yield "Best drop rates", "0.5775, 0.1693, 0.0761", listed([opt.best_drop_rate(1, ratio) for ratio in (0.1, 1, 2)])
-    designs, options = problems.TWO_STREAM_DESIGNS, {"data_budget": 10, "simulation_budget": 30, "drop_rate": 0.5}
+    designs = problems.TWO_STREAM_DESIGNS
+    options = {"data_budget": 10, "simulation_budget": 30, "drop_rate": 0.5}
     streams = {"gradients": {"x": designs[:, 1], "y": designs[:, 2]}, "covariances": {"x": 1, "y": 1}}
     best = opt.optimal_allocation(designs[:, 0], designs[:, 3] ** 2, costs={"x": 1, "y": 2}, **streams, **options)
-    found = listed([*best.observations.values(), *best.replications]) + f"; {best.rate:.5f}"
+    return {
+        "expected risk": risks[0],
+        "knowledge gradient": gains[0, 0],
+        "drop rates": [opt.best_drop_rate(1, ratio) for ratio in (0.1, 1, 2)],
+        "allocation": [*best.observations.values(), *best.replications],
+        "rate": best.rate,
+    }
+
+
+def closed_form_rows(figures):
+    found = f"{figures['expected risk']:.4f}; {figures['knowledge gradient']:.4f}"
+    yield "Expected risk; knowledge gradient", "0.5642; 0.2095", found
+    yield "Best drop rates", "0.5775, 0.1693, 0.0761", listed(figures["drop rates"])
+    found = f"{listed(figures['allocation'])}; {figures['rate']:.5f}"
     yield "Optimal allocation; its rate", "3.2785, 3.3608, 6.8427, 11.0535, 12.1038; 0.33744", found
 
 
@@ -77,7 +90,8 @@ def streaming_descent():
         cost=lambda inputs, decision: (decision - 2) ** 2 + inputs["y"] ** 2,
         dependent="y",
     )
-    quantiles, steps = stats.norm.ppf((np.arange(512) + 0.5) / 512), optax.sgd(lambda step: 0.5 / (step + 10))
+    quantiles = stats.norm.ppf((np.arange(512) + 0.5) / 512)
+    steps = optax.sgd(lambda step: 0.5 / (step + 10))
 
     class NoScore(problems.Response):
         def log_prob(self, value, given):
@@ -111,7 +125,8 @@ def streaming_descent():
 
 
 def selection():
-    designs, observe = problems.THREE_DESIGNS, problems.normal_data(10)
+    designs = problems.THREE_DESIGNS
+    observe = problems.normal_data(10)
     options = {"candidates": designs, "drop_rate": 0.5, "common_numbers": False, "max_stages": 200}
     estimator = opt.MovingAverage(problems.linear_simulator, {"x": problems.UNIT_NORMAL}, **options)
     constants = {"output_scale": 1, "data_scale": {"x": 1}, "lipschitz": problems.slope_bounds(designs)}
@@ -152,7 +167,8 @@ def selection():
         yield f"Input gradient, {gradient}", "8", average(slopes)
 
     slippage = {"candidates": np.array([[0.0, 0, 1]] + [[0.5, 0, 1]] * 4), "delta": 0.5, "common_numbers": False}
-    models, slippage["max_replications"] = {"x": sm.NormalDistribution(0.0, 1.0)}, 500
+    models = {"x": sm.NormalDistribution(0.0, 1.0)}
+    slippage["max_replications"] = 500
     runs = problems.repeat(lambda key: opt.kn(problems.linear_simulator, models, key=key, **slippage), 4000)
     yield "KN: correct; replications", "0.968; 163", f"{rate(runs.index == 0)}; {runs.replications.sum(1).mean():.1f}"
 
@@ -167,7 +183,8 @@ def online_quantification():
     method = opt.TwoLayerSampling(NEWSVENDOR, problems.demand_posterior(), key=0, decision=5.0)
 
     def last_interval(key):
-        keys, data = jax.random.split(key, 6), np.array([[2.0], [6.0], [4.0], [9.0], [4.0]])
+        keys = jax.random.split(key, 6)
+        data = np.array([[2.0], [6.0], [4.0], [9.0], [4.0]])
         infos = jax.lax.scan(
             lambda s, x: method.step(x[0], s, {"demand": x[1]}), method.init(keys[0]), (keys[1:], data)
         )[1]
@@ -178,9 +195,15 @@ def online_quantification():
     yield "Two-layer sampling: 5% and 95%", "-6.1967, -2.8907; about 0.1", found
 
 
-def main(quick: bool) -> None:
-    parts = [fixed_data, risk_gradients, closed_forms, streaming_descent, selection, online_quantification]
-    rows = itertools.chain.from_iterable(part() for part in ([closed_forms] if quick else parts))
+def main(quick: bool) -> dict[str, float | list[float]]:
+    """The figures that need no simulation, which are all that quick mode prints."""
+    figures = closed_forms()
+    rows = closed_form_rows(figures)
+    if not quick:
+        rows = itertools.chain(
+            fixed_data(), risk_gradients(), rows, streaming_descent(), selection(), online_quantification()
+        )
     print_table(
         "Where two figures stand together, a decision comes before its value", ["Method", "Answer", "Found"], rows
     )
+    return figures

@@ -15,7 +15,9 @@ from suq_jax import submodels as sm
 
 ORDERS = np.linspace(0, 20, 161)
 TRUTHS = {"Exponential": stats.expon(scale=5), "Lognormal": stats.lognorm(1.5, scale=5 * np.exp(-(1.5**2) / 2))}
-PRIOR, RISK, MODEL_RADIUS = 0.01, opt.CVaR(0.8), 0.05
+PRIOR = 0.01
+RISK = opt.CVaR(0.8)
+MODEL_RADIUS = 0.05
 
 
 def midpoints(count):
@@ -49,10 +51,8 @@ def solve(data):
 
 
 def through_minimize(data):
-    empirical, posterior = (
-        {"demand": suq.Bootstrap(sm.Empirical(), data)},
-        problems.demand_posterior(data, PRIOR, PRIOR),
-    )
+    empirical = {"demand": suq.Bootstrap(sm.Empirical(), data)}
+    posterior = problems.demand_posterior(data, PRIOR, PRIOR)
     settings = {
         "Empirical": (empirical, {"vary": ()}),
         "DRO": (empirical, {"vary": (), "radius": data_radius(len(data))}),
@@ -67,13 +67,20 @@ def through_minimize(data):
         yield [name, *on_grid, f"{found.decision:.2f}", f"{found.value:.3f} ± {found.error:.3f}"]
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> dict[tuple[str, int], dict]:
+    """(truth, size) -> the `data` sets, each formulation's `orders` for them, and the `best` possible cost."""
     macros, sizes = (10, (5,)) if quick else (1000, (5, 20, 80, 320))
     rng = np.random.default_rng(0)
+    figures = {}
     for name, truth in TRUTHS.items():
-        true_costs, rows, errors = cost(ORDERS, truth.ppf(midpoints(20_000))).mean(axis=1), [], []
+        true_costs = cost(ORDERS, truth.ppf(midpoints(20_000))).mean(axis=1)
+        rows = []
+        errors = []
         for size in sizes:
-            objectives = solve(truth.rvs((macros, size), random_state=rng))
+            data = truth.rvs((macros, size), random_state=rng)
+            objectives = solve(data)
+            orders = {formulation: ORDERS[objective.argmin(axis=1)] for formulation, objective in objectives.items()}
+            figures[name, size] = {"data": data, "orders": orders, "best": true_costs.min()}
             costs = [true_costs[objective.argmin(axis=1)] for objective in objectives.values()]
             errors += [each.std() / macros**0.5 for each in costs]
             rows.append([size, *(f"{each.mean():.2f} / {opt.CVaR(0.95)(each):.2f}" for each in costs)])
@@ -85,3 +92,4 @@ def main(quick: bool) -> None:
     if not quick:
         header = ["Formulation", "Grid: order", "Grid: value", "minimize: order", "minimize: value"]
         print_table("One data set of 20", header, through_minimize(TRUTHS["Exponential"].rvs(20, random_state=rng)))
+    return figures

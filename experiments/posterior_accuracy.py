@@ -4,6 +4,7 @@ import math
 
 import jax
 import numpy as np
+import pandas as pd
 from numpyro import distributions as dist
 from scipy import special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -21,7 +22,9 @@ def gamma_evidence(a: float, b: float, events: float, time: float) -> float:
 
 def conjugate_cases(rng: np.random.Generator) -> dict[str, tuple]:
     """Name -> learner, data, priors, the parameter's field, its posterior, and the log evidence."""
-    gaps, counts, values = rng.exponential(4.0, 30), rng.poisson(3.0, (4, 1)), rng.normal(52.0, 3.0, 10)
+    gaps = rng.exponential(4.0, 30)
+    counts = rng.poisson(3.0, (4, 1))
+    values = rng.normal(52.0, 3.0, 10)
     variance = 1 / (1 / 5**2 + len(values) / 3**2)
     return {
         "Gamma-exponential": (
@@ -51,57 +54,71 @@ def conjugate_cases(rng: np.random.Generator) -> dict[str, tuple]:
     }
 
 
-def conjugate_rows(count: int, methods: list[str]) -> list[list[str]]:
-    rows = []
+def conjugate_errors(count: int, methods: list[str]) -> pd.DataFrame:
+    rows = {}
     for name, (learner, data, prior, field, law, evidence) in conjugate_cases(np.random.default_rng(0)).items():
         for method in methods:
             draws = suq.Posterior(learner, data, prior=prior, method=method).draw(0, count)
-            drawn, found = getattr(draws.instances, field).ravel(), draws.diagnostics.get("log_evidence")
-            rows.append(
-                [
-                    name,
-                    method,
-                    f"{(drawn.mean() - law.mean()) / law.std():+.3f}",
-                    f"{drawn.std() / law.std():.3f}",
-                    f"{stats.kstest(drawn, law.cdf).statistic:.3f}",
-                    "" if found is None else f"{found - evidence:+.4f}",
-                ]
-            )
-    return rows
+            drawn = getattr(draws.instances, field).ravel()
+            found = draws.diagnostics.get("log_evidence")
+            rows[name, method] = {
+                "mean error": (drawn.mean() - law.mean()) / law.std(),
+                "ratio": drawn.std() / law.std(),
+                "distance": stats.kstest(drawn, law.cdf).statistic,
+                "evidence error": np.nan if found is None else found - evidence,
+            }
+    return pd.DataFrame(rows).T
 
 
-def process_rows(count: int, smoothnesses: list[float]) -> list[list[str]]:
+def process_errors(count: int, smoothnesses: list[float]) -> pd.DataFrame:
     rng = np.random.default_rng(1)
-    x, grid = rng.uniform(0, 5, (40, 2)), rng.uniform(-1, 6, (50, 2))
+    x = rng.uniform(0, 5, (40, 2))
+    grid = rng.uniform(-1, 6, (50, 2))
     y = np.sin(x[:, 0]) * x[:, 1] + 0.1 * rng.normal(size=40)
-    known, rows = {"lengthscales": [1.5, 3.0], "std": 2.0, "noise": 0.1, "mean": 0.0}, []
+    known = {"lengthscales": [1.5, 3.0], "std": 2.0, "noise": 0.1, "mean": 0.0}
+    rows = {}
     for smoothness in smoothnesses:
         kernel = 4.0 * kernels.Matern(known["lengthscales"], nu=smoothness)
         exact = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None).fit(x, y)
         mean, std = exact.predict(grid, return_std=True)
         draws = suq.Posterior(sm.GaussianProcess(smoothness), (x, y), prior=known).draw(0, count)
         paths = np.array([take(draws.instances, number)(grid) for number in range(count)])
-        errors, ratios = (paths.mean(axis=0) - mean) / std, paths.std(axis=0) / std
-        rows.append(
-            [
-                str(smoothness),
-                f"{np.abs(jax.device_get(draws.estimate(grid)) - mean).max():.4f}",
-                f"{np.abs(errors).max():.3f}",
-                f"{ratios.min():.3f} to {ratios.max():.3f}",
-            ]
-        )
-    return rows
+        errors = (paths.mean(axis=0) - mean) / std
+        ratios = paths.std(axis=0) / std
+        rows[smoothness] = {
+            "estimate error": np.abs(jax.device_get(draws.estimate(grid)) - mean).max(),
+            "mean error": np.abs(errors).max(),
+            "least ratio": ratios.min(),
+            "greatest ratio": ratios.max(),
+        }
+    return pd.DataFrame(rows).T
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> dict[str, int | pd.DataFrame]:
+    """The number of `instances`, and the errors of the `conjugate` models and of the Gaussian `process`."""
     count = 50 if quick else 4000
+    conjugate = conjugate_errors(count, ["exact"] if quick else ["exact", "importance", "nuts", "svi"])
     print_table(
         f"{count} instances. Independent draws have standard errors {count**-0.5:.3f} and {(2 * count) ** -0.5:.3f}.",
         ["Model", "Method", "Error of the mean, in sd", "Ratio of sd", "KS distance", "Error of the log evidence"],
-        conjugate_rows(count, ["exact"] if quick else ["exact", "importance", "nuts", "svi"]),
+        (
+            [
+                *case,
+                f"{error:+.3f}",
+                f"{ratio:.3f}",
+                f"{distance:.3f}",
+                "" if np.isnan(evidence) else f"{evidence:+.4f}",
+            ]
+            for case, error, ratio, distance, evidence in conjugate.itertuples()
+        ),
     )
+    process = process_errors(count, [2.5] if quick else [0.5, 1.5, 2.5, math.inf])
     print_table(
         f"{count} functions against scikit-learn's posterior, at 50 points",
         ["Smoothness", "Estimate's largest error", "Largest error of the mean, in sd", "Ratio of sd"],
-        process_rows(count, [2.5] if quick else [0.5, 1.5, 2.5, math.inf]),
+        (
+            [smoothness, f"{estimate:.4f}", f"{error:.3f}", f"{least:.3f} to {greatest:.3f}"]
+            for smoothness, estimate, error, least, greatest in process.itertuples()
+        ),
     )
+    return {"instances": count, "conjugate": conjugate, "process": process}

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import suq_jax as suq
 from experiments.common.figures import new_figure
@@ -11,8 +10,9 @@ ROOT = Path(__file__).parent.parent
 PICTURE = Path("docs/images/study.png")
 
 
-def main(quick: bool) -> None:
-    namespace: dict[str, Any] = {}
+def main(quick: bool) -> dict:
+    """The example's `submodels` and its `result`."""
+    namespace = {}
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     exec(re.findall(r"^```python\n(.*?)^```", readme, re.MULTILINE | re.DOTALL)[0], namespace)
 
@@ -27,3 +27,4 @@ def main(quick: bool) -> None:
         (ROOT / PICTURE).parent.mkdir(exist_ok=True)
         figure.savefig(ROOT / PICTURE, dpi=130, metadata={"Software": None})
         print(f"Wrote {PICTURE}")
+    return {name: namespace[name] for name in ("submodels", "result")}

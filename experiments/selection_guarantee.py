@@ -20,21 +20,17 @@ ORDERS = np.array([5.5, 4.5, 7.0])
 FIRST_DATA = 30
 
 
-def row(problem, name, select, macros):
+def repeated(problem, name, select, macros):
+    return (problem, name), problems.repeat(lambda key: dataclasses.replace(select(key), trace={}), macros)
+
+
+def summary(runs):
     """Candidate 0 is the best in every problem."""
-    runs = problems.repeat(lambda key: dataclasses.replace(select(key), trace={}), macros)
-    capped = runs.stopped.count("cap")
-    return [
-        problem,
-        name,
-        rate(runs.index == 0),
-        f"{runs.stages.mean():.0f}",
-        f"{runs.replications.sum(1).mean():.0f}",
-        capped,
-    ]
+    replications = runs.replications.sum(1).mean()
+    return rate(runs.index == 0), f"{runs.stages.mean():.0f}", f"{replications:.0f}", runs.stopped.count("cap")
 
 
-def kn_rows(macros, counts):
+def kn_runs(macros, counts):
     def simulator(key, models, decision):
         return decision[0] + decision[1] * STANDARD.sample(key)
 
@@ -46,19 +42,22 @@ def kn_rows(macros, counts):
             options = {"candidates": designs, "delta": delta, "common_numbers": common}
             name = "KN, common numbers" if common else "KN"
             problem = f"{count} candidates, gaps = delta = {delta}"
-            yield row(problem, name, lambda key, options=options: opt.kn(simulator, {}, key=key, **options), macros)
+            yield repeated(
+                problem, name, lambda key, options=options: opt.kn(simulator, {}, key=key, **options), macros
+            )
 
 
-def three_design_rows(macros):
-    designs, observe = problems.THREE_DESIGNS, problems.normal_data(10)
+def three_design_runs(macros):
+    designs = problems.THREE_DESIGNS
+    observe = problems.normal_data(10)
     options = {"candidates": designs, "drop_rate": 0.5, "common_numbers": False, "max_stages": 300}
     estimator = opt.MovingAverage(problems.linear_simulator, {"x": problems.UNIT_NORMAL}, **options)
     exact = opt.SEIU(estimator, output_scale=1, data_scale={"x": 1}, lipschitz=problems.slope_bounds(designs))
     for name, procedure in {"SEIU": exact, "SEIU-MCB": opt.SEIUMCB(estimator)}.items():
-        yield row("Gaps 0.5 and 1", name, lambda key, p=procedure: p.run(key, observe), macros)
+        yield repeated("Gaps 0.5 and 1", name, lambda key, p=procedure: p.run(key, observe), macros)
 
 
-def near_tie_rows(macros, problem, simulator, name, build, truth, candidates, *, rows, delta, exact=None):
+def near_tie_runs(macros, problem, simulator, name, build, truth, candidates, *, rows, delta, exact=None):
     """Batches of 1 to `rows` data, 50 replications a stage with common numbers, and likelihood-ratio gradients."""
 
     def observe(key):
@@ -84,29 +83,32 @@ def near_tie_rows(macros, problem, simulator, name, build, truth, candidates, *,
         ),
     }
     for label, procedure in procedures.items():
-        yield row(problem, label, lambda key, p=procedure: p.run(key, observe), macros)
-    yield row(problem, f"Ignoring input error: KN on {FIRST_DATA} data", plug_in, macros)
+        yield repeated(problem, label, lambda key, p=procedure: p.run(key, observe), macros)
+    yield repeated(problem, f"Ignoring input error: KN on {FIRST_DATA} data", plug_in, macros)
 
 
-def all_rows(macros):
-    yield from kn_rows(macros, [(5, 0.5), (10, 0.2)])
-    yield from three_design_rows(macros)
+def all_runs(macros):
+    yield from kn_runs(macros, [(5, 0.5), (10, 0.2)])
+    yield from three_design_runs(macros)
     exact = {
         "output_scale": np.abs(NEAR_TIE[:, 1]),
         "data_scale": {"x": 1},
         "lipschitz": problems.slope_bounds(NEAR_TIE),
     }
     linear = LINEAR, "x", problems.UNIT_NORMAL.build, 0.0, NEAR_TIE
-    yield from near_tie_rows(macros, "Near tie, gaps 0.2", *linear, rows=3, delta=0.19, exact=exact)
+    yield from near_tie_runs(macros, "Near tie, gaps 0.2", *linear, rows=3, delta=0.19, exact=exact)
     gaps = problems.newsvendor_mean(ORDERS[1:], 0.2) - problems.newsvendor_mean(ORDERS[0], 0.2)
     newsvendor = problems.NEWSVENDOR, "demand", lambda mean: sm.ExponentialDistribution(1 / mean), 5.0, ORDERS
-    yield from near_tie_rows(
+    yield from near_tie_runs(
         macros, f"Newsvendor, gaps {gaps[0]:.2f} and {gaps[1]:.2f}", *newsvendor, rows=9, delta=0.1
     )
 
 
-def main(quick: bool) -> None:
-    macros = 20 if quick else 1000
+def main(quick: bool) -> dict[tuple[str, str], opt.Selection]:
+    """(problem, procedure) -> its selections, stacked over the macro-replications."""
+    macros = 100 if quick else 1000
     header = ["Problem", "Procedure", "Correct", "Stages", "Replications", "Hit the cap"]
-    rows = kn_rows(macros, [(5, 0.5)]) if quick else all_rows(macros)
+    selections = dict(kn_runs(macros, [(5, 0.5)]) if quick else all_runs(macros))
+    rows = [[*case, *summary(runs)] for case, runs in selections.items()]
     print_table(f"Probability of correct selection at alpha = 0.05, over {macros} macro-replications", header, rows)
+    return selections

@@ -8,13 +8,19 @@ from experiments.common.figures import new_figure, save_figure
 from experiments.common.rates import mean, print_table, rate
 
 INPUTS = ["arrivals_1", "arrivals_2", "handle_1", "handle_2"]
-INSTANCES, FEWEST_STACKS = 5, 3
+ROUTERS = ["contact_routing", "expert_routing"]
+INSTANCES = 5
+FEWEST_STACKS = 3
 
 
-def main(quick: bool) -> None:
-    """The paper observes the center once. We repeat that, to give each figure a Monte Carlo error."""
+def main(quick: bool) -> dict[str, dict]:
+    """Surrogate -> the `truth` of each day, and each macro-replication's `intervals` and routers' `accuracies`.
+
+    The paper observes the center once. We repeat that, to give each figure a Monte Carlo error.
+    """
     trials, stacks, days = (2, 5, 50) if quick else (40, 25, 20_000)
     figure = new_figure(11, 7)
+    figures = {}
     for surrogate, (above, below) in zip(["tree"] if quick else ["tree", "bnn"], figure.subplots(2, 2).T, strict=False):
         example = suq.examples.contact_center(surrogate=surrogate)
         truth = suq.simulate(example.simulator, example.truth, key=0, replications=days, progress=False)
@@ -28,8 +34,10 @@ def main(quick: bool) -> None:
         title = f"{surrogate}, {trials} macro-replications; the truth is {mean(truth, 3)}"
         print_table(title, ["Interval", "Estimate", "Width", "Coverage"], rows)
         measure = "oob_accuracy" if surrogate == "tree" else "held_out_accuracy"
-        for router in ("contact_routing", "expert_routing"):
-            print(f"{router}: accuracy {mean([result.diagnostics[router][measure] for result in results], 3)}")
+        accuracies = {router: [result.diagnostics[router][measure] for result in results] for router in ROUTERS}
+        for router, values in accuracies.items():
+            print(f"{router}: accuracy {mean(values, 3)}")
+        figures[surrogate] = {"truth": truth, "intervals": intervals, "accuracies": accuracies}
 
         shares = {m: pd.DataFrame([r.attribution(method=m)["share"] for r in results]) for m in ("tree", "components")}
         rows = [[method, *(mean(table[source], 3) for source in table)] for method, table in shares.items()]
@@ -46,6 +54,7 @@ def main(quick: bool) -> None:
         below.set_ylim(0, 1.35 * paths[0].max(axis=None))
         below.legend(loc="upper center", ncols=3, fontsize="small")
     save_figure(figure, "surrogate_center")
+    return figures
 
 
 def _study(example: suq.examples.Example, trial: int, stacks: int) -> tuple[suq.Result, dict[str, suq.Interval]]:
@@ -61,7 +70,9 @@ def _study(example: suq.examples.Example, trial: int, stacks: int) -> tuple[suq.
 
 
 def _shares_by_stacks(result: suq.Result, stacks: int) -> pd.DataFrame:
-    runs, sources, shares = result.to_frame(), list(result.attribution().index[:-2]), {}
+    runs = result.to_frame()
+    sources = list(result.attribution().index[:-2])
+    shares = {}
     for used in range(FEWEST_STACKS, stacks + 1):
         partial = suq.analyze(runs[runs["configuration"] < used * INSTANCES], kpi="output", submodels=sources)
         shares[used] = partial.attribution(method="tree")["share"].iloc[:-2]

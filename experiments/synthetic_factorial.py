@@ -1,7 +1,7 @@
 """Main paper, Figures 2 and 3: bias and variance with each submodel either true or estimated."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,25 @@ import scipy.stats
 import suq_jax as suq
 from experiments.common.figures import new_figure, save_figure
 from experiments.synthetic_intervals import TRUTH
+from suq_jax.core.types import Instance, Models
 
 NAMES = ("x1", "x2", "p", "q")
 CORNERS = np.array(list(itertools.product((0, 1), repeat=4)))
 """1 where the true submodel is used."""
 
 
-def main(quick: bool) -> None:
-    data_sets, example = 4 if quick else 500, suq.examples.synthetic()
+def main(quick: bool) -> dict:
+    """The `estimates` (corners, data sets), and the `fits`, stacked over the data sets."""
+    data_sets = 4 if quick else 500
+    example = suq.examples.synthetic()
     fits = [suq.point_estimates(example.fit(seed), key=seed) for seed in range(data_sets)]
     fits = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
 
-    def simulator(key: jax.Array, models: dict[str, Any], state: dict[str, Any]) -> jax.Array:
-        def mixed(name: str) -> Any:
-            true, fitted, use_true = example.truth[name], state[name], models["corner"][NAMES.index(name)]
+    def simulator(key: jax.Array, models: Models, state: Models) -> jax.Array:
+        def mixed(name: str) -> Instance:
+            true = example.truth[name]
+            fitted = state[name]
+            use_true = models["corner"][NAMES.index(name)]
             if callable(true):
                 return lambda x: jnp.where(use_true, true(x), fitted(x))
             return jax.tree.map(lambda a, b: jnp.where(use_true, a, b), true, fitted)
@@ -53,13 +58,14 @@ def main(quick: bool) -> None:
         )
         print(f"{label}, effect of estimating: {effects}")
     _plot(responses)
+    return {"estimates": estimates, "fits": fits}
 
 
 def _responses(estimates: np.ndarray) -> dict[str, np.ndarray]:
     return {"Variance": estimates.var(axis=1, ddof=1), "Bias": estimates.mean(axis=1) - TRUTH}
 
 
-def _main_effects(response: np.ndarray) -> Any:
+def _main_effects(response: np.ndarray) -> Iterator[tuple[str, float, float]]:
     """ANOVA with the interactions as the error term."""
     signs = 1 - 2 * CORNERS
     halves = response @ signs / len(signs)

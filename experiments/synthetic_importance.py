@@ -12,8 +12,10 @@ SIZES = {"instances": 8, "stacks": 64, "replications": 50}
 PUBLISHED_REDUCTIONS = (5.4, 4.7, 3.6, 5.6)
 
 
-def main(quick: bool) -> None:
-    (trials, trees), example = (3, 2) if quick else (100, 50), suq.examples.synthetic(observations=25)
+def main(quick: bool) -> dict:
+    """Each method's attributions, with `fresh` data each time and with the same `instances` (`held`)."""
+    trials, trees = (3, 2) if quick else (100, 50)
+    example = suq.examples.synthetic(observations=25)
 
     def attributions(submodels_of) -> dict[str, list[pd.DataFrame]]:
         tables = {method: [] for method in METHODS}
@@ -30,11 +32,14 @@ def main(quick: bool) -> None:
     print_table(f"Mean shares over {trials} macro-replications; {SIZES}", ["Method", *sources], rows)
 
     held = {}
+    instances = {}
     for seed, (name, submodel) in enumerate(example.fit(0).items()):
         draws = submodel.draw(seed, SIZES["instances"])
+        instances[name] = draws.instances
         held[name] = suq.Instances(draws.instances, estimate=draws.estimate)
     rows = [["Published", *PUBLISHED_REDUCTIONS]]
-    for case, tables in {"New data each time": fresh, "One set of instances": attributions(lambda _: held)}.items():
+    repeated = attributions(lambda _: held)
+    for case, tables in {"New data each time": fresh, "One set of instances": repeated}.items():
         rows += [[f"{case}: {name}", *_reductions(tables, name)] for name in ("weights", "scores")]
     print_table("The tree's variance over the bagged trees'", ["", *sources[:4]], rows)
 
@@ -46,6 +51,7 @@ def main(quick: bool) -> None:
     axes.set(xticks=range(6), xticklabels=sources, ylabel="Share")
     axes.legend(loc="upper center", ncols=3)
     save_figure(figure, "synthetic_importance")
+    return {"fresh": fresh, "held": repeated, "instances": instances}
 
 
 def _reductions(tables: dict[str, list[pd.DataFrame]], name: str) -> list[str]:

@@ -12,12 +12,16 @@ WITHOUT_NOISE = {"All, 2,500 replications": {"replications": 2500}}
 PUBLISHED = {"None": "0.61, 20.45", "Inputs only": "0.82, 36.14", "All submodels": "0.87, 38.60"}
 
 
-def main(quick: bool) -> None:
-    trials, example = 2 if quick else 1000, suq.examples.synthetic()
+def main(quick: bool) -> dict:
+    """The `bounds` of each macro-replication by (case, method), and the `inputs` that it observed."""
+    trials = 2 if quick else 1000
+    example = suq.examples.synthetic()
     sizes = {"instances": 100, "stacks": 1, "replications": 100}
     bounds = {(case, method): [] for case in CASES | WITHOUT_NOISE for method in ("quantile", "calibrated")}
+    inputs = []
     for trial in range(trials):
         submodels = example.fit(2 * trial)
+        inputs.append([np.asarray(submodels[name].data) for name in ("x1", "x2")])
         for case, options in (CASES | WITHOUT_NOISE).items():
             result = suq.quantify(example.simulator, submodels, key=2 * trial + 1, progress=False, **sizes | options)
             for method in ("quantile", "calibrated"):
@@ -37,6 +41,7 @@ def main(quick: bool) -> None:
         axes.axhline(TRUTH, color="black")
         axes.set(title=case, xlabel="Macro-replication")
     save_figure(figure, "synthetic_intervals")
+    return {"bounds": bounds, "inputs": inputs}
 
 
 def _summary(bounds: list[tuple[float, float]]) -> list[str]:

@@ -9,24 +9,30 @@ from experiments.common.rates import print_table, rate
 from suq_jax import validation
 
 TESTS = {"KS": validation.kolmogorov_smirnov, "AD": validation.anderson_darling, "chart": validation.control_chart}
-DECISIONS, REPLICATIONS = 100, 10_000
+DECISIONS = 100
+REPLICATIONS = 10_000
 SPREADS = (0.09, 0.54, 0.82, 1, 1.18, 1.46, 1.91)
 
 
-def main(quick: bool) -> None:
-    generator, macros = np.random.default_rng(0), 10 if quick else 1000
+def main(quick: bool) -> dict:
+    """The number of `macros`, Table 1's `rates` by setting, and the `exact AD` test's verdicts on aligned twins."""
+    generator = np.random.default_rng(0)
+    macros = 100 if quick else 1000
     print(f"{macros} macro-replications. Standard errors are at most {0.5 / np.sqrt(macros):.3f}.")
-    table_1(generator, macros, list(CONTROLLED_DECISIONS)[:: 21 if quick else 1])
-    sizes(generator, macros)
+    rates = table_1(generator, macros, list(CONTROLLED_DECISIONS)[:: 40 if quick else 1])
+    exact = sizes(generator, macros)
     looks = range(10, DECISIONS + 1, 10) if quick else range(1, DECISIONS + 1)
     curves(generator, macros)
     detection_times(generator, macros, looks, 3 if quick else 200)
+    return {"macros": macros, "rates": rates, "exact AD": exact}
 
 
 def standardised_outcomes(generator, macros, shift, spread):
     """Real outcomes (decisions, macros) at the twin's best action, in the twin's standard deviations from its mean."""
     shape = (DECISIONS, macros)
-    a, b, d = generator.normal(-2, 1, shape), generator.normal(1, 0.5, shape), generator.exponential(1, shape)
+    a = generator.normal(-2, 1, shape)
+    b = generator.normal(1, 0.5, shape)
+    d = generator.exponential(1, shape)
     action = np.where(a < 0, np.clip(-b / (2 * a), 0, 1), a + b > 0)
     return shift * action / np.sqrt(d * (action + 1)) + np.sqrt(spread) * generator.standard_normal(shape)
 
@@ -40,28 +46,36 @@ def transforms(generator, macros, shift, spread, replications=REPLICATIONS):
     return below / replications, (below + generator.random(below.shape)) / (replications + 1)
 
 
-def table_1(generator, macros, settings) -> None:
-    counts, rows = (10, 25, 50, 100), []
+def table_1(generator, macros, settings):
+    rates = {}
+    counts = (10, 25, 50, 100)
+    rows = []
     for setting in settings:
         plain, randomized = transforms(generator, macros, *setting)
         ours = [test(plain[:count]).rejected.mean() for test in TESTS.values() for count in counts]
+        rates[setting] = ours
         cells = [f"{each:.3f} ({figure:.3f})" for each, figure in zip(ours, CONTROLLED_DECISIONS[setting], strict=True)]
         rows.append([*(f"{value:g}" for value in setting), *cells, f"{TESTS['AD'](randomized).rejected.mean():.3f}"])
     header = ["ε", "δ", *(f"{name} {count}" for name in TESTS for count in counts), "exact AD 100"]
     print_table("Table 1: detection rates by number of decisions. Published rates in brackets.", header, rows)
+    return rates
 
 
-def sizes(generator, macros) -> None:
+def sizes(generator, macros):
+    exact = []
     rows = []
     for replications in (100, 300, 1000, 3000, 10_000):
         plain, randomized = transforms(generator, macros, 0, 1, replications)
         verdicts = [test(plain).rejected for test in TESTS.values()] + [TESTS["AD"](randomized).rejected]
+        exact.append(verdicts[-1])
         rows.append([replications, *map(rate, verdicts)])
     print_table("Size after 100 decisions, at alpha = 0.05.", ["replications", *TESTS, "exact AD"], rows)
+    return np.array(exact)
 
 
 def curves(generator, macros) -> None:
-    counts, rows = range(10, DECISIONS + 1, 10), []
+    counts = range(10, DECISIONS + 1, 10)
+    rows = []
     for shift in (0.24, 0.35, 0.47):
         plain, _ = transforms(generator, macros, shift, 1)
         for name, test in TESTS.items():
@@ -78,7 +92,8 @@ def detection_times(generator, macros, looks, twins) -> None:
         for row, times in zip(rows, first, strict=True):
             row.append(_times(times))
     for row, spread in zip(rows, SPREADS, strict=True):
-        times, rejections = [], []
+        times = []
+        rejections = []
         for twin, outcomes in enumerate(standardised_outcomes(generator, twins, 0, spread).T):
             simulated = generator.standard_normal((DECISIONS, 100))
             alarm = suq.monitor(outcomes, simulated, key=twin).alarm

@@ -4,25 +4,29 @@ import pandas as pd
 
 import suq_jax as suq
 from experiments.common.figures import new_figure, save_figure
-from experiments.twin_coverage import DESIGN
 
+DESIGN = {"instances": 8, "stacks": 6, "replications": 51}
 PUBLISHED_BIAS = {"frequentist": "-0.33 to -0.12", "Bayesian": "-0.61 to -0.38"}
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> dict[str, dict]:
+    """Paradigm -> its `intervals` by method, the default `bias`, and the `shares`."""
     paradigms = ["frequentist"] if quick else ["frequentist", "Bayesian"]
-    figure, shares = new_figure(11, 7), {}
+    figure = new_figure(11, 7)
+    shares = {}
+    design = DESIGN | {"replications": 12} if quick else DESIGN
+    figures = {}
     for paradigm, (above, below) in zip(paradigms, figure.subplots(2, 2).T, strict=False):
         example = suq.examples.contact_center_twin(bayesian=paradigm == "Bayesian")
         day = example.observe(0)
-        result = suq.quantify(example.simulator, day.submodels, key=1, states=day.states, progress=False, **DESIGN)
+        result = suq.quantify(example.simulator, day.submodels, key=1, states=day.states, progress=False, **design)
         truth = day.observed
         if not quick:
             truth = suq.simulate(example.simulator, example.truth, key=2, replications=1000, states=day.states).mean(1)
 
-        print(f"{paradigm}, {DESIGN}")
-        for offset, method in enumerate(["conventional", "quantile", "calibrated"]):
-            interval = result.interval(method=method)
+        print(f"{paradigm}, {design}")
+        intervals = {method: result.interval(method=method) for method in ("conventional", "quantile", "calibrated")}
+        for offset, (method, interval) in enumerate(intervals.items()):
             covered = (interval.low <= truth) & (truth <= interval.high)
             print(f"  {method}: covers {covered.sum()} of {len(truth)} epochs, mean width {interval.width.mean():.2f}")
             epochs = [epoch + (offset - 1) / 4 for epoch in range(len(truth))]
@@ -43,5 +47,7 @@ def main(quick: bool) -> None:
         methods = {m: result.attribution(method=m, trees=2 if quick else 40)["share"] for m in ("bagged", "components")}
         shares[paradigm] = pd.DataFrame(methods)
         shares[paradigm].plot.barh(ax=below, xlabel="Share", ylabel="")
+        figures[paradigm] = {"intervals": intervals, "bias": result.bias(day.observed), "shares": shares[paradigm]}
     print(pd.concat(shares, axis=1).round(3))
     save_figure(figure, "twin_day")
+    return figures

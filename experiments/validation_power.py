@@ -9,23 +9,29 @@ from experiments.common.published_validation import SINGLE_TESTS, WHOLE_PROCEDUR
 from experiments.common.rates import print_table
 
 # Twins, their replications and resamples, and the real systems that are tested against each.
-FULL, QUICK = (4, 1000, 4999, 500), (2, 20, 399, 20)
+FULL = (4, 1000, 4999, 500)
+QUICK = (2, 50, 399, 60)
 PROCEDURES = {"KS + T1": ("ks", "t1"), "AD + T2": ("ad", "t2"), "omnibus": ("omnibus",)}
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> dict:
+    """Verdicts (twins, systems) by epochs, then (setting, test): of the `whole` procedure by KPIs, and `single`."""
     effort = QUICK if quick else FULL
     print("{} twins of {} replications and {} resamples, with {} systems for each.".format(*effort))
+    whole = {}
     for kpis in (3,) if quick else (3, 10):
         sizes = (20,) if quick else (50, 100)
-        whole_procedure(kpis, {n: study(effort, n, kpis, WHOLE_PROCEDURE, ("t1", "t2"), True) for n in sizes})
-    single_tests(effort, (20,) if quick else (20, 40, 60, 80, 100))
+        whole[kpis] = {n: study(effort, n, kpis, WHOLE_PROCEDURE, ("t1", "t2"), True) for n in sizes}
+        whole_procedure(kpis, whole[kpis])
+    single = single_tests(effort, (20,) if quick else (20, 40, 60, 80, 100))
+    return {"whole": whole, "single": single}
 
 
 def study(effort, epochs, kpis, settings, joints, with_omnibus):
     """(setting, test) -> verdicts (twins, systems)."""
     twins, replications, resamples, systems = effort
-    generator, verdicts = np.random.default_rng([epochs, kpis, with_omnibus]), collections.defaultdict(list)
+    generator = np.random.default_rng([epochs, kpis, with_omnibus])
+    verdicts = collections.defaultdict(list)
     for _ in range(twins):
         twin = SharedTwin(generator, epochs, replications, kpis, resamples, joints, with_omnibus=with_omnibus)
         for setting in settings:
@@ -36,7 +42,9 @@ def study(effort, epochs, kpis, settings, joints, with_omnibus):
 
 
 def whole_procedure(kpis, studies) -> None:
-    rows, margins, errors = [], {}, []
+    rows = []
+    margins = {}
+    errors = []
     for setting, figures in WHOLE_PROCEDURE.items():
         row = [f"{value:g}" for value in setting]
         for epochs, verdicts in studies.items():
@@ -60,10 +68,11 @@ def whole_procedure(kpis, studies) -> None:
         )
 
 
-def single_tests(effort, sizes) -> None:
+def single_tests(effort, sizes):
     settings = list(dict.fromkeys(row[:3] for row in SINGLE_TESTS))
     studies = {n: study(effort, n, 3, settings, ("t1", "t2", "t3"), False) for n in sizes}
-    rows, errors = [], []
+    rows = []
+    errors = []
     for (*setting, test), published in SINGLE_TESTS.items():
         ours = [verdicts[tuple(setting), test] for verdicts in studies.values()]
         errors += map(standard_error, ours)
@@ -71,6 +80,7 @@ def single_tests(effort, sizes) -> None:
         rows.append([*setting, test.upper(), *cells])
     title = f"Each test alone, 3 KPIs. Published rates in brackets. Standard errors are at most {max(errors):.3f}."
     print_table(title, ["ε", "δ", "θ", "test", *(f"n = {epochs}" for epochs in studies)], rows)
+    return studies
 
 
 def standard_error(verdicts) -> float:

@@ -31,8 +31,11 @@ def takes_second(first_length, second_length, first_wait, second_wait):
 
 
 def simpy_day(seed, rates, handle_times, staffing, length):
-    env, rng = simpy.Environment(), random.Random(seed)
-    idle, queues, waits = list(staffing), (collections.deque(), collections.deque()), []
+    env = simpy.Environment()
+    rng = random.Random(seed)
+    idle = list(staffing)
+    queues = (collections.deque(), collections.deque())
+    waits = []
     first, second = queues
 
     def arrive(group):
@@ -66,7 +69,8 @@ def simpy_day(seed, rates, handle_times, staffing, length):
 
 class _UntilClosing(ciw.dists.Distribution):
     def __init__(self, rate, length):
-        self.rate, self.length = rate, length
+        self.rate = rate
+        self.length = length
 
     def sample(self, t=None, ind=None):
         gap = random.expovariate(self.rate)
@@ -102,26 +106,32 @@ _takes_second = numba.njit(takes_second)
 
 @numba.njit
 def _numba_day(rates, handle_times, staffing, length):
-    team_of, idle = np.repeat(np.arange(len(staffing)), staffing), staffing.copy()
+    team_of = np.repeat(np.arange(len(staffing)), staffing)
+    idle = staffing.copy()
     finish = np.full(len(team_of), np.inf)
     queue = np.empty((2, int(2 * rates.max() * length) + 100))
-    head, tail = np.zeros(2, np.int64), np.zeros(2, np.int64)
+    head = np.zeros(2, np.int64)
+    tail = np.zeros(2, np.int64)
     arrival = np.array([np.random.exponential(1 / rate) for rate in rates])  # noqa: NPY002
     total_wait = 0.0
     while True:
-        group, expert = int(arrival[1] < arrival[0]), finish.argmin()
+        group = int(arrival[1] < arrival[0])
+        expert = finish.argmin()
         if arrival[group] < min(finish[expert], length):
             now = queue[group, tail[group]] = arrival[group]
             tail[group] += 1
             arrival[group] += np.random.exponential(1 / rates[group])  # noqa: NPY002
-            team, expert = idle.argmax(), 0
+            team = idle.argmax()
+            expert = 0
             if idle[team] == 0:
                 continue
             idle[team] -= 1
             while team_of[expert] != team or finish[expert] < np.inf:
                 expert += 1
         else:
-            now, first, second = finish[expert], tail[0] - head[0], tail[1] - head[1]
+            now = finish[expert]
+            first = tail[0] - head[0]
+            second = tail[1] - head[1]
             if now == np.inf:
                 return total_wait / tail[0]
             if first and second:

@@ -65,10 +65,14 @@ def scale_with_day_length() -> None:
 
 def scale_with_experts() -> None:
     """More experts get more contacts, each handled as before, over a day short enough to keep their number."""
-    sizes, costs, days, peer_days = (13, 50, 200), [], 8192, 256
+    sizes = (13, 50, 200)
+    costs = []
+    days = 8192
+    peer_days = 256
     print("experts  microseconds a contact: engine  SimPy")
     for experts in sizes:
-        growth, third = experts / sum(paper.STAFFING), experts // 3
+        growth = experts / sum(paper.STAFFING)
+        third = experts // 3
         rates = tuple(rate * growth for rate in paper.ARRIVAL_RATES)
         system = (rates, paper.MEAN_HANDLE_TIMES, (third, third, experts - 2 * third), paper.DAY / growth)
         ours = time_system(*system, days=days)

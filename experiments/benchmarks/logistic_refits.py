@@ -11,7 +11,9 @@ from suq_jax.core.keys import as_key
 from suq_jax.core.pytree import take
 from suq_jax.submodels.resampling.bootstrap import resampling_weights
 
-FEATURES, CLASSES, PENALTY = 5, 3, 0.01
+FEATURES = 5
+CLASSES = 3
+PENALTY = 0.01
 
 
 def routing_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +25,8 @@ def routing_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def peer_refits(features: np.ndarray, labels: np.ndarray, resamples: np.ndarray) -> list[tuple]:
     """The same work as ours: a fit to each resample, and its hits on the rows left out."""
-    standard, fits = StandardScaler().fit_transform(features), []
+    standard = StandardScaler().fit_transform(features)
+    fits = []
     for counts in resamples:
         used = counts > 0
         model = scikit_logistic(PENALTY).fit(standard[used], labels[used], sample_weight=counts[used])

@@ -32,7 +32,8 @@ def refit_in_scikit_learn(data, settings, seed):
 def main(quick: bool) -> None:
     rows, refits, steps = (256, 4, 40) if quick else (2048, 256, 1000)
     rng = np.random.default_rng(0)
-    data, (features, labels) = routing_decisions(rng, rows), routing_decisions(rng, 5000)
+    data = routing_decisions(rng, rows)
+    features, labels = routing_decisions(rng, 5000)
     learner = sm.MLPClassifier(128, steps=steps)
     ours = measure(lambda: suq.Bootstrap(learner, data).draw(0, refits).instances)
     accuracy = np.mean([take(ours.value, index)(features) == labels for index in range(refits)])

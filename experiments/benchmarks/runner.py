@@ -13,7 +13,8 @@ from experiments.benchmarks.harness import compare, describe, measure
 
 
 def main(quick: bool) -> None:
-    example, shrink = suq.examples.synthetic(), 100 if quick else 1
+    example = suq.examples.synthetic()
+    shrink = 100 if quick else 1
     submodels = example.fit(0)
 
     def study(configurations: int, replications: int) -> None:

@@ -12,7 +12,8 @@ from sklearn.preprocessing import StandardScaler
 from experiments.common.scikit_peers import scikit_logistic
 
 SKILLS = ((0, 2), (1, 2))
-HOURS, EPOCH = np.arange(0.0, 541.0, 60.0), 30.0
+HOURS = np.arange(0.0, 541.0, 60.0)
+EPOCH = 30.0
 
 
 @dataclasses.dataclass
@@ -26,7 +27,9 @@ class Copula:
 
     def draw(self, rng, elapsed):
         """(patience, handle time) for each row of `elapsed`, given that both exceed it."""
-        bounds, scores, pending = self.scores(elapsed), np.empty(elapsed.shape), np.arange(len(elapsed))
+        bounds = self.scores(elapsed)
+        scores = np.empty(elapsed.shape)
+        pending = np.arange(len(elapsed))
         while len(pending):
             tries = rng.standard_normal((len(pending), 16 if elapsed.any() else 1, 2))
             tries[..., 1] = self.correlation * tries[..., 0] + np.sqrt(1 - self.correlation**2) * tries[..., 1]
@@ -80,9 +83,14 @@ def fit(seed, contacts, decisions, *, resample=True):
 
 def forecast(seed, models, state):
     """The mean wait of the second group's arrivals in the epoch that starts at `state`."""
-    (rates, copulas, (contact_router, expert_router)), rng = models, np.random.default_rng(seed)
-    env, end = simpy.Environment(state["time"]), state["time"] + EPOCH
-    idle, queues, waits, finished = [2, 2, 2], (collections.deque(), collections.deque()), [], env.event()
+    (rates, copulas, (contact_router, expert_router)) = models
+    rng = np.random.default_rng(seed)
+    env = simpy.Environment(state["time"])
+    end = state["time"] + EPOCH
+    idle = [2, 2, 2]
+    queues = (collections.deque(), collections.deque())
+    waits = []
+    finished = env.event()
 
     def leave(group, contact):
         queues[group].remove(contact)
@@ -118,7 +126,8 @@ def forecast(seed, models, state):
         level = np.interp(env.now, HOURS, levels)
         while level < levels[-1]:
             drawn = level + rng.exponential(size=32).cumsum()
-            level, times = drawn[-1], np.interp(drawn[drawn < levels[-1]], levels, HOURS)
+            level = drawn[-1]
+            times = np.interp(drawn[drawn < levels[-1]], levels, HOURS)
             for contact in np.column_stack([times, copulas[group].draw(rng, np.zeros((len(times), 2)))]).tolist():
                 yield env.timeout(max(contact[0] - env.now, 0))
                 join(group, contact)

@@ -42,7 +42,8 @@ def main(quick: bool) -> None:
     fitting = measure(lambda: on_all_cores(peer.refit, refits, *data), repeats=0)
     running = measure(lambda: on_all_cores(peer.forecasts, passes, models, states), repeats=0)
 
-    mean, theirs = ours.value[0].estimate.mean(), running.value
+    mean = ours.value[0].estimate.mean()
+    theirs = running.value
     if abs(mean - theirs.mean()) > 5 * theirs.std(ddof=1) / math.sqrt(passes):
         raise AssertionError(f"At the point estimates SimPy forecasts {theirs.mean():.3f}, and the engine {mean:.3f}.")
     print(f"Mean forecast at the point estimates: {mean:.2f} minutes, and {theirs.mean():.2f} by SimPy.")

@@ -9,7 +9,8 @@ import pandas as pd
 from suq_jax import queueing
 from suq_jax.io.options import ReadOptions
 
-OPENS, HOUR = 8 * 3600.0, 3600.0
+OPENS = 8 * 3600.0
+HOUR = 3600.0
 COLUMNS = {name: name for name in ("arrival", "wait", "handle", "outcome", "group", "agent")}
 READING = COLUMNS | {"served": "served", "abandoned": "abandoned", "hours": "8-12"}
 """The arguments with which `read_call_log` reads these logs."""
@@ -27,7 +28,8 @@ def as_flags(arguments: dict[str, str]) -> list[str]:
 
 def read_bank(month: str, period: float = 30) -> queueing.CallLog:
     """The Technion's "Anonymous Bank" log of 1999 (Guedj and Mandelbaum), which is not part of the project."""
-    path, options = BANK_FOLDER / f"bank_calls_{month}.tsv", ReadOptions(date_format=BANK_DATES)
+    path = BANK_FOLDER / f"bank_calls_{month}.tsv"
+    options = ReadOptions(date_format=BANK_DATES)
     return queueing.read_call_log(path, **BANK, period=period, options=options)
 
 
@@ -55,7 +57,8 @@ class TrueCenter:
         handle = np.take(self.mean_handle, group) * rng.lognormal(-0.32, 0.8, len(group))
         patience = np.take(self.mean_patience, group) * rng.gamma(2, 0.5, len(group))
         breaks = [sorted(OPENS + 600 * rng.choice(24, self.breaks, replace=False)) for _ in range(self.agents)]
-        free, rows = [0.0] * self.agents, []
+        free = [0.0] * self.agents
+        rows = []
         for call in np.argsort(arrival):
             offers = []
             for agent in range(self.agents):

@@ -24,7 +24,7 @@ def parse_arguments(folder: Path, program: str, *, all_by_default: bool) -> tupl
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("names", nargs="*", metavar="NAME")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    parser.add_argument("--quick", action="store_true", help="small sizes, as the tests use")
     arguments = parser.parse_args()
     for name in set(arguments.names) - set(known):
         parser.error(f"there is no {name!r}; choose from {', '.join(known)}")

@@ -54,12 +54,14 @@ class SharedTwin:
     """One twin's replications, with the critical values that `validate` would find for them."""
 
     def __init__(self, generator, epochs, replications, kpis, resamples, joints, *, with_omnibus=True):
-        self.generator, key = generator, as_key(int(generator.integers(2**32)))
+        self.generator = generator
+        key = as_key(int(generator.integers(2**32)))
         simulated = twin_replications(generator, epochs, replications, kpis)
         history = read_history(real_outcomes(generator, (epochs, kpis), *ALIGNED), simulated)
         pool = make_pool(history, generator)
         self.ordered = np.sort(history.simulated)
-        self.critical, self.twins = {}, {}
+        self.critical = {}
+        self.twins = {}
         for name in ("ks", "ad"):
             null = marginal_distribution(pool, key, name, resamples, "exchange")
             steps = romano_wolf(null.statistic, null.resampled, alpha=ALPHA * kpis / (kpis + 1))
@@ -78,7 +80,8 @@ class SharedTwin:
         for epoch, kpi in np.ndindex(epochs, kpis):
             ranks[:, epoch, kpi] = self.ordered[epoch, kpi].searchsorted(outcomes[:, epoch, kpi])
         cells = np.arange(epochs)[:, None], np.arange(kpis)
-        lower, upper = self.ordered[*cells, ranks - 1], self.ordered[*cells, ranks % count]
+        lower = self.ordered[*cells, ranks - 1]
+        upper = self.ordered[*cells, ranks % count]
         uniforms = interpolate(ranks, np.array(count), lower, outcomes, upper).astype(np.float32)
 
         ordered = np.sort(uniforms.swapaxes(1, 2))

@@ -16,7 +16,12 @@ def mean(values, digits) -> str:
     return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(np.size(values)):.{digits}f}"
 
 
-def print_table(title, header, rows) -> None:
+def print_table(title, header, rows, digits=None) -> None:
+    """With `digits`, floats are rounded to so many decimals."""
+
+    def text(cell):
+        return f"{cell:.{digits}f}" if digits is not None and isinstance(cell, float | np.floating) else str(cell)
+
     print(f"\n{title}\n")
     for cells in itertools.chain([header, ["---"] * len(header)], rows):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+        print("| " + " | ".join(map(text, cells)) + " |", flush=True)

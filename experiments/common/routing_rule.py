@@ -8,7 +8,8 @@ def routing_decisions(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, 
 
     Experts of groups 0 and 1 serve their own queue. A shared expert's choice has thresholds and a tie-break.
     """
-    group, lengths = rng.integers(0, 3, rows), rng.poisson(3, (rows, 2))
+    group = rng.integers(0, 3, rows)
+    lengths = rng.poisson(3, (rows, 2))
     waits = rng.exponential(1 + lengths)
     urgent = (lengths[:, 0] > 3) & (waits[:, 0] < 3)
     shorter = np.where(lengths[:, 0] == lengths[:, 1], waits[:, 1] < waits[:, 0], lengths[:, 1] < lengths[:, 0])
