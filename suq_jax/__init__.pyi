@@ -8,11 +8,11 @@ from .analysis.intervals import Interval as Interval
 from .analysis.planning import Plan as Plan
 from .analysis.result import Result as Result
 from .analysis.result import analyze as analyze
-from .analysis.result import load as load
 from .core.errors import SuqError as SuqError
 from .core.errors import SuqWarning as SuqWarning
 from .core.failures import require as require
 from .io.options import ReadOptions as ReadOptions
+from .loading import load as load
 from .simulation.external import Design as Design
 from .simulation.external import design as design
 from .simulation.hosted import host as host

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from suq_jax.analysis.calibrated import Spread, calibrated_bounds
-from suq_jax.analysis.formatting import format_interval
+from suq_jax.core.formatting import format_interval
 
 INTERVAL_METHODS = ("calibrated", "quantile", "conventional")
 

@@ -3,15 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from suq_jax import report
 from suq_jax.analysis.attribution import attribution_table
 from suq_jax.analysis.calibrated import calibrated_bounds, with_more_data
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.runs import Source
 from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.report.document.layout import Page
+from suq_jax.results.base import BaseResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 STABLE_SHARE = 0.05
 """Stacks suffice if no share moved by more than this while the later half of them was added."""
@@ -21,7 +28,7 @@ STABILITY_POINTS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(BaseResult, stored_as="Plan"):
     """Widths are those of the calibrated interval for the same design, averaged over states.
 
     They assume that a submodel's variance falls as one over its data.
@@ -69,10 +76,21 @@ class Plan:
             lines.append(f"Some shares are uncertain by more than {PRECISE_SHARE:.0%}: use more instances.")
         return lines
 
-    def __str__(self) -> str:
-        return "\n".join(self.advice)
+    def to_frame(self) -> pd.DataFrame:
+        """`more_data`: a row for each submodel, and a column for each factor on its data."""
+        return self.more_data.copy()
 
-    __repr__ = __str__
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The interval's expected width against more data for one submodel at a time."""
+        return report.plot_more_data(self, ax=ax)
+
+    def _sentences(self) -> list[str]:
+        return self.advice
+
+    def _page(self) -> Page:
+        from suq_jax.report.pages.study import plan_page
+
+        return plan_page(self)
 
 
 def make_plan(

@@ -1,8 +1,7 @@
 """The outcome of a study, and the questions that can be put to it."""
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,7 @@ from suq_jax.analysis.intervals import (
 )
 from suq_jax.analysis.planning import Plan, make_plan
 from suq_jax.analysis.runs import UNKNOWN_NOISE, Runs
-from suq_jax.analysis.summary import describe
-from suq_jax.core.display import Displayed, pages
+from suq_jax.analysis.summary import describe, headline_table
 from suq_jax.core.errors import (
     SuqError,
     check_choice,
@@ -33,9 +31,16 @@ from suq_jax.core.errors import (
 )
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator
 from suq_jax.io.options import ReadOptions
+from suq_jax.report.document.layout import Page
+from suq_jax.report.document.markup import Content
+from suq_jax.report.findings import study_overview
+from suq_jax.results.base import BaseResult, keeps_warnings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Result(Displayed):
+class Result(BaseResult, stored_as="Result"):
     """The runs of a design. Get one from `quantify`, `analyze` or `load`.
 
     Attributes:
@@ -152,6 +157,7 @@ class Result(Displayed):
             bounds = calibrated_bias(estimates, observed, level)
         return Interval(float(bounds[0]), float(bounds[1]), float(bounds[2]), level, method)
 
+    @keeps_warnings
     def plan(
         self,
         *,
@@ -195,19 +201,49 @@ class Result(Displayed):
         """A row for each replication of the design: its position, its instance of each submodel, and its KPIs."""
         return frames.to_frame(self._runs, has_states=bool(self.states))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every run to one Parquet file, atomically. `load` reads it back, and so do pandas and R."""
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each KPI, and state: its `estimate` and the ends `low` and `high` of its default interval.
+
+        `leading_source` is the row of `attribution` with the largest `share`. Both are missing if the KPI does not
+        vary, or if the design cannot tell the sources apart.
+        """
+        return headline_table(self)
+
+    def plot(self, *, kpi: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """One KPI, by default the first: its forecasts if there are states, and else its interval and attribution."""
+        from suq_jax.report.plots.study import plot_study
+
+        return plot_study(self, self.kpis[0] if kpi is None else kpi, ax)
+
+    def _sentences(self) -> list[str]:
+        return describe(self).splitlines()
+
+    def _overview(self) -> Content:
+        return study_overview(self)
+
+    def _page(self, **options: Any) -> Page:
+        from suq_jax.report.pages.study import study_page
+
+        return study_page(self, **options)
+
+    def _stored_fields(self) -> dict[str, object]:
         parts = {name: runs for name, runs in self._parts.items() if runs is not None}
-        storage.write_study(
-            path, storage.Study(parts, bool(self.states), self.diagnostics, self.settings, self.warnings)
+        details = {"settings": self.settings, "warnings": list(self.warnings), "diagnostics": self.diagnostics}
+        return storage.to_fields(parts, has_states=bool(self.states)) | details
+
+    @classmethod
+    def _from_stored(cls, fields: dict[str, Any]) -> Self:
+        parts = storage.from_fields(fields)
+        return cls(
+            parts["design"],
+            centre=parts.get("centre"),
+            split=parts.get("split"),
+            has_states=fields["states"] is not None,
+            diagnostics=fields["diagnostics"],
+            settings=fields["settings"],
+            warnings=fields["warnings"],
         )
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page."""
-        pages().write_report(self, path)
-
-    def __repr__(self) -> str:
-        return describe(self)
 
     def _warn_if_subsampled(self) -> None:
         if names := [source.name for source in self._runs.sources if source.variance_scale < 1]:
@@ -231,20 +267,6 @@ def analyze(
         if runs.counts.max() == 1 and (centre is None or centre.counts.sum() == 1):
             warn(UNKNOWN_NOISE)
     return Result(runs, centre=centre, warnings=warnings)
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """The Result that `Result.save` wrote."""
-    study = storage.read_study(path)
-    return Result(
-        study.parts["design"],
-        centre=study.parts.get("centre"),
-        split=study.parts.get("split"),
-        has_states=study.has_states,
-        diagnostics=study.diagnostics,
-        settings=study.settings,
-        warnings=study.warnings,
-    )
 
 
 def _averaged(estimates: Estimates) -> Estimates:

@@ -1,17 +1,21 @@
 """A Result in a few plain lines."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.formatting import format_interval
 from suq_jax.core.errors import SuqError
+from suq_jax.core.formatting import format_interval
+from suq_jax.report.wording import ranked
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.result import Result
 
 STATES_SHOWN = 6
 
 
-def describe(result: Any) -> str:
+def describe(result: "Result") -> str:
     blocks = ["\n".join(_describe_kpi(result, kpi)) for kpi in result.kpis]
     notes = [
         f"{name}: " + ", ".join(f"{label} {value:.3g}" for label, value in figures.items())
@@ -20,9 +24,27 @@ def describe(result: Any) -> str:
     return "\n\n".join(blocks + ["Fits\n" + "\n".join(f"  {note}" for note in notes)] * bool(notes))
 
 
-def ranked(table: pd.DataFrame) -> pd.DataFrame:
-    """An attribution with its submodels in falling order of share, and then interaction and noise."""
-    return pd.concat([table.iloc[:-2].sort_values("share", ascending=False, kind="stable"), table.iloc[-2:]])
+def headline_table(result: "Result") -> pd.DataFrame:
+    tables = []
+    for kpi in result.kpis:
+        interval = result.interval(kpi=kpi)
+        ends = {end: np.atleast_1d(getattr(interval, end)) for end in ("estimate", "low", "high")}
+        table = pd.DataFrame({"kpi": kpi, "state": np.arange(result.states or 1), **ends})
+        tables.append(table.join(_leading_sources(result, kpi), on="state"))
+    table = pd.concat(tables, ignore_index=True)
+    return table if result.states else table.drop(columns="state")
+
+
+def _leading_sources(result: "Result", kpi: str) -> pd.DataFrame:
+    """By state, for those that have one."""
+    try:
+        shares = result.attribution(kpi=kpi, aggregate=None).query("variance > 0")["share"]
+    except SuqError:
+        leaders = {}
+    else:
+        leaders = {state: (own.idxmax()[1], own.max()) for state, own in shares.groupby("state")}
+    table = pd.DataFrame(leaders.values(), pd.Index(leaders, int), ["leading_source", "share"])
+    return table.astype({"leading_source": object, "share": float})
 
 
 def ranking_lines(table: pd.DataFrame) -> list[str]:
@@ -33,7 +55,7 @@ def ranking_lines(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _describe_kpi(result: Any, kpi: str) -> list[str]:
+def _describe_kpi(result: "Result", kpi: str) -> list[str]:
     interval = result.interval(kpi=kpi)
     if result.states is None:
         lines = [f"{kpi}: {interval}"]

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.formatting import format_alike
 from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
-from suq_jax.analysis.summary import ranked, ranking_lines
+from suq_jax.analysis.summary import ranking_lines
 from suq_jax.core.errors import RESERVED_NAMES, SuqError, warn
+from suq_jax.core.formatting import format_alike
+from suq_jax.report.wording import ranked
 
 SMALL_SHARE = 0.01
 MOST_LISTED = 8

@@ -58,7 +58,7 @@ class Output:
         """Print first, so that a report which cannot be written costs no result."""
         self.show(text, data)
         if self.report is not None:
-            from suq_jax.report.pages import write_report
+            from suq_jax.report.writing import write_report
 
             unlisted = [message for message in self.warnings if message not in result.warnings]
             write_report(result, self.report, warnings=unlisted, **page)

@@ -4,31 +4,35 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy.special
 
+from suq_jax import report
 from suq_jax.analysis.result import Result
-from suq_jax.core.display import Displayed
 from suq_jax.core.errors import check_count, check_probability
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.pytree import take
 from suq_jax.optimization.configurations import warn_if_subsampled
 from suq_jax.optimization.problems import pick, stacked_candidates
-from suq_jax.optimization.regions import decision_columns
-from suq_jax.optimization.selection.result import describe_decision
+from suq_jax.report.decisions import decision_columns, describe_decision
+from suq_jax.report.document.layout import Page
+from suq_jax.results.base import BaseResult, keeps_warnings
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.setup import set_up
 from suq_jax.simulation.work import UNNAMED
 from suq_jax.submodels.base import Submodel
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 NORMAL_DRAWS = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison(Displayed):
+class Comparison(BaseResult, stored_as="Comparison"):
     """Which candidate has the smallest mean, how sure that is, and why it is not surer."""
 
     index: int
@@ -42,7 +46,7 @@ class Comparison(Displayed):
     result: Result
     """The runs, with the candidates as its states."""
     _gaps: Result
-    _rivalry: np.ndarray
+    _rival_weights: np.ndarray
 
     def attribution(self, level: float = 0.9, *, method: str = "components") -> pd.DataFrame:
         """Which submodel's uncertainty most affects the choice, as in `Result.attribution`.
@@ -50,16 +54,33 @@ class Comparison(Displayed):
         It divides the variance of the gaps to the chosen candidate, so an error that moves all candidates alike counts
         for nothing. Each rival is weighted by its probability of being the better of the two.
         """
-        return self._gaps.attribution(level, method=method, aggregate=self._rivalry)
+        return self._gaps.attribution(level, method=method, aggregate=self._rival_weights)
 
-    def __repr__(self) -> str:
-        return (
+    def to_frame(self) -> pd.DataFrame:
+        """`table`: a row for each candidate."""
+        return self.table.copy()
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each candidate's gap to the chosen one, with its bounds."""
+        return report.plot_gaps(self, ax=ax)
+
+    def _sentences(self) -> list[str]:
+        return [
             f"Candidate {self.index}, {describe_decision(self.decision)}, has the smallest estimate, and is best with "
-            f"probability {self.table['probability_best'][self.index]:.2f}.\nThe bounds on the gaps hold together "
-            f"at {100 * self.level:g}%.\n\n{self.table.to_string(float_format='{:.4g}'.format)}"
-        )
+            f"probability {self.table['probability_best'][self.index]:.2f}.",
+            f"The bounds on the gaps hold together at {100 * self.level:g}%.",
+        ]
+
+    def _printed_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _page(self) -> Page:
+        from suq_jax.report.pages.optimization import comparison_page
+
+        return comparison_page(self)
 
 
+@keeps_warnings
 def compare(
     simulator: Any,
     submodels: Mapping[str, Submodel],
@@ -120,7 +141,7 @@ def compare(
         differences=differences,
         result=result,
         _gaps=setup.result({UNNAMED: runs[rivals] - runs[best]}, has_states=True),
-        _rivalry=_rivalry(means[rivals]),
+        _rival_weights=_rival_weights(means[rivals]),
     )
 
 
@@ -160,7 +181,7 @@ def _level_of_each(covariance: np.ndarray, pairs: np.ndarray, level: float, rng:
     return float(np.clip(each, level, 1 - (1 - level) / len(pairs)))
 
 
-def _rivalry(gaps: np.ndarray) -> np.ndarray:
+def _rival_weights(gaps: np.ndarray) -> np.ndarray:
     """In proportion to each rival's probability, as a normal variable, of a negative gap."""
     spreads = gaps.std(axis=1)
     scores = np.divide(gaps.mean(axis=1), spreads, out=np.full(len(gaps), 1e6), where=spreads > 0)

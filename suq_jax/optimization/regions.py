@@ -63,13 +63,3 @@ def make_region(bounds: Any, projection: Any, start: Any) -> Region:
 def _could_be_pairs(bounds: Any) -> bool:
     kinds = list | tuple if isinstance(bounds, list) else tuple
     return all(isinstance(side, kinds) and len(side) == 2 and side[0] < side[1] for side in bounds)
-
-
-def decision_columns(decisions: Any) -> dict[str, np.ndarray]:
-    """Table columns for stacked decisions: `decision`, or `decision[0]`, `decision[1]` and so on."""
-    columns = {}
-    for path, leaf in jax.tree.leaves_with_path(decisions):
-        name, leaf = "decision" + jax.tree_util.keystr(path), np.asarray(leaf)
-        for index in np.ndindex(leaf.shape[1:]):
-            columns[f"{name}{list(index) or ''}"] = leaf[(slice(None), *index)]
-    return columns

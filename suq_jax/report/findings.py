@@ -2,26 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.formatting import format_alike
-from suq_jax.analysis.intervals import Interval
-from suq_jax.analysis.planning import Plan
-from suq_jax.analysis.result import Result
-from suq_jax.analysis.summary import ranked
 from suq_jax.core.errors import SuqError
-from suq_jax.report.markup import Content, element, folded, table
-from suq_jax.report.wording import confidence, epoch_names, leading, percent
-from suq_jax.validation.wording import counted
+from suq_jax.core.formatting import counted, format_alike
+from suq_jax.report.document.markup import Content, element, folded, table
+from suq_jax.report.wording import Labels, confidence, epoch_names, leading, percent, ranked
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.intervals import Interval
+    from suq_jax.analysis.planning import Plan
+    from suq_jax.analysis.result import Result
 
 MOST_STATES = 48
 """Beyond this many, a page is about the output averaged over states. A plan for each could take minutes."""
 _MOST_ROWS = 8
+_EPOCHS_IN_OVERVIEW = 6
 _SCOPES = {"mean": "In a typical epoch", "output": "For the average of all epochs"}
 _MISFIT = (
     "The simulation disagrees with what was observed. Unless chance explains that, look first for something that the "
@@ -32,14 +32,14 @@ _PARTS = {"interaction": "the submodels' interaction", "noise": "simulation nois
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Findings:
-    result: Result
+    result: "Result"
     kpi: str
     level: float = 0.9
     observed: np.ndarray | None = None
     observed_as: str = "observed"
 
     @functools.cached_property
-    def interval(self) -> Interval:
+    def interval(self) -> "Interval":
         return self.result.interval(self.level, kpi=self.kpi)
 
     @functools.cached_property
@@ -69,7 +69,7 @@ class Findings:
         return shares if isinstance(shares, str) or shares.attrs["ignores_dependence"] else None
 
     @functools.cached_property
-    def plan(self) -> Plan | None:
+    def plan(self) -> "Plan | None":
         if isinstance(self.shares, str):
             return None
         return self.result.plan(kpi=self.kpi, level=self.level, aggregate=self.aggregate)
@@ -79,7 +79,7 @@ class Findings:
         return bool(np.any(self.interval.width > 0))
 
     @functools.cached_property
-    def gap(self) -> Interval | None:
+    def gap(self) -> "Interval | None":
         """Simulated minus observed, if nothing is missing. Over epochs it counts the observations' own noise."""
         if self.observed is None or not np.isfinite(self.observed).all():
             return None
@@ -103,13 +103,18 @@ class Findings:
         lead = (
             f"{_SCOPES[self.aggregate]}, the" if self.result.states else "The"
         ) + " largest source of uncertainty is"
-        overall, members = element("p", _largest(lead, self.shares)), self.member_shares
+        overall, members = element("p", largest_source(lead, self.shares)), self.member_shares
         if not isinstance(members, pd.DataFrame):
-            return [overall, *self._share_table(self.shares)]
-        sentence = _largest("With groups split into their members, it is", members)
+            return [overall, *share_table(self.shares, self.level)]
+        sentence = largest_source("With groups split into their members, it is", members)
         inside = element("p", sentence, " These shares ignore the members' dependence.")
         one_group = len(self.shares) == 3  # Its table would only repeat the sentence.
-        return [overall, *([] if one_group else self._share_table(self.shares)), inside, *self._share_table(members)]
+        return [
+            overall,
+            *([] if one_group else share_table(self.shares, self.level)),
+            inside,
+            *share_table(members, self.level),
+        ]
 
     def advice(self) -> list[str]:
         return [_MISFIT] * self.misses_reality + self._narrowing()
@@ -125,7 +130,7 @@ class Findings:
             return ["If any part was fitted to data, treat it as uncertain. Until then the interval is too narrow."]
         return ["Check that the simulation uses its submodels and its random numbers in this output."]
 
-    def epoch_table(self, epochs: Sequence[Any] | None = None, most: int | None = None) -> Element:
+    def epoch_table(self, epochs: Labels | None = None, most: int | None = None) -> Element:
         interval = self.interval
         columns = [interval.estimate, interval.low, interval.high] + [self.observed] * (self.observed is not None)
         rows = list(zip(epoch_names(len(interval.low), epochs), *columns, strict=True))
@@ -174,19 +179,31 @@ class Findings:
         in_order.attrs = shares.attrs
         return in_order
 
-    def _share_table(self, shares: pd.DataFrame) -> list[Element]:
-        def listed(shown: pd.DataFrame, singles: int) -> Element:
-            rows = [
-                [name, _bar(share, index < singles), percent(share), _bounds(low, high)]
-                for index, (name, share, low, high) in enumerate(shown[["share", "low", "high"]].itertuples())
-            ]
-            return table(["Source", "", "Share", f"{confidence(self.level)} bounds"], rows, numeric=(2, 3))
 
-        short, sources = listed(*leading(shares, _MOST_ROWS)), len(shares) - 2
-        return [short, folded(f"All {sources} sources", listed(shares, sources))] if sources > _MOST_ROWS else [short]
+def study_overview(result: "Result") -> list[Content]:
+    parts: list[Content] = []
+    for kpi in result.kpis:
+        findings = Findings(result, kpi)
+        forecasts = findings.epoch_table(most=_EPOCHS_IN_OVERVIEW) if result.states else None
+        parts += [findings.answer(), forecasts, findings.drivers()]
+    if result.diagnostics:
+        parts.append(folded("How well the submodels fit", fits_table(result)))
+    return parts
 
 
-def _largest(lead: str, shares: pd.DataFrame) -> list[Content]:
+def share_table(shares: pd.DataFrame, level: float) -> list[Element]:
+    def listed(shown: pd.DataFrame, singles: int) -> Element:
+        rows = [
+            [name, _bar(share, index < singles), percent(share), _bounds(low, high)]
+            for index, (name, share, low, high) in enumerate(shown[["share", "low", "high"]].itertuples())
+        ]
+        return table(["Source", "", "Share", f"{confidence(level)} bounds"], rows, numeric=(2, 3))
+
+    short, sources = listed(*leading(shares, _MOST_ROWS)), len(shares) - 2
+    return [short, folded(f"All {sources} sources", listed(shares, sources))] if sources > _MOST_ROWS else [short]
+
+
+def largest_source(lead: str, shares: pd.DataFrame) -> list[Content]:
     """Names the runner-up too, if the bounds do not separate it."""
     order = shares.sort_values("share", ascending=False, kind="stable")
     (first, top), (second, rival) = order.head(2).iterrows()
@@ -207,7 +224,7 @@ def _bar(share: float, is_submodel: bool) -> Element:
     return element("div", element("div", style=fill), class_="bar", style="width:9em")
 
 
-def fits_table(result: Result) -> Element:
+def fits_table(result: "Result") -> Element:
     rows = [
         [name, ", ".join(f"{label} {value:.3g}" for label, value in figures.items())]
         for name, figures in result.diagnostics.items()

@@ -1,16 +1,22 @@
 """The values that a user puts beside a result."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from suq_jax.analysis.result import Result
 from suq_jax.core.errors import SuqError
 
+if TYPE_CHECKING:
+    from suq_jax.analysis.result import Result
 
-def observed_values(result: Result, observed: Any, kpi: str | None) -> np.ndarray | None:
+Observed: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
+"""One value, or one for each state; or those by KPI."""
+
+
+def observed_values(result: "Result", observed: Observed | None, kpi: str | None) -> np.ndarray | None:
     """One value for each state, or None if `observed` has none for this KPI."""
     if isinstance(observed, Mapping | pd.DataFrame):
         if not any(name in observed for name in result.kpis):

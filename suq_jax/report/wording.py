@@ -1,12 +1,14 @@
 """Names and numbers as the plots and pages show them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.summary import ranked
 from suq_jax.core.errors import SuqError
+
+Labels: TypeAlias = Sequence[object] | np.ndarray | pd.Index | pd.Series
 
 
 def percent(share: float) -> str:
@@ -18,7 +20,7 @@ def confidence(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def epoch_names(count: int, epochs: Sequence[Any] | None) -> list[str]:
+def epoch_names(count: int, epochs: Labels | None) -> list[str]:
     """Timestamps are written to the day, the minute or in full, whichever they all need."""
     labels = pd.Index(range(count) if epochs is None else epochs)
     if len(labels) != count:
@@ -31,6 +33,11 @@ def epoch_names(count: int, epochs: Sequence[Any] | None) -> list[str]:
     if isinstance(labels, pd.TimedeltaIndex):
         return [str(label).removeprefix("0 days ") for label in labels]
     return [str(label) for label in labels]
+
+
+def ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """An attribution with its submodels in falling order of share, and then interaction and noise."""
+    return pd.concat([table.iloc[:-2].sort_values("share", ascending=False, kind="stable"), table.iloc[-2:]])
 
 
 def leading(table: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from suq_jax.core.formatting import listing
+from suq_jax.results.encoding import Stored
 from suq_jax.validation import wording
 from suq_jax.validation.omnibus.procedure import Omnibus
 from suq_jax.validation.transforms import normal_scores
@@ -15,7 +17,7 @@ _SATURATING_SHIFT = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
+class Row(Stored, stored_as="validation row"):
     kpi: str
     aspect: str
     statistic: float
@@ -101,7 +103,7 @@ def _pooled_row(
     if not found:
         finding = wording.NOTHING_FOUND
     elif faulty:
-        finding = f"the KPIs are off on average, which the error in {wording.listing(sorted(faulty))} may explain"
+        finding = f"the KPIs are off on average, which the error in {listing(sorted(faulty))} may explain"
     else:
         finding = "; ".join(_pooled_words(test, each, statistics[each] > 0, np.array(kpis)) for each in found)
     return Row(POOLED, aspect, statistics[aspect], p[aspect], bool(found), finding, bool(faulty))
@@ -118,7 +120,7 @@ def _pooled_words(test: Omnibus, aspect: str, observed_is_more: bool, kpis: np.n
     else:
         too_low = test.flipped ^ observed_is_more
         sides = [(side, kpis[which]) for side, which in (("low", too_low), ("high", ~too_low)) if which.any()]
-        words = "the twin runs " + " and ".join(f"too {side} on {wording.listing(names, 3)}" for side, names in sides)
+        words = "the twin runs " + " and ".join(f"too {side} on {listing(names, 3)}" for side, names in sides)
     return f"on average {words} (most clearly {leader})"
 
 

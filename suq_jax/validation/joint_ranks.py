@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from suq_jax.core.errors import warn
+from suq_jax.core.formatting import counted, listing
 from suq_jax.validation.reading.history import History
 from suq_jax.validation.transforms import interpolate
-from suq_jax.validation.wording import counted, listing
 
 _BLOCK_VALUES = 2**17
 

@@ -2,22 +2,31 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from suq_jax import report
 from suq_jax.core.errors import SuqError, check_count, check_probability, choose_kpi
+from suq_jax.core.formatting import counted
+from suq_jax.report.document.layout import Page
+from suq_jax.report.document.markup import Content
+from suq_jax.report.pages import verdicts
+from suq_jax.results.base import BaseResult
 from suq_jax.validation import wording
 from suq_jax.validation.bands import ecdf_band
 from suq_jax.validation.findings import Row
-from suq_jax.validation.presentation import Presented
+from suq_jax.validation.presentation import verdict_text
 from suq_jax.validation.transforms import normal_scores
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Validation(Presented):
+class Validation(BaseResult, stored_as="Validation"):
     p_value: float
     """For the hypothesis that the twin is aligned in every KPI and epoch: the smallest in the table."""
     alpha: float
@@ -28,13 +37,13 @@ class Validation(Presented):
     missing: dict[str, int]
     """KPI -> its number of missing observations."""
     settings: dict[str, Any]
-    warnings: tuple[str, ...]
-    transformed: pd.DataFrame = dataclasses.field(repr=False)
+    transformed: pd.DataFrame
     """The randomized transform of each observation: independent and uniform over epochs if the twin is aligned."""
-    _rows: tuple[Row, ...] = dataclasses.field(repr=False)
-    _bias: dict[str, float] = dataclasses.field(repr=False)
-    _twin: np.ndarray = dataclasses.field(repr=False)
+    _rows: tuple[Row, ...]
+    _bias: dict[str, float]
+    _twin: np.ndarray
     """(histories, epochs, kpis): `transformed` as it could be for an aligned twin."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def rejected(self) -> bool:
@@ -51,16 +60,25 @@ class Validation(Presented):
         table.insert(3, "bias", table["kpi"].map(self._bias).astype(float))
         return table
 
-    @property
-    def summary(self) -> str:
-        evidence = f"p = {self.p_value:.2g}, {wording.counted(self.epochs, 'epoch')}"
+    def to_frame(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table.copy()
+
+    def plot(self, *, kpi: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The rank histogram of one KPI: by default, the one with the smallest p-value."""
+        if kpi is None:
+            kpi = self.table.head(len(self.kpis)).sort_values("p_value", kind="stable")["kpi"].iloc[0]
+        return report.plot_rank_histogram(self, 1 - self.alpha, kpi=kpi, ax=ax)
+
+    def _sentences(self) -> list[str]:
+        evidence = f"p = {self.p_value:.2g}, {counted(self.epochs, 'epoch')}"
         if not self.rejected:
-            return f"No evidence that the twin differs from the real system ({evidence})."
+            return [f"No evidence that the twin differs from the real system ({evidence})."]
         findings = wording.sentences(row.finding for row in self._rows if row.rejected and not row.secondary)
-        return f"The twin does not match the real system ({evidence}): {findings}"
+        return [f"The twin does not match the real system ({evidence}): {findings}"]
 
     def __str__(self) -> str:
-        return self._text(self.table.drop(columns="rejected"), self.missing)
+        return verdict_text(self.summary, self.table.drop(columns="rejected"), self.missing)
 
     @property
     def simulated_transformed(self) -> pd.DataFrame:
@@ -101,6 +119,14 @@ class Validation(Presented):
             {"first": names[first], "second": names[second], "observed": observed, "simulated": np.tanh(centre)}
             | {"low": np.tanh(centre - margin), "high": np.tanh(centre + margin)}
         )
+
+    def _overview(self) -> Content:
+        return [verdicts.verdict(self), verdicts.findings_table(self)]
+
+    def _page(self) -> Page:
+        from suq_jax.report.pages.validation import validation_page
+
+        return validation_page(self)
 
     def _column(self, kpi: str | None) -> np.ndarray:
         name = choose_kpi(kpi, self.kpis)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability, recording_warnings, warn
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability, warn
+from suq_jax.core.formatting import listing
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.results.base import keeps_warnings
 from suq_jax.validation.findings import Row, omnibus_rows
 from suq_jax.validation.joint_ranks import Pool, make_pool
 from suq_jax.validation.omnibus.procedure import run_omnibus
@@ -16,12 +18,12 @@ from suq_jax.validation.published.stepdown import tail_count
 from suq_jax.validation.reading.history import History, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
 from suq_jax.validation.result import Validation
-from suq_jax.validation.wording import listing
 
 _TWIN_HISTORIES = 200
 _TWIN_VALUES = 2**22
 
 
+@keeps_warnings
 def validate(
     observed: Any,
     simulated: Any,
@@ -66,28 +68,27 @@ def validate(
     resamples = check_count("resamples", resamples)
     tail_count(alpha, resamples)
     procedure = _procedure(method, marginal=marginal, joint=joint, resampling=resampling, bandwidth=bandwidth)
-    with recording_warnings() as warnings:
-        history = read_history(observed, simulated, epoch)
-        if window is not None:
-            history = history.select(slice(-check_count("window", window), None))
-        history.warn_of_missing()
-        warn_of_shared_seeds(history)
+    history = read_history(observed, simulated, epoch)
+    if window is not None:
+        history = history.select(slice(-check_count("window", window), None))
+    history.warn_of_missing()
+    warn_of_shared_seeds(history)
 
-        generator = numpy_generator(stream(key, "ties"))
-        pool = make_pool(history, generator)
-        if not pool.observed.any():
-            raise SuqError("No epoch has an observation that can be compared with its replications.")
-        transformed = pool.uniforms(np.zeros(len(pool.sizes), int), generator)
-        testable = np.asarray(pool.informative.any(0))
-        rows = _untestable_rows(history, pool, testable)
-        if testable.any():
-            tested = pool if testable.all() else pool.select(kpis=testable)
-            kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
-            _warn_if_hopeless(tested, alpha)
-            if procedure is None:
-                rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
-            else:
-                rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples)
+    generator = numpy_generator(stream(key, "ties"))
+    pool = make_pool(history, generator)
+    if not pool.observed.any():
+        raise SuqError("No epoch has an observation that can be compared with its replications.")
+    transformed = pool.uniforms(np.zeros(len(pool.sizes), int), generator)
+    testable = np.asarray(pool.informative.any(0))
+    rows = _untestable_rows(history, pool, testable)
+    if testable.any():
+        tested = pool if testable.all() else pool.select(kpis=testable)
+        kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
+        _warn_if_hopeless(tested, alpha)
+        if procedure is None:
+            rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
+        else:
+            rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples)
     place = {kpi: index for index, kpi in enumerate(history.kpis)}
     rows.sort(key=lambda row: place.get(row.kpi, len(place)))
 
@@ -102,7 +103,6 @@ def validate(
         epochs=int(pool.observed.any(1).sum()),
         missing=history.missing(),
         settings={name: value for name, value in settings.items() if value is not None},
-        warnings=tuple(warnings),
         transformed=history.frame(transformed),
         _rows=tuple(rows),
         _bias=_bias(history, pool),

@@ -1,27 +1,10 @@
 """The words in which findings are reported, the same for every test and for the monitor."""
 
-import datetime
 from collections.abc import Iterable
-from typing import Any
+
+from suq_jax.core.formatting import counted
 
 NOTHING_FOUND = "no evidence of misalignment"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def label(item: Any) -> str:
-    """A timestamp at midnight stands for its date."""
-    return str(item).removesuffix(" 00:00:00") if isinstance(item, datetime.datetime) else str(item)
-
-
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    """The first few of `items`, and how many more there are."""
-    names = [label(item) for item in items]
-    if len(names) > most:
-        return f"{', '.join(names[:most])} and {len(names) - most} more"
-    return ", ".join(names) or "none"
 
 
 def location(kpi: str, observed_is_higher: bool) -> str:

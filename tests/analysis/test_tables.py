@@ -110,7 +110,7 @@ def test_files_that_cannot_be_loaded(tmp_path):
     with pytest.raises(suq.SuqError, match="truncated"):
         suq.load(path)
     for changed, message in [
-        (table.replace_schema_metadata({"suq_jax": '{"format_version": 2}'}), "version 2.*Upgrade"),
+        (table.replace_schema_metadata({"suq_jax": '{"format_version": 99}'}), "version 99.*Upgrade"),
         (table.replace_schema_metadata({}), "use `analyze`"),
         (table.slice(1), "edited"),
     ]:
@@ -120,12 +120,11 @@ def test_files_that_cannot_be_loaded(tmp_path):
 
 
 def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
-    def fill_the_disk(table, where, **options):
-        where.write_bytes(b"half")
+    def fill_the_disk(writer, table):
         raise OSError(28, "No space left on device")
 
     result.save(tmp_path / "result.parquet")
-    monkeypatch.setattr(pq, "write_table", fill_the_disk)
+    monkeypatch.setattr(pq.ParquetWriter, "write_table", fill_the_disk)
     with pytest.raises(suq.SuqError, match="No space"):
         result.save(tmp_path / "result.parquet")
     assert [str(suq.load(path)) for path in tmp_path.iterdir()] == [str(result)]

@@ -10,7 +10,6 @@ import suq_jax as suq
 from suq_jax import optimization as opt
 from suq_jax import report
 from suq_jax import submodels as sm
-from suq_jax.report.pages import summary_html
 
 SUBMODELS = {"target": suq.Instances(np.linspace(2.0, 4.0, 8))}
 SIZES = {"key": 0, "replications": 8, "kpi": "miss"}
@@ -84,8 +83,8 @@ def test_a_line_ends_where_its_candidate_was_eliminated(selection, ax):
 
 
 def test_summaries_hold_the_sentences_and_the_table(descent, selection):
-    assert f"<p>{str(descent).splitlines()[1]}</p>" in summary_html(descent)
-    html = summary_html(selection)
+    assert f"<p>{str(descent).splitlines()[1]}</p>" in descent._repr_html_()
+    html = selection._repr_html_()
     assert "chose candidate 1" in html
     assert html.count("<tr>") == 1 + 3
     assert f">{selection.means[2]:.4g}<" in html

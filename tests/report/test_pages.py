@@ -238,6 +238,7 @@ def test_bad_input_leaves_an_older_page_as_it_was(make_study, monitoring, tmp_pa
         result.report(tmp_path / "absent" / "page.html")
 
 
-def test_a_summary_does_not_load_matplotlib():
-    code = "import sys, suq_jax.report.pages; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+def test_a_summary_does_not_load_matplotlib(study, tmp_path):
+    study.save(tmp_path / "study")
+    code = "import sys, suq_jax as suq; suq.load(sys.argv[1])._repr_html_(); sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code, tmp_path / "study"], check=False).returncode == 0

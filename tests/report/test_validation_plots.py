@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import suq_jax as suq
 from suq_jax import report
-from suq_jax.report.axes import VERMILION
+from suq_jax.report.plots.axes import VERMILION
 
 
 def lines(ax):

@@ -14,9 +14,10 @@ from suq_jax.core.errors import SuqError
 from suq_jax.optimization.configurations import Configurations
 from suq_jax.optimization.gradients import default_optimizer, differentiate
 from suq_jax.optimization.problems import traced_outputs
-from suq_jax.optimization.regions import Region, decision_columns
+from suq_jax.optimization.regions import Region
 from suq_jax.optimization.search.objectives import Goals
 from suq_jax.optimization.staging import stage
+from suq_jax.report.decisions import decision_columns
 
 ROUND = 25
 """Steps between two looks at whether the decision has settled."""

@@ -14,10 +14,11 @@ from scipy.stats import qmc
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator, stream
 from suq_jax.optimization.configurations import Configurations
-from suq_jax.optimization.regions import Region, decision_columns
+from suq_jax.optimization.regions import Region
 from suq_jax.optimization.risks import Risk
 from suq_jax.optimization.search.knowledge_gradient import base_normals, gains, residuals
 from suq_jax.optimization.search.objectives import Goals
+from suq_jax.report.decisions import decision_columns
 from suq_jax.submodels.bayesian.gaussian_process.conditioning import condition
 from suq_jax.submodels.bayesian.gaussian_process.hyperparameters import fit_prior
 

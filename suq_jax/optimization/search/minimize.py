@@ -14,10 +14,12 @@ from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.pytree import take
 from suq_jax.optimization.configurations import Configurations, draw_configurations
 from suq_jax.optimization.problems import check_traceable, stacked_candidates
-from suq_jax.optimization.regions import Region, decision_columns, make_region
+from suq_jax.optimization.regions import Region, make_region
 from suq_jax.optimization.risks import Mean, Risk, Worst, check_risk
 from suq_jax.optimization.search.objectives import Constraint, Goals, Measured, measure
 from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
+from suq_jax.report.decisions import decision_columns
+from suq_jax.results.base import keeps_warnings
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.work import Outputs, Work, check_size
 from suq_jax.submodels.base import Submodel
@@ -32,6 +34,7 @@ NEIGHBOUR_DISTANCE, MOST_NEIGHBOUR_AXES, CLEAR_ERRORS = 0.05, 4, 5
 _MEAN = Mean()
 
 
+@keeps_warnings
 def minimize(
     simulator: Any,
     submodels: Mapping[str, Submodel],

@@ -1,12 +1,18 @@
 """What a minimisation returns."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from suq_jax.core.display import Displayed
-from suq_jax.optimization.selection.result import describe_decision, describe_value
+from suq_jax import report
+from suq_jax.core.types import Decision
+from suq_jax.report.decisions import describe_decision, describe_value
+from suq_jax.report.document.layout import Page
+from suq_jax.results.base import BaseResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 EXPLANATIONS = {
     "converged": "The decision settled within the tolerance. For a cost that is not convex, the minimum may be local.",
@@ -23,10 +29,10 @@ EXPLANATIONS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Solution(Displayed):
+class Solution(BaseResult, stored_as="Solution"):
     """A decision, what it is worth, and how it was found."""
 
-    decision: Any
+    decision: Decision
     value: float
     """The objective, from fresh instances and runs, which the search has not biased."""
     error: float
@@ -44,7 +50,15 @@ class Solution(Displayed):
         """Whether the search ended by its own rule."""
         return self.stopped in ("converged", "exhausted")
 
-    def __repr__(self) -> str:
+    def to_frame(self) -> pd.DataFrame:
+        """`trace`: a row for each step or candidate."""
+        return self.trace.copy()
+
+    def plot(self, *, show: str = "value", ax: "Axes | None" = None) -> "Axes":
+        """The objective by step or candidate, or with `show="decision"` the decision's path."""
+        return report.plot_trace(self, show=show, ax=ax)
+
+    def _sentences(self) -> list[str]:
         lines = [
             f"Decision: {describe_decision(self.decision)}",
             f"{self.objective}: {describe_value(self.value, self.error)}",
@@ -54,4 +68,9 @@ class Solution(Displayed):
             lines.append(
                 f"{name}: {describe_value(row['value'], row['error'])}, {side} the upper limit {row['limit']:g}"
             )
-        return "\n".join([*lines, EXPLANATIONS[self.stopped]])
+        return [*lines, EXPLANATIONS[self.stopped]]
+
+    def _page(self) -> Page:
+        from suq_jax.report.pages.optimization import solution_page
+
+        return solution_page(self)

@@ -2,18 +2,24 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from suq_jax import report
 from suq_jax.core.errors import SuqError, check_positive, warn
 from suq_jax.optimization.streaming.drop_rates import check_drop_rate, inflations
+from suq_jax.results.base import BaseResult, keeps_warnings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_ITERATIONS, TOLERANCE = 100_000, 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class Allocation:
+class Allocation(BaseResult, stored_as="Allocation"):
     """What to buy in each stage, on average."""
 
     observations: dict[str, float]
@@ -23,15 +29,27 @@ class Allocation:
     rate: float
     """The probability of a wrong choice after t stages falls as exp(-rate t)."""
 
-    def __repr__(self) -> str:
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each stream and then each candidate: its `amount` of the `unit`, observations or replications."""
+        rows = [(name, "observations", amount) for name, amount in self.observations.items()]
+        rows += [(f"candidate {index}", "replications", amount) for index, amount in enumerate(self.replications)]
+        return pd.DataFrame(rows, columns=["of", "unit", "amount"])
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """A bar for each stream and candidate."""
+        return report.plot_allocation(self, ax=ax)
+
+    def _sentences(self) -> list[str]:
         data = ", ".join(f"{count:.4g} of {name}" for name, count in self.observations.items())
         runs = ", ".join(f"{count:.4g}" for count in self.replications)
-        return (
-            f"In each stage, observe {data}.\nReplications by candidate: {runs}.\n"
-            f"The probability of a wrong choice falls at the rate {self.rate:.5g} a stage."
-        )
+        return [
+            f"In each stage, observe {data}.",
+            f"Replications by candidate: {runs}.",
+            f"The probability of a wrong choice falls at the rate {self.rate:.5g} a stage.",
+        ]
 
 
+@keeps_warnings
 def optimal_allocation(
     means: Any,
     variances: Any,

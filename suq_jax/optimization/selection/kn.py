@@ -21,6 +21,7 @@ from suq_jax.optimization.selection import result as selection
 from suq_jax.optimization.selection.result import FRESH_REPLICATIONS, Selection, candidate_at
 from suq_jax.optimization.selection.screening import Race, Rules
 from suq_jax.optimization.staging import NOT_FINITE, in_any_lane, replication_key, run_counts, stage
+from suq_jax.results.base import keeps_warnings
 from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.work import Work
@@ -28,6 +29,7 @@ from suq_jax.simulation.work import Work
 _advance, _standing = jax.jit(Rules.advance, static_argnums=0), jax.jit(Rules.standing, static_argnums=0)
 
 
+@keeps_warnings
 def kn(
     simulator: Any,
     models: Mapping[str, Any],

@@ -16,6 +16,7 @@ from suq_jax.optimization.staging import in_any_lane, run_step, stage
 from suq_jax.optimization.streaming.batches import Batch, as_batches, observed
 from suq_jax.optimization.streaming.moving_average import AverageState, Latest, MovingAverage
 from suq_jax.optimization.streaming.windows import Estimates, Sums
+from suq_jax.results.base import keeps_warnings
 
 
 class ProcedureState(NamedTuple):
@@ -130,6 +131,7 @@ class Procedure(abc.ABC):
         )
         return chosen, {name: (gradients != 0).any() for name, gradients in latest.estimates.gradients.items()}
 
+    @keeps_warnings
     def _finish(self, function: Callable[..., Any], *arguments: Any) -> Selection:
         program, message = stage(function, *arguments)
         chosen, matters = program(*arguments)

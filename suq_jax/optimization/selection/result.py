@@ -1,17 +1,22 @@
 """What a procedure that selects among candidates returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.formatting import format_alike
-from suq_jax.core.display import Displayed
+from suq_jax import report
 from suq_jax.core.errors import warn
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree, static, take
+from suq_jax.report.decisions import describe_decision, describe_value
+from suq_jax.report.document.layout import Page
+from suq_jax.results.base import BaseResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 RUNNING, ALONE, INDIFFERENT, CAP, BUDGET, FAILED = range(6)
 REASONS = ("running", "one survivor", "within delta", "cap", "budget", "not finite")
@@ -27,7 +32,7 @@ FRESH_REPLICATIONS = 64
 
 
 @pytree
-class Selection(Displayed):
+class Selection(BaseResult, stored_as="Selection"):
     """The chosen candidate. It is a pytree of arrays, so it can leave `jit` and `vmap`."""
 
     index: Any
@@ -60,31 +65,48 @@ class Selection(Displayed):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each candidate."""
+        """A row for each candidate; after `vmap`, for each selection and candidate."""
         columns = {"mean": self.means, "replications": self.replications, "survived": self.survivors}
-        return pd.DataFrame(jax.device_get(columns))[list(columns)].rename_axis("candidate")
+        table = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+        count = np.shape(self.means)[-1]
+        if np.ndim(self.index):
+            table.index = pd.MultiIndex.from_arrays(divmod(table.index, count), names=["selection", "candidate"])
+            return table
+        return table.rename_axis("candidate")
 
-    def __str__(self) -> str:
-        if isinstance(self.index, jax.core.Tracer) or np.ndim(self.index):
-            return f"{self.method}: selections of shape {np.shape(self.index)}"
-        return (
-            f"{self.method} chose candidate {self.index}: {describe_decision(self.decision)}\n"
-            f"Value {describe_value(self.value, self.error)}, after {self.stages} stages.\n"
-            f"{_EXPLANATIONS[int(self.status)]}\n\n{self.table.to_string(float_format='{:.5g}'.format)}"
+    def to_frame(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each candidate's estimate by stage, or its last one if the procedure keeps no trace."""
+        has_stages = self.trace and np.all(self.stages)
+        return (report.plot_elimination if has_stages else report.plot_candidates)(self, ax=ax)
+
+    @property
+    def _is_single(self) -> bool:
+        """As a pytree it may also hold a batch, tracers, or whatever was mapped over it."""
+        is_concrete = isinstance(self.index, int | np.generic | np.ndarray | jax.Array) and not isinstance(
+            self.index, jax.core.Tracer
         )
+        return is_concrete and np.ndim(self.index) == 0
 
+    def _sentences(self) -> list[str]:
+        if not self._is_single:
+            return [f"{self.method}: selections of shape {np.shape(self.index)}"]
+        return [
+            f"{self.method} chose candidate {self.index}: {describe_decision(self.decision)}",
+            f"Value {describe_value(float(self.value), float(self.error))}, after {self.stages} stages.",
+            _EXPLANATIONS[int(self.status)],
+        ]
 
-def describe_decision(decision: Any) -> str:
-    def rounded(leaf: Any) -> Any:
-        leaf = np.asarray(leaf)
-        return (np.char.mod("%.5g", leaf).astype(float) if leaf.dtype.kind == "f" else leaf).tolist()
+    def _printed_table(self) -> pd.DataFrame | None:
+        return self.table if self._is_single else None
 
-    return str(jax.tree.map(rounded, decision))
+    def _page(self) -> Page:
+        from suq_jax.report.pages.optimization import selection_page
 
-
-def describe_value(value: Any, error: Any) -> str:
-    texts = format_alike(float(value), float(error), spread=10 * float(error))
-    return f"{texts[0]} (standard error {texts[1]}, from fresh runs)"
+        return selection_page(self)
 
 
 def candidate_at(candidates: Any, index: jax.Array) -> Any:

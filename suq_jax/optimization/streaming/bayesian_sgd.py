@@ -12,7 +12,7 @@ from suq_jax.core.errors import check_count, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.optimization.gradients import default_optimizer, differentiate
 from suq_jax.optimization.problems import check_traceable, draw_inputs, pick, traced_outputs
-from suq_jax.optimization.regions import decision_columns, make_region
+from suq_jax.optimization.regions import make_region
 from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
 from suq_jax.optimization.staging import run_step
 from suq_jax.optimization.streaming.batches import Batch, as_batches, observed
@@ -23,6 +23,8 @@ from suq_jax.optimization.streaming.particles import (
     updated,
     warn_if_collapsed,
 )
+from suq_jax.report.decisions import decision_columns
+from suq_jax.results.base import keeps_warnings
 from suq_jax.submodels.base import Submodel
 
 FRESH_REPLICATIONS = 4096
@@ -93,6 +95,7 @@ class BayesianSGD:
         warn_if_collapsed(info.effective_particles, FEWEST_PARTICLES)
         return state, info
 
+    @keeps_warnings
     def run(self, key: KeyLike, observe: Callable[[jax.Array, jax.Array], Any], *, stages: int) -> Solution:
         """Run `stages` stages against a JAX function `observe(key, decision)` that gives `data` or `(data, counts)`."""
         key, stages = as_key(key), check_count("stages", stages)

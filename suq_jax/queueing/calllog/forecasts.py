@@ -2,12 +2,20 @@
 
 import dataclasses
 import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from suq_jax import report
 from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
+from suq_jax.core.formatting import counted
+from suq_jax.report.document.layout import Page
+from suq_jax.results.base import BaseResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_REPLICATIONS = 200
 """For each epoch in the table that `validate` reads. More add size and no power."""
@@ -16,7 +24,7 @@ DECIMALS = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Forecasts:
+class Forecasts(BaseResult, stored_as="Forecasts"):
     """In a period with no arrivals, real or simulated, the wait and abandonment are 0 and the service level 1."""
 
     result: Result
@@ -69,6 +77,28 @@ class Forecasts:
         }
         observed = self.observed.round(dict.fromkeys(self.kpis, DECIMALS))
         return observed, pd.DataFrame(simulated | {kpi: values.ravel() for kpi, values in runs.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """`table()`: a row for each epoch and KPI."""
+        return self.table()
+
+    def plot(self, *, kpi: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The forecasts of one KPI, by default the first, beside what happened."""
+        kpi = self.kpis[0] if kpi is None else kpi
+        return report.plot_forecasts(self.result, kpi=kpi, observed=self.observed, epochs=self.observed["epoch"], ax=ax)
+
+    def _sentences(self) -> list[str]:
+        return [
+            f"Forecasts for {counted(len(self.observed), 'epoch')}, beside what happened.",
+            "`in_range` is the share of epochs whose value fell among the middle 90% of the simulated ones.",
+        ]
+
+    def _printed_table(self) -> pd.DataFrame:
+        return self.scores()
+
+    def _page(self, **options: Any) -> Page:
+        defaults = {"kpis": self.kpis, "observed": self.observed, "epochs": self.observed["epoch"]}
+        return self.result._page(**defaults | options)
 
     @functools.cached_property
     def _runs(self) -> dict[str, np.ndarray]:

@@ -23,6 +23,7 @@ from suq_jax.queueing.center.contacts import ContactGroup
 from suq_jax.queueing.center.kpis import Kpis
 from suq_jax.queueing.center.model import Center
 from suq_jax.queueing.center.snapshot import Snapshot
+from suq_jax.results.base import keeps_warnings
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess
@@ -44,6 +45,7 @@ class CallTwin:
     observed: pd.DataFrame
     """A row for each state: its `epoch`, and the KPIs of the calls that arrived in the period from then."""
 
+    @keeps_warnings
     def forecast(self, *, key: KeyLike, **options: object) -> Forecasts:
         """Run every state. `options` go to `quantify`.
 

@@ -13,19 +13,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from suq_jax.core.errors import SuqError, check_probability, recording_warnings
+from suq_jax.core.errors import SuqError, check_probability
+from suq_jax.core.formatting import listing
 from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.results.base import keeps_warnings
 from suq_jax.validation.monitoring import bets
 from suq_jax.validation.monitoring.result import Monitoring, log_threshold
 from suq_jax.validation.monitoring.state import Ledger, MonitorState
 from suq_jax.validation.reading.history import SINGLE_KPI, History, numbers, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
 from suq_jax.validation.transforms import randomized, standing
-from suq_jax.validation.wording import listing
 
 _BLOCK_EPOCHS = 512
 
 
+@keeps_warnings
 def monitor(
     observed: Any, simulated: Any, *, key: KeyLike, alpha: float = 0.05, epoch: str | Sequence[str] | None = None
 ) -> Monitoring:
@@ -40,11 +42,10 @@ def monitor(
     >>> 100 <= result.alarm < 115, result.table.finding[0]
     (True, "the twin's wait runs too low")
     """
-    with recording_warnings() as warnings:
-        history = read_history(observed, simulated, epoch)
-        history.warn_of_missing()
-        warn_of_shared_seeds(history)
-    return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history, warnings)
+    history = read_history(observed, simulated, epoch)
+    history.warn_of_missing()
+    warn_of_shared_seeds(history)
+    return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history)
 
 
 def monitor_init(kpis: str | Iterable[str] = SINGLE_KPI, *, key: KeyLike, alpha: float = 0.05) -> MonitorState:
@@ -66,11 +67,15 @@ def monitor_step(state: MonitorState, observed: Any, simulated: Any) -> tuple[Mo
     """
     if not isinstance(state, MonitorState):
         raise SuqError(f"`state` must come from `monitor_init` or `monitor_step`, not be a {type(state).__name__}.")
-    with recording_warnings() as warnings:
-        real = _by_kpi(observed, state.kpis, "observed", 0)
-        history = read_history(real, _by_kpi(simulated, state.kpis, "simulated", 1), first=state.epochs)
-    result = _advance(state, history, warnings)
+    result = _step(state, observed, simulated)
     return result.state, result
+
+
+@keeps_warnings
+def _step(state: MonitorState, observed: Any, simulated: Any) -> Monitoring:
+    real = _by_kpi(observed, state.kpis, "observed", 0)
+    twin = _by_kpi(simulated, state.kpis, "simulated", 1)
+    return _advance(state, read_history(real, twin, first=state.epochs))
 
 
 def _by_kpi(values: Any, kpis: tuple[str, ...], what: str, axes: int) -> dict[str, np.ndarray]:
@@ -91,7 +96,7 @@ def _by_kpi(values: Any, kpis: tuple[str, ...], what: str, axes: int) -> dict[st
     return {kpi: column[None] for kpi, column in zip(kpis, columns, strict=True)}
 
 
-def _advance(state: MonitorState, history: History, warnings: Sequence[str]) -> Monitoring:
+def _advance(state: MonitorState, history: History) -> Monitoring:
     ledger, threshold, paths = state._ledger, log_threshold(state), []
     for start in range(0, len(history.epochs), _BLOCK_EPOCHS):
         block = history.select(slice(start, start + _BLOCK_EPOCHS))
@@ -104,7 +109,6 @@ def _advance(state: MonitorState, history: History, warnings: Sequence[str]) -> 
         state=dataclasses.replace(state, epochs=state.epochs + len(noise), _ledger=ledger),
         log_evidence=history.frame(np.concatenate(paths)),
         transformed=history.frame(randomized(history, noise)),
-        warnings=tuple(warnings),
     )
 
 

@@ -2,15 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from suq_jax import report
+from suq_jax.core.formatting import counted, label
+from suq_jax.report.document.layout import Page
+from suq_jax.report.document.markup import Content
+from suq_jax.report.pages import verdicts
+from suq_jax.results.base import BaseResult
 from suq_jax.validation import wording
 from suq_jax.validation.monitoring import bets
 from suq_jax.validation.monitoring.state import MonitorState
-from suq_jax.validation.presentation import Presented
+from suq_jax.validation.presentation import verdict_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def log_threshold(state: MonitorState) -> float:
@@ -18,14 +27,14 @@ def log_threshold(state: MonitorState) -> float:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Monitoring(Presented):
+class Monitoring(BaseResult, stored_as="Monitoring"):
     state: MonitorState
     """Pass it to `monitor_step` to go on, or save it."""
-    log_evidence: pd.DataFrame = dataclasses.field(repr=False)
+    log_evidence: pd.DataFrame
     """The natural log of each KPI's capital after each of the epochs in this call."""
-    transformed: pd.DataFrame = dataclasses.field(repr=False)
+    transformed: pd.DataFrame
     """The randomized transform of those epochs' observations. It is all that the key affects."""
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def alarm(self) -> int | None:
@@ -79,13 +88,20 @@ class Monitoring(Presented):
             | {"finding": findings}
         )
 
-    @property
-    def summary(self) -> str:
+    def to_frame(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table.copy()
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each KPI's evidence against the twin, with the threshold and the first alarm."""
+        return report.plot_evidence(self, ax=ax)
+
+    def _sentences(self) -> list[str]:
         if self.alarm is None:
-            return f"No alarm in {wording.counted(self.epochs, 'epoch')} (p = {self.p_value:.2g})."
+            return [f"No alarm in {counted(self.epochs, 'epoch')} (p = {self.p_value:.2g})."]
         raised = self.table.query("rejected").sort_values("alarm", kind="stable")
         findings = (f"{row.finding}, since about epoch {self._name(row.since)}" for row in raised.itertuples())
-        return f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"
+        return [f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"]
 
     def label(self, index: int) -> Any:
         """The label that the input gave to the epoch with this index, or else the index."""
@@ -96,10 +112,18 @@ class Monitoring(Presented):
         table = self.table.drop(columns="rejected")
         for column in ("alarm", "since"):
             table[column] = [self._name(index) for index in table[column]]
-        return self._text(table, self.missing)
+        return verdict_text(self.summary, table, self.missing)
+
+    def _overview(self) -> Content:
+        return [verdicts.verdict(self), verdicts.findings_table(self)]
+
+    def _page(self) -> Page:
+        from suq_jax.report.pages.validation import monitoring_page
+
+        return monitoring_page(self)
 
     def _name(self, index: Any) -> str:
-        return "-" if pd.isna(index) else wording.label(self.label(index))
+        return "-" if pd.isna(index) else label(self.label(index))
 
     @property
     def _p_values(self) -> np.ndarray:

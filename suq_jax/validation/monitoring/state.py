@@ -10,6 +10,7 @@ import numpy as np
 
 from suq_jax.core.errors import SuqError
 from suq_jax.io.writing import atomic_write
+from suq_jax.results.encoding import Stored
 from suq_jax.validation.monitoring.bets import SHIFTS
 
 FORMAT = "suq_jax monitor state"
@@ -17,7 +18,7 @@ VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Ledger:
+class Ledger(Stored, stored_as="monitor ledger"):
     """A row for each KPI. Its size does not grow with the number of epochs."""
 
     capital: np.ndarray
@@ -43,7 +44,7 @@ class Ledger:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MonitorState:
+class MonitorState(Stored, stored_as="MonitorState"):
     """Everything needed to go on monitoring. It comes from `monitor_init`, `monitor_step` or `monitor`."""
 
     kpis: tuple[str, ...]
@@ -64,7 +65,7 @@ class MonitorState:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "MonitorState":
-        """Read a file that `save` wrote."""
+        """Read a file that `save` wrote, as `suq.load` does too."""
         try:
             content = json.loads(Path(path).read_bytes())
         except OSError as error:

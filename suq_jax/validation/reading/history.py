@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.formatting import listing
 from suq_jax.validation.reading import tables
-from suq_jax.validation.wording import listing
 
 SINGLE_KPI = "output"
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from suq_jax.core.errors import warn
+from suq_jax.core.formatting import listing
 from suq_jax.validation.reading.history import History
-from suq_jax.validation.wording import listing
 
 _MATERIAL = 0.2
 """The share by which the variance of the mean rank must be inflated to be worth a warning."""

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from suq_jax.core.errors import SuqError, warn
-from suq_jax.validation.wording import listing
+from suq_jax.core.formatting import listing
 
 
 def index_by_epoch(observed: object, simulated: object, epoch: str | Sequence[str] | None) -> tuple[object, object]:

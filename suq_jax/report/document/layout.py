@@ -4,9 +4,8 @@ import dataclasses
 import importlib.metadata
 import importlib.resources
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from suq_jax.report.markup import Content, bullets, element, prose, render, section, table
+from suq_jax.report.document.markup import Content, bullets, element, prose, render, section, table
 
 MOST_KPIS = 12
 """How many get plots of their own."""
@@ -18,16 +17,17 @@ class Page:
     title: str
     answer: Content
     body: Content
-    warnings: Sequence[str]
-    limits: Sequence[str]
+    warnings: Sequence[str] = ()
+    """About the page, beside the result's own."""
+    limits: Sequence[str] = ()
     """What no result of this kind shows."""
-    settings: Mapping[str, Any]
+    settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
     appendix: Content = None
 
 
 def document(page: Page, notes: Mapping[str, str]) -> str:
     warnings = list(dict.fromkeys(page.warnings))
-    style = importlib.resources.files("suq_jax.report").joinpath("style.css").read_text(encoding="utf-8")
+    style = importlib.resources.files("suq_jax.report.document").joinpath("style.css").read_text(encoding="utf-8")
     head = element(
         "head",
         element("meta", charset="utf-8"),
@@ -49,7 +49,9 @@ def document(page: Page, notes: Mapping[str, str]) -> str:
             (element("p", prose(warning), class_="warning") for warning in warnings),
             bullets(page.limits),
             id="warnings",
-        ),
+        )
+        if warnings or page.limits
+        else None,
         (section(heading, element("pre", text)) for heading, text in notes.items()),
         element(
             "div",

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from suq_jax.report.markup import element
+from suq_jax.report.document.markup import element
 
 _NARROW, _WIDE = 4.3, 10.5
 _STYLE = {

@@ -1,29 +1,45 @@
 """The reports of `validate` and `monitor`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
-from suq_jax.report import validation_plots as plots
-from suq_jax.report import verdicts
-from suq_jax.report.figures import figure
-from suq_jax.report.layout import MOST_KPIS, Page
-from suq_jax.report.markup import bullets, element, section
+from suq_jax.report.document.figures import figure
+from suq_jax.report.document.layout import MOST_KPIS, Page
+from suq_jax.report.document.markup import bullets, element, section
+from suq_jax.report.pages import plain, verdicts
+from suq_jax.report.plots import validation as plots
 from suq_jax.report.wording import confidence
-from suq_jax.validation.monitoring.result import Monitoring
-from suq_jax.validation.result import Validation
+
+if TYPE_CHECKING:
+    from suq_jax.validation.monitoring.result import Monitoring
+    from suq_jax.validation.result import Validation
 
 _MOST_SCATTERS = 2
 _RANKS = (
     "An observation's rank is its place among the twin's runs of the same epoch, from 0 (below them all) to 1 (above "
     "them all). If the twin is right, every rank is equally likely."
 )
+_AFTER_REJECTION = (
+    "A KPI that runs too high or too low points to a submodel that is out of date or has the wrong form.",
+    "Too narrow a spread, or too weak a dependence, points to a source of variation that the twin lacks.",
+    "After a repair, test on epochs that were not used to make it.",
+)
+_AFTER_NO_REJECTION = (
+    "No evidence is not proof of a match: a small error takes many epochs to show.",
+    "Watch for drift with the monitor. Repeating this test as epochs arrive would raise false alarms.",
+)
+_AFTER_ALARM = (
+    "Find out what changed in the real system, or in its data, around the epoch at which the error began.",
+    "Refit the submodels to data from after the change, and start a new monitor for the refitted twin.",
+)
+_AFTER_NO_ALARM = ("Keep monitoring. Looking after every epoch does not make a false alarm more likely.",)
 
 
-def validation_page(result: Validation) -> Page:
+def validation_page(result: "Validation") -> Page:
     observed = [kpi for kpi in result.kpis if result.transformed[kpi].notna().any()]
-    warnings = list(result.warnings)
+    warnings = []
     if len(observed) > MOST_KPIS:
         p_values = result.table.groupby("kpi")["p_value"].min()
         observed = list(p_values[observed].sort_values(kind="stable").index[:MOST_KPIS])
@@ -37,7 +53,10 @@ def validation_page(result: Validation) -> Page:
     return Page(
         title="Does the twin match the real system?",
         answer=verdicts.verdict(result),
-        body=[*_findings(result), section("Plots", element("p", _RANKS), figures)],
+        body=[
+            *_findings(result, _AFTER_REJECTION if result.rejected else _AFTER_NO_REJECTION),
+            section("Plots", element("p", _RANKS), figures),
+        ],
         warnings=warnings,
         limits=(
             "The p-values allow for testing every row at once. The plots' bands hold for one plot at a time, so one "
@@ -48,14 +67,13 @@ def validation_page(result: Validation) -> Page:
     )
 
 
-def monitoring_page(result: Monitoring) -> Page:
+def monitoring_page(result: "Monitoring") -> Page:
     caption = "Evidence builds while the observations disagree with the twin. The alarm is raised at the threshold."
     evidence = figure(partial(plots.plot_evidence, result), caption, wide=True)
     return Page(
         title="Has the twin drifted?",
         answer=verdicts.verdict(result),
-        body=[*_findings(result), section("Plots", element("div", evidence, class_="plots"))],
-        warnings=result.warnings,
+        body=[*_findings(result, _AFTER_ALARM if result.rejected else _AFTER_NO_ALARM), plain.plots(evidence)],
         limits=(
             f"The chance that a correct twin ever raises the alarm is at most {confidence(result.alpha)}.",
             "The monitor watches each KPI's level and spread, but not the dependence between KPIs.",
@@ -64,14 +82,14 @@ def monitoring_page(result: Monitoring) -> Page:
     )
 
 
-def _findings(result: Validation | Monitoring) -> list[Element]:
+def _findings(result: "Validation | Monitoring", advice: Sequence[str]) -> list[Element]:
     return [
         section("What was found", verdicts.findings_table(result)),
-        section("What to do next", bullets(verdicts.advice(result))),
+        section("What to do next", bullets(advice)),
     ]
 
 
-def _marginal_figures(result: Validation, level: float, kpi: str) -> Iterator[Element]:
+def _marginal_figures(result: "Validation", level: float, kpi: str) -> Iterator[Element]:
     yield figure(
         partial(plots.plot_rank_histogram, result, level, kpi=kpi),
         "Bars should end in the band. Tall bars on the right mean that the twin runs too low; on the left, too high; "
@@ -86,7 +104,7 @@ def _marginal_figures(result: Validation, level: float, kpi: str) -> Iterator[El
     )
 
 
-def _joint_figures(result: Validation, level: float) -> Iterator[Element]:
+def _joint_figures(result: "Validation", level: float) -> Iterator[Element]:
     pairs = plots.differing_pairs(result, level)
     if len(pairs):
         caption = "How strongly each pair of KPIs moves together. The observed dot should lie in the twin's range."
@@ -96,6 +114,6 @@ def _joint_figures(result: Validation, level: float) -> Iterator[Element]:
         yield figure(partial(plots.plot_pair, result, pair.first, pair.second), caption)
 
 
-def _settings(result: Validation | Monitoring) -> dict[str, Any]:
+def _settings(result: "Validation | Monitoring") -> dict[str, object]:
     missing = ", ".join(f"{count:,} of {kpi}" for kpi, count in result.missing.items() if count)
     return {"Epochs": f"{result.epochs:,}", "Missing observations": missing or "none", "Alpha": f"{result.alpha:g}"}

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import BboxTransformTo, ScaledTranslation
 
 from suq_jax.core.errors import SuqError
-from suq_jax.report.wording import epoch_names
+from suq_jax.report.wording import Labels, epoch_names
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
@@ -32,7 +32,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes
     return ax
 
 
-def plain(name: Any, longest: int = 24) -> str:
+def plain(name: object, longest: int = 24) -> str:
     """`name` so that matplotlib draws it as typed. A long one loses its middle, since names differ at their ends."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     if len(text) > longest:
@@ -41,7 +41,7 @@ def plain(name: Any, longest: int = 24) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def series(index: int, name: Any, points: int) -> dict[str, Any]:
+def series(index: int, name: object, points: int) -> dict[str, Any]:
     """The look of one line among several. The first six have a colour, a marker and a name; the others are pale."""
     if index >= len(COLOURS):
         return {"color": PALE, "linewidth": 0.8, "zorder": 1}
@@ -64,7 +64,7 @@ def legend_above(ax: Axes) -> None:
     ax.inset_axes((0, 0, 1, height), transform=inches_above, in_layout=False).set_axis_off()
 
 
-def label_epochs(ax: Axes, count: int, epochs: Sequence[Any] | None) -> None:
+def label_epochs(ax: Axes, count: int, epochs: Labels | None) -> None:
     """Name the positions 0 to `count` - 1. They stay evenly spaced, so nights and weekends leave no gaps."""
     names = epoch_names(count, epochs)
     if isinstance(pd.Index([] if epochs is None else epochs), pd.DatetimeIndex):
@@ -85,8 +85,15 @@ def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def check_kind(value: Any, kind: Any, origin: str) -> None:
-    if not isinstance(value, kind):
+def shown_of(shown: int, count: int) -> str:
+    """For the end of an axis's label, if the plot leaves some out."""
+    return f" ({shown} of {count} shown)" if shown < count else ""
+
+
+def check_kind(value: object, kind: str | tuple[str, ...], origin: str) -> None:
+    """By the names of `value`'s classes: results import this package, so it cannot import them."""
+    kinds = {kind} if isinstance(kind, str) else set(kind)
+    if kinds.isdisjoint(cls.__name__ for cls in type(value).__mro__):
         raise SuqError(f"This plot draws what {origin} returns, not {type(value).__name__}.")
 
 

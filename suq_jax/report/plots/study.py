@@ -1,19 +1,22 @@
 """Plots of a `Result`. Each draws on `ax`, or else on a new figure, and returns the Axes."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
-from suq_jax.analysis.formatting import format_alike
-from suq_jax.analysis.planning import Plan
-from suq_jax.analysis.result import Result
 from suq_jax.core.errors import SuqError, check_count
-from suq_jax.report import axes
-from suq_jax.report.observations import observed_values
-from suq_jax.report.wording import confidence, leading, percent
+from suq_jax.core.formatting import format_alike
+from suq_jax.report.findings import Findings
+from suq_jax.report.observations import Observed, observed_values
+from suq_jax.report.plots import axes
+from suq_jax.report.wording import Labels, confidence, leading, percent
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.planning import Plan
+    from suq_jax.analysis.result import Result
+    from suq_jax.optimization.comparison import Comparison
 
 _METHODS = {
     "calibrated": ("All uncertainty (calibrated)", axes.BLUE),
@@ -27,12 +30,12 @@ _ORIGIN = "`quantify`, `analyze` or `load`"
 
 
 def plot_intervals(
-    result: Result,
+    result: "Result",
     level: float = 0.9,
     *,
     kpi: str | None = None,
     state: int | None = None,
-    observed: Any = None,
+    observed: Observed | None = None,
     observed_as: str = "observed",
     ax: Axes | None = None,
 ) -> Axes:
@@ -43,7 +46,7 @@ def plot_intervals(
         observed: A value to mark, or a dict of them by KPI; with states, one for each state.
         observed_as: What to call that value, such as "true" or "target".
     """
-    axes.check_kind(result, Result, _ORIGIN)
+    axes.check_kind(result, "Result", _ORIGIN)
     means, at = np.atleast_2d(result.means(kpi=kpi)), _state(result, state)
     intervals = {method: result.interval(level, method=method, kpi=kpi) for method in _METHODS}
     marks = observed_values(result, observed, kpi)
@@ -76,13 +79,15 @@ def plot_intervals(
     return ax
 
 
-def plot_attribution(result: Result, level: float = 0.9, *, ax: Axes | None = None, **options: Any) -> Axes:
+def plot_attribution(
+    result: "Result | Comparison", level: float = 0.9, *, ax: Axes | None = None, **options: Any
+) -> Axes:
     """Each source's share of the variance, largest first, with its bounds. Beyond 12, the smallest are added up.
 
     Args:
         options: Those of `Result.attribution`, such as `kpi`, `method` and `within_groups`.
     """
-    axes.check_kind(result, Result, _ORIGIN)
+    axes.check_kind(result, ("Result", "Comparison"), "`quantify`, `analyze`, `load` or `compare`")
     if options.get("aggregate", "mean") is None:
         raise SuqError("To draw each state's own shares, use `plot_epoch_attribution`.")
     table, singles = leading(result.attribution(level, **options), _MOST_BARS)
@@ -103,13 +108,13 @@ def plot_attribution(result: Result, level: float = 0.9, *, ax: Axes | None = No
 
 
 def plot_forecasts(
-    result: Result,
+    result: "Result",
     level: float = 0.9,
     *,
     kpi: str | None = None,
-    observed: Any = None,
+    observed: Observed | None = None,
     observed_as: str = "observed",
-    epochs: Sequence[Any] | None = None,
+    epochs: Labels | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A twin's forecast at each state, with the calibrated interval for its mean.
@@ -139,7 +144,7 @@ def plot_forecasts(
 
 
 def plot_epoch_attribution(
-    result: Result, *, epochs: Sequence[Any] | None = None, ax: Axes | None = None, **options: Any
+    result: "Result", *, epochs: Labels | None = None, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """Each state's own shares of the variance, stacked. Beyond six sources, the smallest are added up.
 
@@ -170,9 +175,9 @@ def plot_epoch_attribution(
     return ax
 
 
-def plot_more_data(plan: Plan, *, ax: Axes | None = None) -> Axes:
+def plot_more_data(plan: "Plan", *, ax: Axes | None = None) -> Axes:
     """The interval's expected width against more data for one submodel at a time: the six that gain most."""
-    axes.check_kind(plan, Plan, "`Result.plan`")
+    axes.check_kind(plan, "Plan", "`Result.plan`")
     widths = plan.more_data.sort_index(axis=1)
     widths = widths.sort_values(widths.columns[-1], kind="stable").head(len(axes.COLOURS))
     factors = [1, *widths.columns]
@@ -188,23 +193,35 @@ def plot_more_data(plan: Plan, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_study(result: "Result", kpi: str, ax: Axes | None) -> Axes:
+    """The plot that says most about one KPI."""
+    if result.states:
+        return plot_forecasts(result, kpi=kpi, ax=ax)
+    findings = Findings(result, kpi)
+    if isinstance(findings.shares, str):
+        return plot_intervals(result, kpi=kpi, ax=ax)
+    ax = plot_attribution(result, kpi=kpi, ax=ax)
+    ax.set_title(f"{axes.plain(kpi)}: {findings.interval}", fontsize="medium")
+    return ax
+
+
 def _note(ax: Axes, text: str, place: tuple[float, float], transform: Any, **look: Any) -> None:
     backing = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1}
     ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing, **look)
 
 
-def _kpi_label(result: Result, kpi: str | None) -> str:
+def _kpi_label(result: "Result", kpi: str | None) -> str:
     return axes.plain(result.kpis[0] if kpi is None else kpi)
 
 
-def _count_states(result: Result) -> int:
-    axes.check_kind(result, Result, _ORIGIN)
+def _count_states(result: "Result") -> int:
+    axes.check_kind(result, "Result", _ORIGIN)
     if result.states is None:
         raise SuqError("This result has no states to draw. Use `plot_intervals` and `plot_attribution`.")
     return result.states
 
 
-def _state(result: Result, state: int | None) -> int:
+def _state(result: "Result", state: int | None) -> int:
     count = result.states or 1
     if state is None and count > 1:
         raise SuqError(f"There are {count} states. Choose one with `state=`, or draw them all with `plot_forecasts`.")

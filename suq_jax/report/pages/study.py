@@ -2,36 +2,41 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Element
 
 import pandas as pd
 
-from suq_jax.analysis.result import Result
 from suq_jax.core.errors import SuqError, check_choice
-from suq_jax.report import study_plots as plots
-from suq_jax.report.figures import figure
+from suq_jax.report.document.figures import figure
+from suq_jax.report.document.layout import MOST_KPIS, Page
+from suq_jax.report.document.markup import bullets, element, folded, section
 from suq_jax.report.findings import MOST_STATES, Findings, fits_table
-from suq_jax.report.layout import MOST_KPIS, Page
-from suq_jax.report.markup import bullets, element, folded, section
-from suq_jax.report.observations import observed_values
-from suq_jax.report.wording import confidence
+from suq_jax.report.observations import Observed, observed_values
+from suq_jax.report.pages import plain
+from suq_jax.report.plots import study as plots
+from suq_jax.report.wording import Labels, confidence
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.planning import Plan
+    from suq_jax.analysis.result import Result
 
 _LIMITS = (
     "An interval is for the mean over many runs. A single day or period varies more than that.",
     "It counts the error from fitting the submodels to limited data, and from a limited number of runs. It does not "
     "count errors in the model's form, which only a comparison with the real system can show.",
 )
+_MORE_DATA = "How far more data for one submodel would narrow the interval. The lowest line gains most."
 
 
 def study_page(
-    result: Result,
+    result: "Result",
     *,
     level: float = 0.9,
     kpis: Sequence[str] | None = None,
-    observed: Any = None,
+    observed: Observed | None = None,
     observed_as: str = "observed",
-    epochs: Sequence[Any] | None = None,
+    epochs: Labels | None = None,
 ) -> Page:
     names = [kpis] if isinstance(kpis, str) else result.kpis if kpis is None else kpis
     if not (names := [check_choice("kpis", name, result.kpis) for name in names]):
@@ -42,8 +47,7 @@ def study_page(
         raise SuqError("`epochs` labels states, and this result has none.")
     found = [Findings(result, kpi, level, observed_values(result, observed, kpi), observed_as) for kpi in names]
 
-    warnings = list(result.warnings)
-    warnings += [
+    warnings = [
         f"Some {observed_as} values of {findings.kpi} are missing, so no comparison with them is stated."
         for findings in found
         if findings.observed is not None and findings.gap is None
@@ -65,7 +69,25 @@ def study_page(
     )
 
 
-def _details(findings: Findings, epochs: Sequence[Any] | None, heading: int) -> list[Element]:
+def plan_page(plan: "Plan") -> Page:
+    widths = plan.more_data.rename(columns="{:g}\N{MULTIPLICATION SIGN} the data".format)
+    widths.insert(0, "now", plan.width)
+    return Page(
+        title="What more data or more runs would do",
+        answer=plain.answer(plan.advice),
+        body=[
+            section("The interval's expected width", plain.frame_table(widths)),
+            None
+            if plan.allocation is None
+            else section("The best use of the budget", plain.frame_table(plan.allocation)),
+            section("The shares as stacks are added", plain.frame_table(plan.stability)),
+            plain.plots(figure(plan.plot, _MORE_DATA)),
+        ],
+        limits=("The widths assume that a submodel's variance falls as one over its data.",),
+    )
+
+
+def _details(findings: Findings, epochs: Labels | None, heading: int) -> list[Element]:
     drivers = section("What drives the uncertainty", findings.drivers(), level=heading)
     advice = section("What to do next", bullets(findings.advice()), level=heading)
     parts = [element("div", drivers, advice, class_="columns")]
@@ -75,7 +97,7 @@ def _details(findings: Findings, epochs: Sequence[Any] | None, heading: int) -> 
     return parts
 
 
-def _figures(findings: Findings, epochs: Sequence[Any] | None) -> Iterator[Element]:
+def _figures(findings: Findings, epochs: Labels | None) -> Iterator[Element]:
     result, level, kpi = findings.result, findings.level, findings.kpi
     marks: dict[str, Any] = {"kpi": kpi, "observed": findings.observed, "observed_as": findings.observed_as}
     if result.states:
@@ -100,11 +122,10 @@ def _figures(findings: Findings, epochs: Sequence[Any] | None) -> Iterator[Eleme
     )
     yield figure(partial(plots.plot_attribution, result, level, aggregate=findings.aggregate, **options), caption)
     if findings.plan is not None:
-        caption = "How far more data for one submodel would narrow the interval. The lowest line gains most."
-        yield figure(partial(plots.plot_more_data, findings.plan), caption)
+        yield figure(partial(plots.plot_more_data, findings.plan), _MORE_DATA)
 
 
-def _settings(result: Result, level: float) -> dict[str, Any]:
+def _settings(result: "Result", level: float) -> dict[str, Any]:
     settings: dict[str, Any] = {"Interval": f"{confidence(level)}, calibrated", "Attribution": "variance components"}
     if result.states:
         settings["Epochs"] = f"{result.states:,}"

@@ -1,21 +1,25 @@
 """Plots of what `validate` and `monitor` return. Each draws on `ax`, or else on a new figure, and returns the Axes."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
 from suq_jax.core.errors import SuqError, check_choice
-from suq_jax.report import axes
+from suq_jax.report.plots import axes
 from suq_jax.report.wording import confidence
-from suq_jax.validation.monitoring.result import Monitoring
-from suq_jax.validation.result import Validation
+
+if TYPE_CHECKING:
+    from suq_jax.validation.monitoring.result import Monitoring
+    from suq_jax.validation.result import Validation
 
 _MOST_PAIRS = 6
 
 
 def plot_rank_histogram(
-    validation: Validation,
+    validation: "Validation",
     level: float = 0.95,
     *,
     kpi: str | None = None,
@@ -26,7 +30,7 @@ def plot_rank_histogram(
 
     An aligned twin gives a flat histogram. A slope is a bias; a U or a hump is too narrow or too wide a spread.
     """
-    axes.check_kind(validation, Validation, "`validate`")
+    axes.check_kind(validation, "Validation", "`validate`")
     table = validation.rank_histogram(level, kpi=kpi, bins=bins)
     ax = axes.axes_or_new(ax)
     edges, width = [*table["left"], 1], table["right"] - table["left"]
@@ -43,10 +47,10 @@ def plot_rank_histogram(
 
 
 def plot_ecdf_difference(
-    validation: Validation, level: float = 0.95, *, kpi: str | None = None, ax: Axes | None = None
+    validation: "Validation", level: float = 0.95, *, kpi: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The ranks' ECDF less the uniform one, with a simultaneous band. Below the band the twin runs too low."""
-    axes.check_kind(validation, Validation, "`validate`")
+    axes.check_kind(validation, "Validation", "`validate`")
     table = validation.ecdf_difference(level, kpi=kpi)
     ax = axes.axes_or_new(ax)
     ax.fill_between(table["u"], table["low"], table["high"], color=axes.PALE, linewidth=0, label=_band(level))
@@ -57,7 +61,7 @@ def plot_ecdf_difference(
     return ax
 
 
-def plot_dependence(validation: Validation, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+def plot_dependence(validation: "Validation", level: float = 0.95, *, ax: Axes | None = None) -> Axes:
     """The correlation of each pair of KPIs, observed against simulated: the six pairs that differ most."""
     pairs = differing_pairs(validation, level)
     if pairs.empty:
@@ -76,9 +80,9 @@ def plot_dependence(validation: Validation, level: float = 0.95, *, ax: Axes | N
     return ax
 
 
-def plot_pair(validation: Validation, first: str, second: str, *, ax: Axes | None = None) -> Axes:
+def plot_pair(validation: "Validation", first: str, second: str, *, ax: Axes | None = None) -> Axes:
     """Two KPIs' observed ranks over the twin's own. It shows what a correlation cannot, such as joint extremes."""
-    axes.check_kind(validation, Validation, "`validate`")
+    axes.check_kind(validation, "Validation", "`validate`")
     first, second = check_choice("first", first, validation.kpis), check_choice("second", second, validation.kpis)
     twin, real = validation.simulated_transformed, validation.transformed
     ax = axes.axes_or_new(ax, (4.6, 4.6))
@@ -91,12 +95,12 @@ def plot_pair(validation: Validation, first: str, second: str, *, ax: Axes | Non
     return ax
 
 
-def plot_evidence(monitoring: Monitoring, *, ax: Axes | None = None) -> Axes:
+def plot_evidence(monitoring: "Monitoring", *, ax: Axes | None = None) -> Axes:
     """Each KPI's evidence against the twin, epoch by epoch, with the threshold and the first alarm.
 
     The six KPIs with the most evidence are named, and the others grey.
     """
-    axes.check_kind(monitoring, Monitoring, "`monitor` or `monitor_step`")
+    axes.check_kind(monitoring, "Monitoring", "`monitor` or `monitor_step`")
     evidence, threshold = monitoring.log_evidence, monitoring.log_threshold
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, len(evidence), evidence.index)
@@ -116,9 +120,9 @@ def plot_evidence(monitoring: Monitoring, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def differing_pairs(validation: Validation, level: float) -> pd.DataFrame:
+def differing_pairs(validation: "Validation", level: float) -> pd.DataFrame:
     """The pairs whose correlation is known, starting with the one furthest beyond the twin's range."""
-    axes.check_kind(validation, Validation, "`validate`")
+    axes.check_kind(validation, "Validation", "`validate`")
     table = validation.dependence(level).dropna()
     beyond = np.maximum(table["low"] - table["observed"], table["observed"] - table["high"])
     return table.iloc[np.argsort(-beyond.to_numpy(), kind="stable")]
@@ -128,5 +132,5 @@ def _band(level: float) -> str:
     return f"{confidence(level)} band"
 
 
-def _rank_of(validation: Validation, kpi: str | None) -> str:
+def _rank_of(validation: "Validation", kpi: str | None) -> str:
     return f"Rank of observed {axes.plain(validation.kpis[0] if kpi is None else kpi)}"

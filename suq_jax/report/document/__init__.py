@@ -1,0 +1,1 @@
+"""HTML: its elements, its images, and the frame that every report shares."""

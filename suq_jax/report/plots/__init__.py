@@ -1,0 +1,1 @@
+"""The plots. Importing one of these modules loads matplotlib."""
