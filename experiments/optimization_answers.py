@@ -196,7 +196,7 @@ def online_quantification():
 
 
 def main(quick: bool) -> dict[str, float | list[float]]:
-    """The figures that need no simulation, which are all that quick mode prints."""
+    """The figures that need no simulator, which are all that quick mode prints."""
     figures = closed_forms()
     rows = closed_form_rows(figures)
     if not quick:

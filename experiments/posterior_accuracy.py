@@ -102,14 +102,8 @@ def main(quick: bool) -> dict[str, int | pd.DataFrame]:
         f"{count} instances. Independent draws have standard errors {count**-0.5:.3f} and {(2 * count) ** -0.5:.3f}.",
         ["Model", "Method", "Error of the mean, in sd", "Ratio of sd", "KS distance", "Error of the log evidence"],
         (
-            [
-                *case,
-                f"{error:+.3f}",
-                f"{ratio:.3f}",
-                f"{distance:.3f}",
-                "" if np.isnan(evidence) else f"{evidence:+.4f}",
-            ]
-            for case, error, ratio, distance, evidence in conjugate.itertuples()
+            [*case, f"{error:+.3f}", f"{ratio:.3f}", f"{ks:.3f}", "" if np.isnan(evidence) else f"{evidence:+.4f}"]
+            for case, error, ratio, ks, evidence in conjugate.itertuples()
         ),
     )
     process = process_errors(count, [2.5] if quick else [0.5, 1.5, 2.5, math.inf])

@@ -42,9 +42,7 @@ def kn_runs(macros, counts):
             options = {"candidates": designs, "delta": delta, "common_numbers": common}
             name = "KN, common numbers" if common else "KN"
             problem = f"{count} candidates, gaps = delta = {delta}"
-            yield repeated(
-                problem, name, lambda key, options=options: opt.kn(simulator, {}, key=key, **options), macros
-            )
+            yield repeated(problem, name, lambda key, own=options: opt.kn(simulator, {}, key=key, **own), macros)
 
 
 def three_design_runs(macros):

@@ -11,8 +11,10 @@ from tests.experiments.tolerances import assert_near, assert_rate, standard_erro
 
 def test_optimization_answers():
     figures = optimization_answers.main(quick=True)
-    assert figures["expected risk"] == pytest.approx(np.pi**-0.5, abs=1e-3)  # The larger of two standard normals.
-    assert figures["knowledge gradient"] == pytest.approx(0.2095, abs=1e-3)
+    # The larger of two standard normals, from 2,048 antithetic pairs. A pair's mean is |X - Y| / 2.
+    error = np.sqrt((1 / 2 - 1 / np.pi) / 2048)
+    assert_near(figures["expected risk"], np.pi**-0.5, error)
+    assert_near(figures["knowledge gradient"], 0.2095, error)
     assert figures["drop rates"] == pytest.approx([0.5775, 0.1693, 0.0761], abs=1e-4)
     assert figures["allocation"] == pytest.approx([3.2785, 3.3608, 6.8427, 11.0535, 12.1038], rel=1e-3)
     assert figures["rate"] == pytest.approx(0.33744, rel=1e-4)

@@ -55,10 +55,9 @@ def test_synthetic_intervals():
     rng = np.random.default_rng(0)
     expected = []
     for x1, x2 in figures["inputs"]:
-        means = [
-            bootstrapped_mean(rng, x1, truth["p"], 2) + bootstrapped_mean(rng, x2, truth["q"], 1) for _ in range(500)
-        ]
-        expected.append(np.quantile(means, [0.05, 0.95]))
+        p = [bootstrapped_mean(rng, x1, truth["p"], degree=2) for _ in range(500)]
+        q = [bootstrapped_mean(rng, x2, truth["q"], degree=1) for _ in range(500)]
+        expected.append(np.quantile(np.add(p, q), [0.05, 0.95]))
     found = np.array(figures["bounds"]["All, 2,500 replications", "quantile"])
     widths = np.diff(expected)
 

@@ -29,7 +29,7 @@ def test_validation_power():
     assert_same_rates(verdicts.mean(axis=(1, 2)), independent, [SINGLE_TESTS[case][0] for case in cases], 4000)
 
     whole = figures["whole"][3][20]
-    assert_rate(whole[ALIGNED, "omnibus"][:, ::2], at_most=ALPHA)
+    assert_rate(whole[ALIGNED, "omnibus"][:, ::2], at_most=ALPHA)  # Half of the systems, for the same reason.
     shifted = (1.0308, 1, 0.5)
     assert_rate(whole[shifted, "omnibus"][:, ::2], at_least=SINGLE_TESTS[*shifted, "ks"][0])
 
