@@ -4,11 +4,12 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import ArrayLike
 
 from suq_jax.core.errors import SuqError
 
@@ -19,7 +20,7 @@ T = TypeVar("T")
 class Requirements:
     """What `require` met during one trace."""
 
-    trace: Any
+    trace: object
     holds: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
     """Message -> whether its condition held. The traced function must return these."""
     nested: list[str] = dataclasses.field(default_factory=list)
@@ -40,7 +41,7 @@ def collect_requirements() -> Iterator[Requirements]:
         _open.reset(token)
 
 
-def require(condition: Any, message: str, value: T) -> T:
+def require(condition: ArrayLike, message: str, value: T) -> T:
     """Return `value` if `condition` holds everywhere; otherwise fail with `message`.
 
     In plain code the failure is a `SuqError`. In a simulator or a learner it becomes one as soon as the batch
@@ -58,7 +59,7 @@ def require(condition: Any, message: str, value: T) -> T:
         elif message not in requirements.nested:
             requirements.nested.append(message)
 
-    def poison(leaf: Any) -> Any:
+    def poison(leaf: ArrayLike) -> ArrayLike:
         return jnp.where(holds, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
     return jax.tree.map(poison, value)

@@ -2,7 +2,7 @@
 
 import hashlib
 import numbers
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from suq_jax.core.errors import SuqError
 KeyLike: TypeAlias = int | jax.Array
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: object) -> jax.Array:
     """A typed JAX key from an int, a typed key or a raw `PRNGKey`."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if not 0 <= int(key) < 2**64:

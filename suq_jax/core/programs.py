@@ -6,12 +6,14 @@ import math
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+Program: TypeAlias = ClosedJaxpr | Jaxpr
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -21,7 +23,7 @@ UNTRACEABLE = (
 )
 
 
-def fingerprint(program: Any, *, callbacks: Callable[[Any], Any] = id) -> str:
+def fingerprint(program: Program, *, callbacks: Callable[[object], object] = id) -> str:
     """Equal for closed jaxprs that compute the same thing, constants included, in any process.
 
     `callbacks` identifies Python code that the program calls but does not show.
@@ -51,7 +53,7 @@ LAPACK_PRIMITIVES = frozenset(
 _lapack_turn = threading.Lock()
 
 
-def thread_guard(program: Any) -> contextlib.AbstractContextManager[Any]:
+def thread_guard(program: Program) -> contextlib.AbstractContextManager[object]:
     """What a thread must hold while it runs `program` and waits for the outputs.
 
     On CPU, a batched LAPACK call blocks one of XLA's threads while the others do its work. With a caller on
@@ -61,31 +63,31 @@ def thread_guard(program: Any) -> contextlib.AbstractContextManager[Any]:
     return _lapack_turn if uses_lapack and jax.default_backend() == "cpu" else contextlib.nullcontext()
 
 
-def digest(tokens: Iterable[Any]) -> str:
+def digest(tokens: Iterable[object]) -> str:
     state = hashlib.sha256()
     for token in tokens:
         state.update(token if isinstance(token, bytes) else f"{token};".encode())
     return state.hexdigest()
 
 
-def array_bytes(value: Any) -> bytes:
+def array_bytes(value: object) -> bytes:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return f"{array.dtype}{array.shape}".encode() + array.tobytes()
 
 
-def _is_program(value: Any) -> bool:
+def _is_program(value: object) -> TypeGuard[Program]:
     return hasattr(value, "eqns") and not isinstance(value, type)
 
 
-def _parameters(equation: Any) -> Iterator[tuple[str, Any]]:
+def _parameters(equation: JaxprEqn) -> Iterator[tuple[str, object]]:
     for name, value in sorted(equation.params.items()):
         for item in value if isinstance(value, tuple | list) else [value]:
             yield name, item
 
 
-def all_equations(program: Any) -> Iterator[Any]:
+def all_equations(program: Program) -> Iterator[JaxprEqn]:
     for equation in program.eqns:
         yield equation
         for _, item in _parameters(equation):
@@ -93,11 +95,11 @@ def all_equations(program: Any) -> Iterator[Any]:
                 yield from all_equations(item)
 
 
-def peak_bytes(program: Any) -> int:
+def peak_bytes(program: Program) -> int:
     """The most memory that `program`'s arrays hold at once, if each is freed after its last use."""
-    body = getattr(program, "jaxpr", program)
+    body = program.jaxpr if isinstance(program, ClosedJaxpr) else program
 
-    def size(variable: Any) -> int:
+    def size(variable: Var | Literal) -> int:
         itemsize = getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
         return itemsize * math.prod(getattr(variable.aval, "shape", ()))
 
@@ -113,12 +115,12 @@ def peak_bytes(program: Any) -> int:
     return peak
 
 
-def _tokens(program: Any, callbacks: Callable[[Any], Any]) -> Iterator[Any]:
+def _tokens(program: Program, callbacks: Callable[[object], object]) -> Iterator[object]:
     """Everything that decides what `program` computes, in a form that is the same in every process."""
-    body = getattr(program, "jaxpr", program)
-    numbers: dict[Any, int] = {}
+    body = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+    numbers: dict[Var, int] = {}
 
-    def name(variable: Any) -> Any:
+    def name(variable: Var | Literal) -> bytes | int:
         if isinstance(variable, Literal):
             return array_bytes(variable.val) + str(variable.aval).encode()
         return numbers.setdefault(variable, len(numbers))

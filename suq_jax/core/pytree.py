@@ -5,6 +5,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from suq_jax.core.errors import SuqError
 
@@ -22,7 +24,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def leading_size(tree: Any, what: str) -> int:
+def leading_size(tree: PyTree, what: str) -> int:
     """The length of the first axis, which every leaf of `tree` must share."""
     shapes = {jax.tree_util.keystr(path) or "it": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
     if not shapes:
@@ -36,7 +38,7 @@ def leading_size(tree: Any, what: str) -> int:
     return int(size)
 
 
-def take(tree: T, index: Any) -> T:
+def take(tree: T, index: object) -> T:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -45,12 +47,12 @@ def take(tree: T, index: Any) -> T:
 class Untraced:
     """A pytree with its traced leaves taken out."""
 
-    structure: Any
-    leaves: tuple[Any, ...]
+    structure: PyTreeDef
+    leaves: tuple[object, ...]
     """None marks the place of a traced leaf; no real leaf is None."""
 
 
-def partition(tree: Any) -> tuple[list[Any], Untraced]:
+def partition(tree: PyTree) -> tuple[list[PyTree], Untraced]:
     """Split `tree` into its arrays and floats, and the rest (ints, strings, functions)."""
     leaves, structure = jax.tree.flatten(tree)
     is_traced = [isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float) for leaf in leaves]
@@ -58,19 +60,19 @@ def partition(tree: Any) -> tuple[list[Any], Untraced]:
     return [leaf for leaf, traced in zip(leaves, is_traced, strict=True) if traced], Untraced(structure, rest)
 
 
-def combine(traced: list[Any], rest: Untraced) -> Any:
+def combine(traced: list[PyTree], rest: Untraced) -> PyTree:
     """The inverse of `partition`."""
     remaining = iter(traced)
     return jax.tree.unflatten(rest.structure, [next(remaining) if leaf is None else leaf for leaf in rest.leaves])
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: PyTree) -> PyTree:
     """`tree` with arrays for leaves. A list of numbers is one array, and a DataFrame a dict of columns."""
 
-    def is_array_like(node: Any) -> bool:
+    def is_array_like(node: object) -> bool:
         return isinstance(node, list) and all(np.isscalar(item) or is_array_like(item) for item in node)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if hasattr(leaf, "columns"):
             return {name: np.asarray(leaf[name]) for name in leaf.columns}
         try:
@@ -81,7 +83,7 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_array_like)
 
 
-def as_stacked(tree: Any, what: str) -> Any:
+def as_stacked(tree: PyTree, what: str) -> PyTree:
     """`as_arrays`, for a tree with a leading axis. A list of like trees is stacked, unless it could be one tree."""
     tree = as_arrays(tree)
     if not isinstance(tree, list) or not tree:

@@ -22,7 +22,8 @@ def worker_count() -> int:
 
 def map_on_cores(function: Callable[[T], U], items: Iterable[T], workers: int | None = None) -> list[U]:
     """`function` of each item, in order, by default on a thread per core. The threads keep the caller's precision."""
-    items, x64 = list(items), x64_is_on()
+    items = list(items)
+    x64 = x64_is_on()
 
     def run(item: T) -> U:
         with jax.enable_x64(x64):

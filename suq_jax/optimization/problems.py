@@ -87,8 +87,8 @@ def pick(outputs: Mapping[str, Any], kpi: str | None) -> Any:
 def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> dict[str, jax.Array]:
     """One replication's KPIs as floats, so that a `require` that fails in it shows as NaN whatever their type."""
     with collect_requirements() as requirements:
-        outputs = named_outputs(function(*arguments, **keywords))
-    outputs = {name: jnp.asarray(value, float) for name, value in outputs.items()}
+        returned = named_outputs(function(*arguments, **keywords))
+    outputs = {name: jnp.asarray(value, float) for name, value in returned.items()}
     for message, holds in requirements.holds.items():
         outputs = require(holds, message, outputs)
     return outputs

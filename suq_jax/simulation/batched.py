@@ -1,23 +1,27 @@
 """Running a JAX simulator: one compiled program, vmapped over a batch and sharded over the local devices."""
 
 import contextlib
+import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from suq_jax.core.compiling import compiled_once
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.programs import thread_guard
 from suq_jax.core.pytree import partition, take
 from suq_jax.core.threads import x64_is_on
+from suq_jax.core.types import SimulatorFunction, Stacked
 from suq_jax.simulation.devices import (
+    CompilerOptions,
     Tiling,
     choose_tiling,
     compiler_options,
@@ -30,25 +34,31 @@ from suq_jax.simulation.work import Outputs, Work, check_finite
 
 MAX_BATCHES_PER_CHUNK = 32
 """Keeps progress, checkpoints and Ctrl-C responsive in a long study."""
+CASE, CASE_STREAM, STREAM, FIRST_REPLICATION, INSTANCES = range(5)
+"""The columns of a tile table. The last is the first of several."""
+_LARGEST_FLOAT32 = 1e38
+_FLOAT32_RESOLVES = 1e-6
+_FLOAT64_RESOLVES = 1e-12
+"""Relative differences that are more than rounding."""
 
 
 class BatchedEvaluator:
     """The `Evaluator` for JAX simulators."""
 
     def __init__(self, work: Work, batch_size: int | None, tiling: Tiling | None = None) -> None:
-        check_signature(work.simulator, list(work.cases), "key")
-        self.work, self.shape = work, work.shape
+        simulator = cast(SimulatorFunction, work.simulator)
+        check_signature(simulator, list(work.cases), "key")
+        self.work = work
+        self.shape = work.shape
         self.x64 = x64_is_on()
         known, rest = partition(dict(work.known))
-        # Lists, because JAX would sort a dict's keys and the design's columns follow the pool's order.
-        known, pool = (
-            _as_arrays(known, "A known model"),
-            [_as_arrays(v, repr(k)) for k, v in work.pool.items()],
-        )
+        known = _as_arrays(known, "A known model")
+        # A list, because JAX would sort a dict's keys and the design's columns follow the pool's order.
+        pool = [_as_arrays(stacked, repr(name)) for name, stacked in work.pool.items()]
         cases = {name: _as_arrays(case, f"`{name}s`") for name, case in work.cases.items()}
         one = functools.partial(jax.tree.map, lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
         instances = dict(zip(work.pool, one(pool), strict=True))
-        self.replication = trace_replication(work.simulator, work.key, (known, instances, one(cases)), rest)
+        self.replication = trace_replication(simulator, work.key, (known, instances, one(cases)), rest)
 
         self.guard = thread_guard(self.replication.program)
         self.devices = tuple(jax.local_devices())
@@ -59,7 +69,6 @@ class BatchedEvaluator:
             lanes=batch_size or default_lanes(self.replication),
             workers=workers,
         )
-        self.tiles_per_row = -(-work.replications // self.tiling.width)
         self.tiles_per_call = self.tiling.tiles * len(self.devices)
         takes_turns = not isinstance(self.guard, contextlib.nullcontext)
         fills_cores = math.prod(self.shape) >= workers and not takes_turns
@@ -69,6 +78,17 @@ class BatchedEvaluator:
         self.program = compiled_once(signature, lambda: batch_program(*signature))
         everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
         self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)
+
+    @property
+    def tiles_per_row(self) -> int:
+        return math.ceil(self.work.replications / self.tiling.width)
+
+    def moved_to(self, work: Work) -> Self:
+        """The evaluator of other runs of the same models, with the same program."""
+        moved = copy.copy(self)
+        moved.work = work
+        moved.shape = work.shape
+        return moved
 
     def compile(self) -> None:
         """Compile now, so that threads do not each do it."""
@@ -82,7 +102,8 @@ class BatchedEvaluator:
         return row * self.work.replications + part * self.tiling.width
 
     def evaluate(self, start: int, stop: int) -> Outputs:
-        first, last = self._tile_at(start), self._tile_at(stop)
+        first = self._tile_at(start)
+        last = self._tile_at(stop)
         parts = []
         for tile in range(first, last, self.tiles_per_call):
             table = self.tile_table(tile, last)
@@ -90,7 +111,8 @@ class BatchedEvaluator:
                 arrays = [np.asarray(array) for array in self.program(*self.inputs, table)]
             arrays = [array[: last - tile] for array in arrays]
             if self.work.replications % self.tiling.width:
-                wanted = table[: last - tile, 3:4] + np.arange(self.tiling.width) < self.work.replications
+                indices = table[: last - tile, FIRST_REPLICATION, None] + np.arange(self.tiling.width)
+                wanted = indices < self.work.first_replication + self.work.replications
                 arrays = [array[wanted] for array in arrays]
             parts.append([array.ravel() for array in arrays])
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
@@ -105,12 +127,13 @@ class BatchedEvaluator:
         return outputs
 
     def tile_table(self, first: int, stop: int) -> np.ndarray:
-        """A row per tile of one call: case, stream, configuration, first replication, then instance indices."""
+        """A row per tile of one call, which says what it runs and from which streams."""
         tiles = np.minimum(first + np.arange(self.tiles_per_call), stop - 1)  # The last tile pads a short call.
         row, part = np.divmod(tiles, self.tiles_per_row)
         case, configuration = np.divmod(row, self.shape[1])
-        stream = np.zeros_like(case) if self.work.common_numbers else case
-        columns = [case, stream, configuration, part * self.tiling.width]
+        case_stream = np.zeros_like(case) if self.work.common_numbers else case
+        first_replication = self.work.first_replication + part * self.tiling.width
+        columns = [case, case_stream, self.work.stream_at(configuration), first_replication]
         return np.column_stack([*columns, self.work.instances_at(case, configuration)]).astype(np.int32)
 
     def _tile_at(self, position: int) -> int:
@@ -119,24 +142,31 @@ class BatchedEvaluator:
 
 
 def batch_program(
-    replication: Replication, names: tuple[str, ...], width: int, devices: tuple[Any, ...], options: tuple[Any, ...]
-) -> Any:
+    replication: Replication,
+    names: tuple[str, ...],
+    width: int,
+    devices: tuple[jax.Device, ...],
+    options: CompilerOptions,
+) -> jax.stages.Wrapped:
     """The jitted function from (key, known, pool, cases, tile table) to arrays of shape (tiles, width)."""
 
-    def run_batch(key: jax.Array, known: Any, pool: Any, cases: Any, table: jax.Array) -> list[jax.Array]:
+    def run_batch(
+        key: jax.Array, known: list[jax.Array], pool: list[Stacked], cases: Stacked, table: jax.Array
+    ) -> list[jax.Array]:
         def run_tile(tile: jax.Array) -> list[jax.Array]:
-            instances = {name: take(pool[index], tile[4 + index]) for index, name in enumerate(names)}
-            leaves = jax.tree.leaves((known, instances, take(cases, tile[0])))
-            row_key = jax.random.fold_in(jax.random.fold_in(key, tile[1]), tile[2])
+            instances = {name: take(pool[index], tile[INSTANCES + index]) for index, name in enumerate(names)}
+            leaves = jax.tree.leaves((known, instances, take(cases, tile[CASE])))
+            row_key = jax.random.fold_in(jax.random.fold_in(key, tile[CASE_STREAM]), tile[STREAM])
             return jax.vmap(
                 lambda index: jaxpr_as_fun(replication.program)(jax.random.fold_in(row_key, index), *leaves)
-            )(tile[3] + jnp.arange(width, dtype=jnp.int32))
+            )(tile[FIRST_REPLICATION] + jnp.arange(width, dtype=jnp.int32))
 
         return jax.vmap(run_tile)(table)
 
-    program: Callable[..., Any] = run_batch
+    program: Callable[..., list[jax.Array]] = run_batch
     if len(devices) > 1:
-        shared, split = PartitionSpec(), PartitionSpec("tiles")
+        shared = PartitionSpec()
+        split = PartitionSpec("tiles")
         # Users' loops start from constant carries, which the check of varying axes rejects.
         program = jax.shard_map(
             run_batch, mesh=_mesh(devices), in_specs=(*[shared] * 4, split), out_specs=split, check_vma=False
@@ -144,12 +174,12 @@ def batch_program(
     return jax.jit(program, compiler_options=dict(options))
 
 
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
+def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
     return Mesh(np.array(devices), ("tiles",))
 
 
-def _as_arrays(tree: Any, what: str) -> Any:
-    def convert(leaf: Any) -> Any:
+def _as_arrays(tree: PyTree, what: str) -> PyTree:
+    def convert(leaf: object) -> jax.Array | np.ndarray:
         if isinstance(leaf, jax.Array):
             return leaf
         array = np.asarray(leaf)
@@ -163,8 +193,9 @@ def _as_arrays(tree: Any, what: str) -> Any:
         if array.dtype.kind in "iu" and (narrowed != array).any():
             raise SuqError(f"{what} holds integers beyond 32 bits. Rescale them, or turn on JAX's x64 mode.")
         if narrowed.dtype == np.float32 != array.dtype and array.ndim and len(array):
-            spread, size = np.ptp(array.clip(-1e38, 1e38), axis=0), np.abs(array).max(axis=0)
-            if np.all(spread < 1e-6 * size) and np.any(spread > 1e-12 * size):
+            spread = np.ptp(array.clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32), axis=0)
+            size = np.abs(array).max(axis=0)
+            if np.all(spread < _FLOAT32_RESOLVES * size) and np.any(spread > _FLOAT64_RESOLVES * size):
                 warn(f"{what} has values too close together for float32. Subtract their offset, or turn on x64.")
         return narrowed
 

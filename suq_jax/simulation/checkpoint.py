@@ -82,7 +82,7 @@ def _identity(evaluator: BatchedEvaluator | HostEvaluator) -> dict[str, Any]:
         simulator = fingerprint((programs.fingerprint(replication.program, callbacks=fingerprint), replication.kpis))
         models = jax.tree.leaves(evaluator.inputs[1:])
     else:
-        simulator = fingerprint(work.simulator.function)
+        simulator = fingerprint(evaluator.function)
         models = [evaluator.known, evaluator.pool, evaluator.cases]
     return {
         "sizes": list(work.shape),

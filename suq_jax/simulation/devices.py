@@ -4,13 +4,15 @@ import contextlib
 import dataclasses
 import math
 import os
-from typing import Any
+from typing import TypeAlias
 
 import jax
 
 from suq_jax.core.chunking import even_size, most_at_once
 from suq_jax.core.threads import worker_count
 from suq_jax.simulation.tracing import Replication
+
+CompilerOptions: TypeAlias = tuple[tuple[str, int | str], ...]
 
 CPU_LOOP_LANES = 256
 """An event loop revisits its whole state at every step, so the batch has to stay in cache."""
@@ -27,11 +29,11 @@ def concurrent_batches() -> int:
     return max(1, worker_count() // jax.local_device_count())
 
 
-def compiler_options(platform: str, *, lanes: int, fills_cores: bool) -> tuple[tuple[str, Any], ...]:
+def compiler_options(platform: str, *, lanes: int, fills_cores: bool) -> CompilerOptions:
     """XLA's options for a batch's program. Any that the user has set are left alone."""
     if platform != "cpu":
         return ()
-    options: dict[str, Any] = {}
+    options: dict[str, int | str] = {}
     if not jax.config.read("jax_disable_most_optimizations"):
         # This level still vectorises. The next runs no faster, and takes half as long again to compile.
         options["xla_backend_optimization_level"] = 1
@@ -48,7 +50,7 @@ def compiler_options(platform: str, *, lanes: int, fills_cores: bool) -> tuple[t
     return tuple((name, value) for name, value in options.items() if name not in os.getenv("XLA_FLAGS", ""))
 
 
-def partitioner(devices: int) -> contextlib.AbstractContextManager[Any]:
+def partitioner(devices: int) -> contextlib.AbstractContextManager[object]:
     """The context in which to compile and call a program that is sharded over so many devices."""
     if devices == 1 or jax.__version_info__ >= (0, 12, 1):
         return contextlib.nullcontext()

@@ -4,8 +4,9 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, TypeAlias
+from concurrent.futures import Executor as FuturesExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeAlias, cast
 
 import cloudpickle
 import jax
@@ -14,6 +15,7 @@ import loky
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.threads import x64_is_on
+from suq_jax.core.types import DaskClient, Executor
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.devices import concurrent_batches
 from suq_jax.simulation.hosted import HostEvaluator
@@ -21,9 +23,12 @@ from suq_jax.simulation.work import Evaluator, Outputs
 
 Submit: TypeAlias = Callable[[int, int], Future[Outputs]]
 
+_IDLE_SECONDS = 300
+"""Workers outlive a study for this long, so that the next need not start them again."""
+
 
 @contextlib.contextmanager
-def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Any) -> Iterator[Submit]:
+def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executor | None) -> Iterator[Submit]:
     """A function that starts the chunk between two positions."""
     with contextlib.ExitStack() as stack:
         if executor is None and isinstance(evaluator, BatchedEvaluator):
@@ -31,31 +36,34 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Any) ->
         if isinstance(executor, ThreadPoolExecutor):
             if isinstance(evaluator, BatchedEvaluator):
                 evaluator.compile()
-            yield lambda start, stop: executor.submit(evaluator.evaluate, start, stop)
+            threads = executor
+            yield lambda start, stop: threads.submit(evaluator.evaluate, start, stop)
             return
-        parcel: Any = _pack(evaluator)
+        parcel: bytes | Future[bytes] = _pack(evaluator)
         if hasattr(executor, "get_executor"):
+            client = cast(DaskClient, executor)
             # A Dask task, unlike scattered data, is sent once and survives the death of the worker that holds it.
-            parcel, executor = executor.submit(bytes, parcel, pure=False), executor.get_executor(pure=False)
-        processes = _processes(executor)
-        yield lambda start, stop: processes.submit(_evaluate_parcel, parcel, x64_is_on(), start, stop)
+            parcel = client.submit(bytes, parcel, pure=False)
+            executor = client.get_executor(pure=False)
+        processes = _processes(cast(FuturesExecutor | None, executor))
+        yield lambda start, stop: processes.submit(_evaluate_parcel, cast(bytes, parcel), x64_is_on(), start, stop)
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise SuqError(f"`executor` must be a Dask client or a concurrent.futures executor, not {executor!r}.")
 
 
-def _processes(executor: Any) -> Executor:
+def _processes(executor: FuturesExecutor | None) -> FuturesExecutor:
     if executor is None:
-        return loky.get_reusable_executor(joblib.cpu_count(), timeout=300)
+        return loky.get_reusable_executor(joblib.cpu_count(), timeout=_IDLE_SECONDS)
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         warn(
             "This executor forks its workers, which deadlocks JAX, so as many fresh processes run the study "
             "instead. To use your own, create it with mp_context=multiprocessing.get_context('spawn')."
         )
-        return loky.get_reusable_executor(executor._max_workers, timeout=300)
+        return loky.get_reusable_executor(getattr(executor, "_max_workers", None), timeout=_IDLE_SECONDS)
     return executor
 
 

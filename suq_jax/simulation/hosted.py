@@ -1,14 +1,17 @@
 """Running a plain Python simulator, one replication at a time."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Self, cast
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import take
+from suq_jax.core.types import SimulatorFunction
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
 
@@ -17,10 +20,10 @@ MAX_CHUNK = 1024
 
 @dataclasses.dataclass(frozen=True)
 class HostSimulator:
-    function: Callable[..., Any]
+    function: SimulatorFunction
 
 
-def host(function: Callable[..., Any]) -> HostSimulator:
+def host(function: SimulatorFunction) -> HostSimulator:
     """Mark `function(rng, models)` as a plain Python simulator, to be run in a process per core.
 
     `rng` is the replication's own NumPy Generator; take all randomness from it. The instances in `models` are
@@ -35,30 +38,41 @@ class HostEvaluator:
     """The `Evaluator` for `host` simulators."""
 
     def __init__(self, work: Work, batch_size: int | None) -> None:
-        check_signature(work.simulator.function, list(work.cases), "rng")
-        self.work, self.shape, self.batch_size = work, work.shape, batch_size
+        self.function = cast(HostSimulator, work.simulator).function
+        check_signature(self.function, list(work.cases), "rng")
+        self.work = work
+        self.shape = work.shape
+        self.batch_size = batch_size
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
-        self.known, self.pool, self.cases = (
-            _rebuilt(dict(trees), _read_only) for trees in (work.known, work.pool, work.cases)
-        )
+        self.known = _rebuilt(dict(work.known), _read_only)
+        self.pool = _rebuilt(dict(work.pool), _read_only)
+        self.cases = _rebuilt(dict(work.cases), _read_only)
+
+    def moved_to(self, work: Work) -> Self:
+        """The evaluator of other runs of the same models."""
+        moved = copy.copy(self)
+        moved.work = work
+        moved.shape = work.shape
+        return moved
 
     def edges(self, chunks: int) -> np.ndarray:
         total = int(np.prod(self.shape))
         return np.append(np.arange(0, total, self.batch_size or np.clip(total // chunks, 1, MAX_CHUNK)), total)
 
     def evaluate(self, start: int, stop: int) -> Outputs:
-        rows: list[dict[str, Any]] = []
+        rows: list[dict[str, ArrayLike]] = []
         for position in range(start, stop):
             row, replication = divmod(position, self.shape[2])
             case, configuration = divmod(row, self.shape[1])
             if position == start or replication == 0:
                 chosen = zip(self.pool.items(), self.work.instances_at(case, configuration), strict=True)
                 instances = {name: take(stacked, index) for (name, stacked), index in chosen}
-            place = (0 if self.work.common_numbers else case, configuration, replication)
+            stream = int(self.work.stream_at(configuration))
+            place = (0 if self.work.common_numbers else case, stream, self.work.first_replication + replication)
             rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))
             try:
                 models = _rebuilt(self.known | instances, lambda model: model)
-                returned = self.work.simulator.function(rng, models, **take(self.cases, case))
+                returned = self.function(rng, models, **take(self.cases, case))
                 rows.append(named_outputs(returned))
             except Exception as error:
                 raise SuqError(
@@ -74,17 +88,17 @@ class HostEvaluator:
         return outputs
 
 
-def _rebuilt(tree: Any, change: Callable[[Any], Any]) -> Any:
+def _rebuilt(tree: PyTree, change: Callable[[PyTree], PyTree]) -> PyTree:
     """New lists and dicts, in their own order, so that a replication that edits them affects no other."""
     if type(tree) is dict:
         return {name: _rebuilt(item, change) for name, item in tree.items()}
     return [_rebuilt(item, change) for item in tree] if type(tree) is list else change(tree)
 
 
-def _read_only(tree: Any) -> Any:
+def _read_only(tree: PyTree) -> PyTree:
     """NumPy arrays that cannot be written to, since replications share them."""
 
-    def locked(leaf: Any) -> Any:
+    def locked(leaf: object) -> object:
         if not isinstance(leaf, jax.Array | np.ndarray):
             return leaf
         view = np.asarray(leaf).view()

@@ -2,16 +2,15 @@
 
 import importlib.util
 import sys
-from typing import Any
 
 import tqdm
 
 
-def progress_bar(total: int, remaining: int, wanted: bool | None) -> Any:
+def progress_bar(total: int, remaining: int, wanted: bool | None) -> tqdm.tqdm:
     """With `wanted=None`, a bar appears in a terminal or a notebook once the work has taken a second."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     in_notebook = hasattr(shell, "kernel")
-    kind: Any = tqdm.tqdm
+    kind = tqdm.tqdm
     if in_notebook and importlib.util.find_spec("ipywidgets"):
         kind = importlib.import_module("tqdm.notebook").tqdm
     shown = (in_notebook or sys.stderr.isatty()) if wanted is None else wanted

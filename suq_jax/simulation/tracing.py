@@ -12,11 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.failures import collect_requirements
 from suq_jax.core.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
 from suq_jax.core.pytree import Untraced, combine
+from suq_jax.core.types import Instance, SimulatorFunction
 from suq_jax.simulation.work import named_outputs
 
 
@@ -29,7 +32,7 @@ class Replication:
     requirements: tuple[str, ...]
     """The messages of the conditions that follow the KPIs among the outputs."""
     nested_requirements: tuple[str, ...] = dataclasses.field(compare=False)
-    program: Any = dataclasses.field(compare=False)
+    program: ClosedJaxpr = dataclasses.field(compare=False)
     """A closed jaxpr. It takes the key, then the leaves of (known, instances, case)."""
     has_loop: bool = dataclasses.field(compare=False)
     bytes: int = dataclasses.field(compare=False)
@@ -40,7 +43,12 @@ _repeatable: set[str] = set()
 """Programs that have been traced twice already. Only a call that compiles pays for the second trace."""
 
 
-def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, Any], rest: Untraced) -> Replication:
+def trace_replication(
+    simulator: SimulatorFunction,
+    key: jax.Array,
+    inputs: tuple[list[jax.Array], dict[str, Instance], PyTree],
+    rest: Untraced,
+) -> Replication:
     """Trace `simulator` on the shapes of `inputs`: the known leaves, one configuration's instances, one case."""
     seen: dict[str, Any] = {}
     if isinstance(simulator, jax.stages.Wrapped):
@@ -48,7 +56,9 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
             simulator, stop=lambda f: not isinstance(f, jax.stages.Wrapped)
         )  # A jit hides `require`.
 
-    def replicate(key: jax.Array, known: list[Any], instances: Any, case: Any) -> list[jax.Array]:
+    def replicate(
+        key: jax.Array, known: list[jax.Array], instances: dict[str, Instance], case: PyTree
+    ) -> list[jax.Array]:
         with collect_requirements() as requirements:
             outputs = named_outputs(simulator(key, combine(known, rest) | instances, **case))
         seen.update(kpis=outputs, requirements=requirements)
@@ -91,7 +101,7 @@ def trace_replication(simulator: Any, key: jax.Array, inputs: tuple[Any, Any, An
     )
 
 
-def _check_repeatable(identity: str, first: Any, second: Any) -> None:
+def _check_repeatable(identity: str, first: ClosedJaxpr, second: ClosedJaxpr) -> None:
     if fingerprint(first, callbacks=type) == fingerprint(second, callbacks=type):
         _repeatable.add(identity)
     else:
@@ -101,7 +111,7 @@ def _check_repeatable(identity: str, first: Any, second: Any) -> None:
         )
 
 
-def check_signature(function: Any, keywords: list[str], first: str) -> None:
+def check_signature(function: object, keywords: list[str], first: str) -> None:
     """Explain a simulator that cannot be called as `function(first, models, **keywords)`."""
     wanted = ", ".join([first, "models", *keywords])
     if not callable(function):

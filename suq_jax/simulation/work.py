@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Int
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import leading_size
+from suq_jax.core.types import Models, Simulator, Stacked
 
 UNNAMED = ""
 """The KPI name of a simulator that returns one scalar."""
@@ -17,33 +19,47 @@ MAX_REPLICATIONS = 2_000_000_000
 """In one call. Positions are 32-bit, and the outputs of a single KPI would fill 8 GB."""
 
 Outputs: TypeAlias = dict[str, np.ndarray]
+Index: TypeAlias = int | np.integer | Int[np.ndarray, "..."]
 
 
 @dataclasses.dataclass(frozen=True)
 class Work:
     """Replications at every (case, configuration). A position counts them in that order, from zero."""
 
-    simulator: Any
+    simulator: Simulator
     _: dataclasses.KW_ONLY
     key: jax.Array
     replications: int
-    known: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    known: Models = dataclasses.field(default_factory=dict)
     """The models that are the same everywhere."""
-    pool: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    pool: Mapping[str, Stacked] = dataclasses.field(default_factory=dict)
     """The stacked instances of the others."""
     design: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1, 0), np.int32))
     """Indices into the pool, of shape (cases or 1, configurations, len(pool))."""
-    cases: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    cases: Mapping[str, Stacked] = dataclasses.field(default_factory=dict)
     """Keyword -> pytree with a leading case axis: the states of a twin, or candidate decisions."""
     common_numbers: bool = False
     """Whether every case has the same random streams."""
+    streams: Int[np.ndarray, " configurations"] | None = None
+    """Configurations with one number here have the same random streams. By default each has its own position."""
+    first_replication: int = 0
+    """Above zero where these replications are added to earlier ones."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
         cases = leading_size(dict(self.cases), " and ".join(f"`{name}s`" for name in self.cases)) if self.cases else 1
         return cases, self.design.shape[1], self.replications
 
-    def instances_at(self, case: Any, configuration: Any) -> np.ndarray:
+    def has_models_of(self, other: "Work") -> bool:
+        """Whether the two differ only in which configurations and replications they run."""
+        return all(
+            getattr(self, name) is getattr(other, name) for name in ("simulator", "key", "known", "pool", "cases")
+        )
+
+    def stream_at(self, configuration: Index) -> Index:
+        return configuration if self.streams is None else self.streams[configuration]
+
+    def instances_at(self, case: Index, configuration: Index) -> np.ndarray:
         return self.design[case % len(self.design), configuration]
 
     def describe(self, position: int) -> str:
@@ -54,7 +70,7 @@ class Work:
             chosen = zip(self.pool, self.instances_at(case, configuration), strict=True)
             instances = ", ".join(f"{name}={index}" for name, index in chosen)
             places.append(f"configuration {configuration} (instances {instances})")
-        return ", ".join([*places, f"replication {replication}"])
+        return ", ".join([*places, f"replication {self.first_replication + replication}"])
 
 
 class Evaluator(Protocol):
@@ -77,10 +93,10 @@ def check_size(*sizes: int) -> None:
         )
 
 
-def named_outputs(returned: Any) -> dict[str, Any]:
+def named_outputs(returned: object) -> dict[str, ArrayLike]:
     """What one replication returned, checked, by KPI name in sorted order."""
     named = isinstance(returned, Mapping)
-    outputs = returned if named else {UNNAMED: returned}
+    outputs: Mapping = returned if isinstance(returned, Mapping) else {UNNAMED: returned}
     if not outputs or (named and not all(isinstance(name, str) and name for name in outputs)):
         raise SuqError(f"The simulator's dict needs KPI names as its keys, but has {list(outputs)}.")
     for name, value in outputs.items():

@@ -101,7 +101,7 @@ def potentials(problem: Problem, positions: np.ndarray) -> np.ndarray:
 def guard_of(traced: Any) -> contextlib.AbstractContextManager[Any]:
     """`thread_guard`, if the program factorises a batch of matrices. A single one, as in NUTS, blocks no thread."""
     calls = (equation for equation in all_equations(traced.jaxpr) if equation.primitive.name in LAPACK_PRIMITIVES)
-    is_batched = any(operand.aval.ndim > 2 for call in calls for operand in call.invars)
+    is_batched = any(getattr(operand.aval, "ndim", 0) > 2 for call in calls for operand in call.invars)
     return thread_guard(traced.jaxpr) if is_batched else contextlib.nullcontext()
 
 
