@@ -15,7 +15,8 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
 from suq_jax.io.tables import Table, read_table
 from suq_jax.io.writing import write_table
-from suq_jax.submodels.base import Learner, Submodel
+from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.learner import Learner
 
 RUNS = "runs"
 

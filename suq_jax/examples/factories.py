@@ -81,7 +81,7 @@ class _Line:
 class _Scheduler(sm.Classifier):
     """Makes the product with more units on order, counting a shortage and the present set-up in its favour."""
 
-    def logits(self, x: jax.Array) -> jax.Array:
+    def logits(self, x: jax.Array | np.ndarray) -> jax.Array:
         on_order, stock, set_up = x[..., :2], x[..., 2:4], x[..., 4:]
         return on_order * jnp.where(set_up == jnp.arange(2), 1.5, 1.0) + jnp.maximum(TARGET_STOCK / 2 - stock, 0)
 

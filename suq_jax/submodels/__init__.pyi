@@ -1,10 +1,11 @@
 from .base import Draws as Draws
-from .base import Learner as Learner
+from .base import GrowingSubmodel as GrowingSubmodel
 from .base import Submodel as Submodel
 from .bayesian.dirichlet_process import DirichletProcess as DirichletProcess
+from .bayesian.family_average import FamilyAverage as FamilyAverage
 from .bayesian.gaussian_process.model import GaussianProcess as GaussianProcess
+from .bayesian.model import BayesianLearner as BayesianLearner
 from .bayesian.model import BayesianModel as BayesianModel
-from .bayesian.models.family_average import FamilyAverage as FamilyAverage
 from .bayesian.posterior import Posterior as Posterior
 from .inputs.arrivals import ArrivalProcess as ArrivalProcess
 from .inputs.arrivals import PoissonArrivals as PoissonArrivals
@@ -27,6 +28,12 @@ from .inputs.families import Normal as Normal
 from .inputs.families import Weibull as Weibull
 from .inputs.periods import in_period as in_period
 from .inputs.periods import per_period as per_period
+from .learner import Learner as Learner
+from .learner import LearnerFlags as LearnerFlags
+from .learner import PreparingLearner as PreparingLearner
+from .learner import ScoringLearner as ScoringLearner
+from .learner import SimulatingLearner as SimulatingLearner
+from .learner import StackingLearner as StackingLearner
 from .neural.autoencoders import VAE as VAE
 from .neural.autoencoders import ConditionalVAE as ConditionalVAE
 from .neural.recurrent import LSTM as LSTM
@@ -45,6 +52,7 @@ from .predictors.trees import Trees as Trees
 from .resampling.blocks import MovingBlocks as MovingBlocks
 from .resampling.blocks import StationaryBlocks as StationaryBlocks
 from .resampling.bootstrap import Bootstrap as Bootstrap
+from .resampling.schemes import ArrangingLearner as ArrangingLearner
 from .resampling.schemes import BayesianWeights as BayesianWeights
 from .resampling.schemes import Clusters as Clusters
 from .resampling.schemes import Parametric as Parametric

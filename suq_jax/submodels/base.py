@@ -3,27 +3,21 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
-import jax
+from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import check_kind
-from suq_jax.core.types import Kind
-
-
-class Learner(Protocol):
-    """Fits an instance to weighted rows. `fit` must be vmappable over `key` and `weights`."""
-
-    def fit(self, key: jax.Array, data: Any, weights: jax.Array) -> Any: ...
+from suq_jax.core.types import Data, Instance, Kind, Stacked
 
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """Plausible instances of one submodel."""
+    """Plausible instances of one submodel: what `Submodel.draw` returns. Only `instances` is required."""
 
-    instances: Any
+    instances: Stacked
     """A pytree whose leading axis is the instance. None for a submodel that is known."""
-    estimate: Any = None
+    estimate: Instance = None
     """The point estimate, shaped like one instance. None where there is no such thing."""
     units: int | None = None
     """How many independent units (rows, clusters, blocks) a resample draws from. Intervals take their
@@ -42,15 +36,32 @@ class Draws:
 
 
 class Submodel(abc.ABC):
-    """A part of a simulation, with what is known about it."""
+    """A part of a simulation, with what is known about it.
+
+    A subclass defines `draw`. To take new rows in a `LiveTwin`, it also defines `extended`: see `GrowingSubmodel`.
+
+    >>> import jax
+    >>> class UnknownRate(Submodel):
+    ...     def draw(self, key, count):
+    ...         return Draws(jax.random.uniform(key, (count,), minval=1, maxval=2), 1.5, kind="posterior")
+    >>> UnknownRate().draw(jax.random.key(0), 8).instances.shape
+    (8,)
+    """
 
     group: str | None = None
     """Submodels of one group keep one instance index and count as one source."""
 
     @abc.abstractmethod
-    def draw(self, key: jax.Array, count: int) -> Draws:
-        """Draw `count` instances. A submodel that brings its own instances ignores `count`."""
+    def draw(self, key: PRNGKeyArray, count: int) -> Draws:
+        """Draw `count` instances, the same for the same `key`. One that brings its own instances ignores `count`."""
 
     def in_group(self, members: Mapping[str, "Submodel"]) -> "Submodel":
         """This submodel, ready to be drawn from the same key as its group's `members`, itself among them."""
         return self
+
+
+class GrowingSubmodel(Protocol):
+    """A `Submodel` whose data can grow, as `LiveTwin.update` needs."""
+
+    def extended(self, rows: Data) -> Submodel:
+        """A new submodel with `rows` appended. If `update` is given their labels, it also gets `clusters=`."""

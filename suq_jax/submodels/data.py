@@ -2,15 +2,16 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.types import Data
 
 
-def as_rows(data: Any) -> Any:
+def as_rows(data: Data) -> Data:
     """`data` with a finite NumPy array at each leaf, all of the same length.
 
     A DataFrame becomes a dict of its columns, or a matrix where it is one part of a tuple or dict. A list of
@@ -20,11 +21,11 @@ def as_rows(data: Any) -> Any:
     return _map_columns(_as_numbers, dict(data.items()) if _is_frame(data) else data)
 
 
-def count_rows(data: Any) -> int:
+def count_rows(data: Data) -> int:
     """The number of rows, which every part of `data` must share."""
     lengths: dict[str, int] = {}
 
-    def measure(where: str, column: Any) -> None:
+    def measure(where: str, column: Data) -> None:
         if not (isinstance(column, list | tuple | range) or len(getattr(column, "shape", ())) > 0):
             raise SuqError(f"`{where}` must be an array with a row per observation, not {column!r}.")
         lengths[where] = column.shape[0] if hasattr(column, "shape") else len(column)
@@ -38,10 +39,10 @@ def count_rows(data: Any) -> int:
     return max(lengths.values())
 
 
-def check_finite(data: Any) -> None:
+def check_finite(data: Data) -> None:
     """Refuse NaN and infinity in the numeric parts of `data`, whatever else it holds."""
 
-    def check(where: str, column: Any) -> None:
+    def check(where: str, column: Data) -> None:
         if _is_frame(column):
             _map_columns(check, dict(column.items()), where)
         elif _as_array(where, column).dtype.kind == "f":
@@ -50,10 +51,10 @@ def check_finite(data: Any) -> None:
     _map_columns(check, data)
 
 
-def take_rows(data: Any, index: np.ndarray) -> Any:
+def take_rows(data: Data, index: Int[np.ndarray, " taken"]) -> Data:
     """The given rows of `data`. Series and DataFrames stay what they are."""
 
-    def take(_: str, column: Any) -> Any:
+    def take(_: str, column: Data) -> Data:
         if hasattr(column, "iloc"):
             return column.iloc[index].reset_index(drop=True)
         return np.asarray(column)[index]
@@ -61,12 +62,12 @@ def take_rows(data: Any, index: np.ndarray) -> Any:
     return _map_columns(take, data)
 
 
-def append_rows(data: Any, more: Any) -> Any:
+def append_rows(data: Data, more: Data) -> Data:
     """`data` followed by the rows of `more`, which is laid out in the same way."""
-    later: dict[str, Any] = {}
+    later: dict[str, Data] = {}
     _map_columns(later.__setitem__, more)
 
-    def join(where: str, column: Any) -> Any:
+    def join(where: str, column: Data) -> Data:
         addition = later.pop(where, None)
         if addition is not None and np.shape(addition)[:1] == (0,):
             return column
@@ -90,7 +91,7 @@ def append_rows(data: Any, more: Any) -> Any:
     return joined
 
 
-def pad_rows(data: Any, capacity: int) -> Any:
+def pad_rows(data: Data, capacity: int) -> Data:
     """`data` with its last row repeated up to `capacity` rows. The copies are meant to get zero weight."""
     rows = count_rows(data)
     if rows > capacity:
@@ -98,7 +99,7 @@ def pad_rows(data: Any, capacity: int) -> Any:
     return take_rows(data, np.minimum(np.arange(capacity), rows - 1))
 
 
-def durations(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def durations(data: Data) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"] | None]:
     """Values and their right-censoring flags, if any, from `values` or `(values, censored)`.
 
     A dict or DataFrame has one column of values, and may have another named "censored".
@@ -120,7 +121,7 @@ def durations(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
     return values, None if censored is None else as_flags(as_column(censored, "`censored`"), "`censored`")
 
 
-def as_column(array: Any, what: str) -> np.ndarray:
+def as_column(array: object, what: str) -> Shaped[np.ndarray, " rows"]:
     if not isinstance(array, np.ndarray) or array.shape[1:] not in ((), (1,)):
         found = f"shape {array.shape}" if isinstance(array, np.ndarray) else f"a {type(array).__name__}"
         raise SuqError(f"{what} must be one number per row, not {found}.")
@@ -142,11 +143,11 @@ def refuse_rows(bad: np.ndarray, values: np.ndarray, rule: str) -> None:
         )
 
 
-def _is_frame(data: Any) -> bool:
+def _is_frame(data: object) -> bool:
     return hasattr(data, "iloc") and hasattr(data, "columns")
 
 
-def _map_columns(function: Callable[[str, Any], Any], data: Any, where: str = "data") -> Any:
+def _map_columns(function: Callable[[str, Data], object], data: Data, where: str = "data") -> Data:
     """Apply `function(name, array)` to each array of `data`. Unlike JAX, this keeps a dict's order."""
     if isinstance(data, Mapping):
         return {name: _map_columns(function, part, f"{where}[{name!r}]") for name, part in data.items()}
@@ -158,7 +159,7 @@ def _map_columns(function: Callable[[str, Any], Any], data: Any, where: str = "d
     return jax.tree.map_with_path(lambda path, leaf: function(where + jax.tree_util.keystr(path), leaf), data)
 
 
-def _as_array(where: str, column: Any) -> np.ndarray:
+def _as_array(where: str, column: Data) -> np.ndarray:
     if np.ma.is_masked(column):
         raise SuqError(f"`{where}` has masked values. Remove those rows first.")
     try:
@@ -167,7 +168,7 @@ def _as_array(where: str, column: Any) -> np.ndarray:
         raise SuqError(f"`{where}` must be a rectangular array: {error}") from error
 
 
-def _as_numbers(where: str, column: Any) -> np.ndarray:
+def _as_numbers(where: str, column: Data) -> np.ndarray:
     array = _as_array(where, column)
     if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
         missing = np.asarray(column.isna()) if hasattr(column, "isna") else False

@@ -1,14 +1,14 @@
 """Submodels that the user supplies ready-made."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
 
 from suq_jax.core.errors import SuqError, check_kind
 from suq_jax.core.pytree import as_arrays, as_stacked, leading_size
-from suq_jax.core.types import Kind
+from suq_jax.core.types import Instance, Kind, Stacked
 from suq_jax.submodels.base import Draws, Submodel
 
 
@@ -20,9 +20,9 @@ class Fixed(Submodel):
     functions reach the simulator as they are, and can set shapes.
     """
 
-    value: Any
+    value: Instance
 
-    def draw(self, key: jax.Array, count: int) -> Draws:
+    def draw(self, key: PRNGKeyArray, count: int) -> Draws:
         return Draws(instances=None, estimate=self.value)
 
 
@@ -35,16 +35,16 @@ class Instances(Submodel):
     interval is centred on `estimate`, or failing that on the mean over the instances.
     """
 
-    stacked: Any
+    stacked: Stacked
     _: dataclasses.KW_ONLY
-    estimate: Any = None
+    estimate: Instance | None = None
     group: str | None = None
     kind: Kind | None = None
 
     def __post_init__(self) -> None:
         check_kind(self.kind)
 
-    def draw(self, key: jax.Array, count: int) -> Draws:
+    def draw(self, key: PRNGKeyArray, count: int) -> Draws:
         instances = _checked(as_stacked(self.stacked, "`Instances`"), "instances")
         if leading_size(instances, "`Instances`") < 2:
             raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
@@ -58,7 +58,7 @@ class Instances(Submodel):
         return Draws(instances, estimate, kind=self.kind)
 
 
-def _checked(tree: Any, what: str) -> Any:
+def _checked(tree: PyTree, what: str) -> PyTree:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if jax.dtypes.issubdtype(leaf.dtype, np.floating) and np.isnan(leaf).any():
             raise SuqError(f"`{what}{jax.tree_util.keystr(path)}` holds {np.isnan(leaf).sum()} NaN values.")

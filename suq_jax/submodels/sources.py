@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
 
-import jax
+from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import RESERVED_NAMES, SuqError
 from suq_jax.core.keys import stream
@@ -24,7 +23,7 @@ class DrawnSubmodels:
     """Source -> its number of instances."""
 
 
-def draw_submodels(submodels: Mapping[str, Submodel], key: jax.Array, count: int) -> DrawnSubmodels:
+def draw_submodels(submodels: Mapping[str, Submodel], key: PRNGKeyArray, count: int) -> DrawnSubmodels:
     """Draw instances of every submodel. A source's stream depends on `key` and on its name alone."""
     draws: dict[str, Draws] = {}
     sources: dict[str, tuple[str, ...]] = {}
@@ -41,11 +40,12 @@ def draw_submodels(submodels: Mapping[str, Submodel], key: jax.Array, count: int
         if len(set(sizes.values())) > 1:
             raise SuqError(f"The submodels of group {source!r} need equally many instances, but have {sizes}.")
         if sizes:
-            sources[source], counts[source] = tuple(sizes), max(sizes.values())
+            sources[source] = tuple(sizes)
+            counts[source] = max(sizes.values())
     return DrawnSubmodels({name: draws[name] for name in submodels}, sources, counts)
 
 
-def group_submodels(submodels: Any) -> dict[str, dict[str, Submodel]]:
+def group_submodels(submodels: object) -> dict[str, dict[str, Submodel]]:
     """Check a user's dict of submodels and sort it by source."""
     if not isinstance(submodels, Mapping):
         raise SuqError(f"`submodels` must be a dict from names to submodels, not {type(submodels).__name__}.")

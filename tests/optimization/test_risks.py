@@ -6,7 +6,6 @@ from scipy import optimize, special, stats
 
 import suq_jax as suq
 from suq_jax import optimization as opt
-from suq_jax import submodels as sm
 from suq_jax.optimization.search.objectives import Goals, measure
 
 
@@ -70,16 +69,6 @@ def test_the_ends_of_the_ball():
     assert law.tolist() == [0, 0.5, 0.5, 0]
 
 
-def test_dirichlet_process_moments():
-    data = np.array([1.0, 3.0, 5.0, 8.0, 13.0])
-    draws = opt.DirichletProcess(sm.ExponentialDistribution(0.2), data, concentration=5).draw(0, 4000)
-    mean, square = (5 + data.mean()) / 2, (50 + (data**2).mean()) / 2
-    means, variance = draws.instances.mean, (square - mean**2) / 11
-    assert means.mean() == pytest.approx(mean, abs=4 * (variance / 4000) ** 0.5)
-    assert means.var() == pytest.approx(variance, abs=4 * ((means - mean) ** 2).std() / 4000**0.5)
-    assert draws.estimate.mean == pytest.approx(mean, abs=0.03)
-
-
 def test_knowledge_gradient_of_independent_normals():
     risks, gains = opt.knowledge_gradient(np.zeros((2, 2)), np.eye(4).reshape(2, 2, 2, 2), key=0, risk=opt.CVaR(0.5))
     error = 4 * 0.43 / 2048**0.5  # |Z1 - Z2| / 2 has the standard deviation 0.43, and the draws come in pairs.
@@ -111,7 +100,6 @@ def test_knowledge_gradient_of_the_mean_has_a_closed_form():
         (lambda: opt.worst_case_mean([1.0, 2.0], 0.1, probabilities=[-1, 2]), "must not be negative"),
         (lambda: opt.Constraint("wait", np.nan), "finite number"),
         (lambda: opt.Constraint("wait", 1, opt.CVaR), "`risk` must be"),
-        (lambda: opt.DirichletProcess(sm.Exponential(), [1.0], concentration=1), "`base` must be a distribution"),
     ],
 )
 def test_bad_input(build, message):

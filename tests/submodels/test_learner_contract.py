@@ -12,8 +12,8 @@ from sklearn import ensemble, tree
 from suq_jax import submodels as sm
 from suq_jax.core.pytree import take
 from suq_jax.submodels.data import as_rows, pad_rows, take_rows
+from suq_jax.submodels.learner import precision_of
 from suq_jax.submodels.resampling.bootstrap import resampling_weights
-from suq_jax.submodels.resampling.refits import precision_of
 
 KEY = jax.random.key(0)
 rng = np.random.default_rng(0)

@@ -41,7 +41,7 @@ class Tabulated:
         passed = xp.searchsorted(self.values, elapsed, side="right")
         return xp.maximum(self._above(passed, backend.uniform(key, np.shape(elapsed))) - elapsed, 0)
 
-    def _above(self, passed: Array, uniform: Array) -> Array:
+    def _above(self, passed: Array | int, uniform: Array) -> Array:
         xp = backend.namespace(self, uniform)
         count = len(self.values)
         index = passed + xp.asarray(uniform * (count - passed), np.int32)

@@ -46,7 +46,7 @@ def merge_groups(
     @functools.cache
     def draw(count: int) -> list[jax.Array]:
         gap_key, mark_key = jax.random.split(key)
-        times = process.sample(gap_key, (count,))
+        times = jnp.asarray(process.sample(gap_key, (count,)))
         return [times, *map(backend.computed_once, look_up(times, *backend.uniform(mark_key, (3, count))))]
 
     return ContactGroup(

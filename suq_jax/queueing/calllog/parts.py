@@ -21,6 +21,7 @@ from suq_jax.queueing.center.model import Center
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 from suq_jax.submodels.inputs.arrivals import PoissonArrivals
+from suq_jax.submodels.learner import Learner
 from suq_jax.submodels.resampling.bootstrap import Bootstrap
 from suq_jax.submodels.resampling.schemes import Clusters
 
@@ -38,7 +39,7 @@ class Roster(TypedDict):
     shifts: Float[jax.Array, " shifts"]
 
 
-def by_day(learner: object, data: Data, day: Int[np.ndarray, " rows"] | None = None) -> Bootstrap:
+def by_day(learner: Learner, data: Data, day: Int[np.ndarray, " rows"] | None = None) -> Bootstrap:
     """A submodel that is resampled in whole days with the others. Without `day`, each row is a day."""
     day = np.arange(len(jax.tree.leaves(data)[0])) if day is None else day
     return Bootstrap(learner, data, scheme=Clusters(day), group=DAYS)

@@ -1,15 +1,16 @@
 """A posterior over whole distributions, for an input with no trusted parametric family."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from suq_jax.core.errors import SuqError, check_count, check_positive
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.data import as_rows
+from suq_jax.submodels.inputs.distributions import Marginal
 from suq_jax.submodels.inputs.empirical import EmpiricalDistribution
 
 
@@ -22,8 +23,8 @@ class DirichletProcess(Submodel):
     posterior's mean distribution.
     """
 
-    base: Any
-    data: Any = dataclasses.field(repr=False)
+    base: Marginal
+    data: Data = dataclasses.field(repr=False)
     _: dataclasses.KW_ONLY
     concentration: float
     atoms: int = 200
@@ -36,7 +37,9 @@ class DirichletProcess(Submodel):
             raise SuqError(f"`base` must be a distribution, such as ExponentialDistribution(0.2), not {self.base!r}.")
 
     def draw(self, key: KeyLike, count: int) -> Draws:
-        key, count, data = as_key(key), check_count("count", count), as_rows(self.data)
+        key = as_key(key)
+        count = check_count("count", count)
+        data = as_rows(self.data)
         if getattr(data, "ndim", None) != 1:
             raise SuqError("a Dirichlet process takes one column of numbers.")
         atoms = np.asarray(self.base.sample(stream(key, "atoms"), (count, self.atoms)), float)

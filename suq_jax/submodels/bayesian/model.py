@@ -2,17 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Protocol, TypeAlias, Union
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.pytree import pytree, static
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.data import count_rows
+from suq_jax.submodels.learner import Weights
 
-Priors: TypeAlias = Mapping[str, Any]
-"""Parameter name -> a NumPyro distribution, or the value of a parameter that is known."""
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.infer.autoguide import AutoGuide
+
+ParameterPrior: TypeAlias = Union["Distribution", np.ndarray, float]
+"""A NumPyro distribution, or the value of a parameter that is known."""
+Priors: TypeAlias = Mapping[str, ParameterPrior]
+Sites: TypeAlias = dict[str, PyTree]
+"""The values of a model's latent and deterministic sites in one draw, by name."""
 
 
 class BayesianModel:
@@ -42,66 +54,74 @@ class BayesianModel:
         """The names whose priors a user may replace."""
         return ()
 
-    def prepare(self, data: Any) -> tuple["BayesianModel", Any]:
+    def prepare(self, data: Data) -> tuple["BayesianModel", Data]:
         """Check the data on the host. Return the model with its sizes settled, and the rows."""
         return self, data
 
-    def observations(self, rows: Any) -> int:
+    def observations(self, rows: Data) -> int:
         """The size of the data, for advice on collecting more."""
         return count_rows(rows)
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
         """The methods that work for these rows and priors. Raises `SuqError` if no posterior exists."""
         return self.methods
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
+    def context(self, rows: Data, weights: Float[jax.Array, " rows"], prior: Priors) -> PyTree:
         """What `model` and `instance` both need, such as the data's scale. Padding has weight 0, rows 1."""
         return None
 
-    def model(self, rows: Any, weights: jax.Array, context: Any) -> None:
+    def model(self, rows: Data, weights: Float[jax.Array, " rows"], context: PyTree) -> None:
         """The NumPyro model. Each row's log likelihood counts with its weight."""
         raise SuqError(f"{self.name} must define `model(rows, weights, context)`.")
 
-    def instance(self, sites: dict[str, Any], context: Any) -> Any:
+    def instance(self, sites: Sites, context: PyTree) -> Instance:
         """The instance for one draw of the latent and deterministic sites."""
         return sites
 
-    def initial(self, key: jax.Array, context: Any) -> dict[str, jax.Array]:
+    def initial(self, key: PRNGKeyArray, context: PyTree) -> dict[str, jax.Array]:
         """Starting values for any of the sites."""
         return {}
 
-    def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., Any]) -> Any:
+    def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., object]) -> "AutoGuide | None":
         """A NumPyro autoguide for SVI, or None for the default."""
         return None
 
-    def monitored(self, instance: Any, rows: Any) -> Any:
+    def monitored(self, instance: Instance, rows: Data) -> PyTree:
         """Quantities that are identified though the sites are not, such as a few predictions."""
         return ()
 
-    def infer(self, problem: "Problem", key: jax.Array, count: int, method: "Method") -> Draws:
+    def infer(self, problem: "Problem", key: PRNGKeyArray, count: int, method: "Method") -> Draws:
         """Draw instances. A model with several stages overrides this."""
         return method.run(problem, key, count)
 
-    def exact(self, problem: "Problem", key: jax.Array, count: int) -> Draws:
+    def exact(self, problem: "Problem", key: PRNGKeyArray, count: int) -> Draws:
         """Independent draws from a closed form, for a model whose `methods` include "exact"."""
         raise SuqError(f'{self.name} offers the method "exact", so it must define `exact(problem, key, count)`.')
 
-    def report(self, draws: Draws, rows: Any, weights: Any) -> Mapping[str, float]:
+    def report(self, draws: Draws, rows: Data, weights: Weights) -> Mapping[str, float]:
         """Further diagnostics, computed on the host."""
         return {}
+
+
+class BayesianLearner(Protocol):
+    """A learner that `Posterior` accepts too."""
+
+    def bayesian(self) -> BayesianModel:
+        """The model of the same data, whose instances have the form of the learner's."""
 
 
 @pytree
 class Problem:
     """A model and its data. The model is static; new data or hyperparameters compile nothing."""
 
-    rows: Any
-    weights: Any
-    prior: dict[str, Any]
+    rows: Data
+    weights: Weights
+    """Empty for a NumPyro function that takes no mask."""
+    prior: Priors
     model: BayesianModel = static()
 
-    def context(self) -> Any:
-        return self.model.context(self.rows, self.weights, self.prior)
+    def context(self) -> PyTree:
+        return self.model.context(self.rows, jnp.asarray(self.weights), self.prior)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,15 +139,11 @@ class Method:
     target_accept: float
     steps: int
     learning_rate: float
+    sampler: Callable[[Problem, jax.Array, int, "Method"], Draws]
+    """Runs the method that `name` names."""
 
-    def run(self, problem: Problem, key: jax.Array, count: int) -> Draws:
-        if self.name == "exact":
-            return problem.model.exact(problem, key, count)
-        # The methods import this module, and SVI loads optax.
-        from suq_jax.submodels.bayesian.inference import importance, nuts, variational
-
-        draw = {"nuts": nuts.draw, "svi": variational.draw, "importance": importance.draw}[self.name]
-        return draw(problem, key, count, self)
+    def run(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
+        return self.sampler(problem, key, count, self)
 
     def warn(self, finding: str) -> None:
         warn(f"The posterior of {self.subject} is unreliable: {finding}")

@@ -4,45 +4,49 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, PyTree, PyTreeDef
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.programs import UNTRACEABLE, fingerprint
 from suq_jax.core.pytree import Untraced, as_arrays, combine, partition
+from suq_jax.core.types import Data
 from suq_jax.submodels.bayesian.inference.density import Density
-from suq_jax.submodels.bayesian.model import BayesianModel, Problem
+from suq_jax.submodels.bayesian.model import BayesianModel, Problem, Sites
 from suq_jax.submodels.data import as_rows, pad_rows
+from suq_jax.submodels.learner import Weights
 
 MIN_SPREAD = 30
 """Values whose standard deviation spans fewer floating-point numbers than this are visibly rounded."""
+FLOAT64_ROUNDING = 1e-12
+"""Values that vary by less than this share of their size are constant."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Function(BayesianModel):
+class NumPyroFunction(BayesianModel):
     """Equal to another when their traces are equal.
 
     A new lambda with the old body then shares its programs, and an old one whose globals changed does not.
     """
 
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Callable[..., object] = dataclasses.field(compare=False)
     untraced: Untraced = dataclasses.field(compare=False)
     takes_mask: bool
-    trace: Any = None
+    trace: tuple[str, PyTreeDef] | None = None
 
     @property
     def name(self) -> str:
         return getattr(self.function, "__name__", "the model")
 
-    def model(self, rows: Any, weights: jax.Array, context: Any) -> None:
+    def model(self, rows: Data, weights: Weights, context: PyTree) -> None:
         mask = {"mask": weights > 0} if self.takes_mask else {}
         self.function(combine(rows, self.untraced), **mask)
 
 
-def function_problem(function: Callable[..., Any], data: Any, capacity: int | None) -> tuple[Problem, int | None]:
+def function_problem(function: Callable[..., object], data: Data, capacity: int | None) -> tuple[Problem, int | None]:
     """The problem of `function(data)`, and the number of rows if the data have a row axis."""
     takes_mask = _takes_mask(function)
     if capacity is not None and not takes_mask:
@@ -53,7 +57,7 @@ def function_problem(function: Callable[..., Any], data: Any, capacity: int | No
     data = _as_numbers(data)
     lengths = {len(leaf) for leaf in jax.tree.leaves(data) if np.ndim(leaf)}
     observations = min(lengths) if len(lengths) == 1 else None
-    weights = None
+    weights = np.zeros(0)
     if takes_mask:
         if observations is None:
             raise SuqError(f"a model with a `mask` needs arrays of one length, not of lengths {sorted(lengths)}.")
@@ -62,7 +66,7 @@ def function_problem(function: Callable[..., Any], data: Any, capacity: int | No
 
     arrays, untraced = partition(data)
     try:
-        return _identified(Problem(arrays, weights, {}, Function(function, untraced, takes_mask))), observations
+        return _identified(Problem(arrays, weights, {}, NumPyroFunction(function, untraced, takes_mask))), observations
     except UNTRACEABLE as error:
         if capacity is not None:
             raise SuqError(
@@ -72,25 +76,25 @@ def function_problem(function: Callable[..., Any], data: Any, capacity: int | No
 
     # The model reads its data with NumPy or Python, so they become constants and new data compile anew.
     @functools.wraps(function)
-    def closed(_: None, **mask: Any) -> None:
+    def closed(_: None, **mask: Bool[jax.Array, " rows"]) -> None:
         function(data, **mask)
 
-    return _identified(Problem([], weights, {}, Function(closed, partition(None)[1], takes_mask))), observations
+    return _identified(Problem([], weights, {}, NumPyroFunction(closed, partition(None)[1], takes_mask))), observations
 
 
 def _identified(problem: Problem) -> Problem:
-    def everything(rows: Any, weights: Any) -> Any:
+    def everything(rows: Data, weights: Weights) -> tuple[jax.Array, Sites]:
         density = Density(dataclasses.replace(problem, rows=rows, weights=weights))
         position = jnp.zeros(density.size, density.dtype)
         return density.sampled_potential(position), density.sites(position)
 
     program, outputs = jax.make_jaxpr(everything, return_shape=True)(problem.rows, problem.weights)
-    assert isinstance(problem.model, Function)
+    assert isinstance(problem.model, NumPyroFunction)
     model = dataclasses.replace(problem.model, trace=(fingerprint(program), jax.tree.structure(outputs)))
     return dataclasses.replace(problem, model=model)
 
 
-def _takes_mask(function: Callable[..., Any]) -> bool:
+def _takes_mask(function: Callable[..., object]) -> bool:
     signature = inspect.signature(function)
     takes_mask = "mask" in signature.parameters
     try:
@@ -103,7 +107,7 @@ def _takes_mask(function: Callable[..., Any]) -> bool:
     return takes_mask
 
 
-def _as_numbers(data: Any) -> Any:
+def _as_numbers(data: Data) -> Data:
     """`data` with checked arrays for its columns. Lone numbers and strings stay as they are."""
     checked = as_arrays(data)
     for path, leaf in jax.tree.leaves_with_path(checked):
@@ -127,6 +131,7 @@ def _check_precision(where: str, values: np.ndarray) -> None:
     if dtype.kind in "iu" and (values.astype(dtype) != values).any():
         raise SuqError(f"{where} holds whole numbers too large for {dtype}. {advice}")
     if dtype.kind == "f":
-        spread, size = (values - values[0]).std(axis=0), np.abs(values).max(axis=0)
-        if ((spread > 1e-12 * size) & (spread < MIN_SPREAD * np.finfo(dtype).eps * size)).any():
+        spread = (values - values[0]).std(axis=0)
+        size = np.abs(values).max(axis=0)
+        if ((spread > FLOAT64_ROUNDING * size) & (spread < MIN_SPREAD * np.finfo(dtype).eps * size)).any():
             warn(f"{where} varies too little for its size, so {dtype} rounds much of the variation away. {advice}")

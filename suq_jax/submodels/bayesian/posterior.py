@@ -3,19 +3,29 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.core.programs import array_bytes, digest
 from suq_jax.core.pytree import as_arrays
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.bayesian.model import BayesianLearner, BayesianModel, Method, Priors, Problem
 from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows
-from suq_jax.submodels.resampling.refits import precision_of
+from suq_jax.submodels.learner import Learner, has_hook, precision_of
+
+
+class _Latest(TypedDict, total=False):
+    """The last draw that a group asked of a posterior, which its other parts reuse."""
+
+    members: Mapping[str, Submodel] | None
+    request: tuple[list[int], int]
+    draws: Draws
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,8 +49,8 @@ class Posterior(Submodel):
     (0.2, (64,))
     """
 
-    model: Any
-    data: Any = dataclasses.field(repr=False)
+    model: BayesianModel | Learner | Callable[..., object]
+    data: Data = dataclasses.field(repr=False)
     _: dataclasses.KW_ONLY
     prior: Priors | None = None
     method: str | None = None
@@ -52,9 +62,9 @@ class Posterior(Submodel):
     target_accept: float = 0.9
     steps: int | None = None
     learning_rate: float | None = None
-    _history: tuple[Any, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
+    _history: tuple[Data | str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
     """After `extended`: the data first given, then a digest of each addition."""
-    _latest: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
+    _latest: _Latest = dataclasses.field(default_factory=_Latest, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.model, type):
@@ -79,20 +89,20 @@ class Posterior(Submodel):
     def draw(self, key: KeyLike, count: int) -> Draws:
         return self._draw(as_key(key), count, None)
 
-    def estimate(self, key: KeyLike = 0) -> Any:
+    def estimate(self, key: KeyLike = 0) -> Instance:
         """The point estimate: the instance at the posterior's mean."""
         if (estimate := self.draw(key, 2).estimate) is None:
             raise SuqError("No one instance can stand for this posterior. Use `draw` to get several.")
         return estimate
 
-    def extended(self, rows: Any) -> Self:
+    def extended(self, rows: Data) -> Self:
         """This submodel with `rows` appended to its data."""
         longer = dataclasses.replace(self, data=append_rows(self.data, rows))
         addition = digest(map(array_bytes, jax.tree.leaves(as_arrays(rows))))
         object.__setattr__(longer, "_history", (*(self._history or (self.data,)), addition))
         return longer
 
-    def map(self, function: Callable[[Any], Any]) -> Submodel:
+    def map(self, function: Callable[[Instance], Instance]) -> Submodel:
         """The submodel whose instances are `function` of this one's. All such parts share each draw."""
         if self.group is None:
             raise SuqError(
@@ -106,7 +116,7 @@ class Posterior(Submodel):
         if not isinstance(site, str):
             raise TypeError(f"A site's name is a string, not {site!r}.")
 
-        def select(instance: Any) -> Any:
+        def select(instance: Instance) -> Instance:
             sites = instance if isinstance(instance, Mapping) else vars(instance)
             return sites[check_choice("site", site, list(sites))]
 
@@ -127,26 +137,33 @@ class Posterior(Submodel):
         """The Bayesian form of a learner; None for a NumPyro function."""
         if isinstance(self.model, BayesianModel):
             return self.model
-        if hasattr(self.model, "bayesian"):
+        if has_hook(self.model, BayesianLearner):
             return self.model.bayesian()
-        if callable(self.model) and not hasattr(self.model, "fit"):
+        if callable(self.model) and not has_hook(self.model, Learner):
             return None
         from suq_jax.submodels.bayesian.models.counterparts import counterpart  # It loads NumPyro.
 
         return counterpart(self.model)
 
-    def _draw(self, key: jax.Array, count: int, label: str | None) -> Draws:
+    def _draw(self, key: PRNGKeyArray, count: int, label: str | None) -> Draws:
+        # These load NumPyro.
+        from suq_jax.submodels.bayesian.inference.methods import draw
         from suq_jax.submodels.bayesian.numpyro_function import function_problem
         from suq_jax.submodels.bayesian.priors import checked_priors
 
-        count, model = check_count("count", count), self._counterpart()
+        count = check_count("count", count)
+        model = self._counterpart()
         if model is None:
+            assert callable(self.model)
             problem, observations = function_problem(self.model, self.data, self.capacity)
-            model, methods = problem.model, problem.model.methods
+            model = problem.model
+            methods = problem.model.methods
         else:
             model, rows = model.prepare(as_rows(self.data))
-            prior, size = checked_priors(self.prior or {}, model), count_rows(rows)
-            methods, observations = model.methods_for(rows, prior), model.observations(rows)
+            prior = checked_priors(self.prior or {}, model)
+            size = count_rows(rows)
+            methods = model.methods_for(rows, prior)
+            observations = model.observations(rows)
             weights = (np.arange(self.capacity or size) < size).astype(float)
             problem = Problem(pad_rows(rows, len(weights)), weights, prior, model)
 
@@ -165,6 +182,7 @@ class Posterior(Submodel):
             target_accept=float(self.target_accept),
             steps=self.steps or model.steps,
             learning_rate=float(self.learning_rate or model.learning_rate),
+            sampler=draw,
         )
         with precision_of(model):
             draws = model.infer(problem, key, count, method)
@@ -181,7 +199,7 @@ class _Part(Submodel):
     """A function of a posterior's instances."""
 
     whole: Posterior
-    function: Callable[[Any], Any] | None
+    function: Callable[[Instance], Instance] | None
     group: str | None
     members: Mapping[str, Submodel] | None = dataclasses.field(default=None, repr=False)
 
@@ -193,13 +211,13 @@ class _Part(Submodel):
         estimate = None if draws.estimate is None else jax.device_get(self.function(draws.estimate))
         return dataclasses.replace(draws, instances=instances, estimate=estimate)
 
-    def extended(self, rows: Any) -> Self:
+    def extended(self, rows: Data) -> Self:
         return dataclasses.replace(self, whole=self.whole.extended(rows))
 
     def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
         return dataclasses.replace(self, members=members)
 
-    def _draw_whole(self, key: jax.Array, count: int) -> Draws:
+    def _draw_whole(self, key: PRNGKeyArray, count: int) -> Draws:
         """Parts of one posterior get the same draws, and different posteriors of a group independent ones."""
         wholes = {name: getattr(member, "whole", member) for name, member in (self.members or {}).items()}
         related = {
@@ -214,8 +232,9 @@ class _Part(Submodel):
             return self.whole._draw(key, count, min(same, default=None))
         # The parts are drawn one after another for the same `members`, and only the first need run the sampler.
         label = min(same)
-        latest, request = related[label]._latest, (jax.random.key_data(key).tolist(), count)
+        latest = related[label]._latest
+        request = (jax.random.key_data(key).tolist(), count)
         if latest.get("members") is not self.members or latest["request"] != request:
             draws = self.whole._draw(stream(key, label), count, label)
-            latest.update(members=self.members, request=request, draws=draws)
+            latest.update(_Latest(members=self.members, request=request, draws=draws))
         return latest["draws"]

@@ -2,19 +2,24 @@
 
 import abc
 import warnings
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jaxtyping import ArrayLike, Float, PyTree
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from suq_jax.core.errors import SuqError, check_choice
-from suq_jax.submodels.bayesian.model import BayesianModel, Priors
+from suq_jax.core.types import Data, Instance
+from suq_jax.submodels.bayesian.model import BayesianModel, ParameterPrior, Priors, Sites
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 LEVEL_WIDTH = 10.0
 """The default prior's standard deviation for the log of a scale, or for a location in units of the data's
@@ -30,25 +35,32 @@ class Counterpart(BayesianModel, abc.ABC):
     float64: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def sample_prior(self, rows: Any, weights: jax.Array, context: Any, /) -> Any:
+    def sample_prior(self, rows: Data, weights: Weights, context: PyTree, /) -> Instance:
         """Declare the parameters, and build the instance from them. `context` is the user's priors, by default."""
 
     @abc.abstractmethod
-    def log_likelihood(self, instance: Any, rows: Any) -> jax.Array:
+    def log_likelihood(self, instance: Instance, rows: Data) -> Float[Array, " rows"]:
         """One value per row."""
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
+    def context(self, rows: Data, weights: Weights, prior: Priors) -> PyTree:
         return prior
 
-    def model(self, rows: Any, weights: jax.Array, context: Any) -> None:
+    def model(self, rows: Data, weights: Weights, context: PyTree) -> None:
         instance = numpyro.deterministic("instance", self.sample_prior(rows, weights, context))
         numpyro.factor("rows", jnp.where(weights > 0, self.log_likelihood(instance, rows), 0).sum())
 
-    def instance(self, sites: dict[str, Any], context: Any) -> Any:
+    def instance(self, sites: Sites, context: PyTree) -> Instance:
         return sites["instance"]
 
 
-def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = constraints.real) -> jax.Array:
+def parameter(
+    name: str,
+    prior: ParameterPrior,
+    *,
+    near: ArrayLike,
+    spread: ArrayLike,
+    support: constraints.Constraint = constraints.real,
+) -> jax.Array:
     """A parameter shaped like `near`, under `prior` truncated to `support`; or `prior` itself if it is a value.
 
     The sampled coordinate is about (value - near) / spread, so samplers start near the data and take steps of
@@ -65,9 +77,11 @@ def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = c
     support = _narrower(prior.support, support)
     transform = biject_to(support)
     if support is constraints.real:
-        centre, step = near, spread
+        centre = near
+        step = spread
     else:
-        low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        low = getattr(support, "lower_bound", -np.inf)
+        high = getattr(support, "upper_bound", np.inf)
         margin = jnp.minimum(spread / 100, (high - low) / 4)
         near = jnp.clip(near, low + margin, high - margin)
         centre = transform.inv(near)
@@ -83,26 +97,28 @@ def parameter(name: str, prior: Any, *, near: Any, spread: Any, support: Any = c
     return value
 
 
-def positive(name: str, prior: Any, *, near: Any, relative_spread: Any = 1.0, least: float = 0.0) -> jax.Array:
+def positive(
+    name: str, prior: ParameterPrior, *, near: ArrayLike, relative_spread: ArrayLike = 1.0, least: float = 0.0
+) -> jax.Array:
     """A `parameter` that exceeds `least`."""
     support = constraints.greater_than(least)
     return parameter(name, prior, near=near, spread=relative_spread * near, support=support)
 
 
-def level_prior(level: Any) -> dist.Distribution:
+def level_prior(level: ArrayLike) -> dist.Distribution:
     return dist.LogNormal(backend.namespace(level).log(level), LEVEL_WIDTH)
 
 
-def priors_under(part: str, prior: Priors) -> dict[str, Any]:
+def priors_under(part: str, prior: Priors) -> dict[str, ParameterPrior]:
     """The priors named "part.name", by that last name."""
     return {name.removeprefix(f"{part}."): value for name, value in prior.items() if name.startswith(f"{part}.")}
 
 
-def is_distribution(prior: Any) -> bool:
+def is_distribution(prior: object) -> TypeGuard[dist.Distribution]:
     return isinstance(prior, dist.Distribution)
 
 
-def gamma_hyperparameters(prior: Any) -> tuple[Any, Any] | None:
+def gamma_hyperparameters(prior: ParameterPrior | None) -> tuple[ArrayLike, ArrayLike] | None:
     """The shape and rate of a prior in the Gamma family; None for any other."""
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         return gamma_hyperparameters(prior.base_dist)
@@ -111,7 +127,7 @@ def gamma_hyperparameters(prior: Any) -> tuple[Any, Any] | None:
     return (prior.concentration, prior.rate) if isinstance(prior, dist.Gamma) else None
 
 
-def hyperparameter(value: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+def hyperparameter(value: ArrayLike, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
     """A conjugate prior's hyperparameter, or a known value, in the shape of the parameter `name`."""
     try:
         return np.broadcast_to(np.asarray(value, float), shape)
@@ -121,7 +137,7 @@ def hyperparameter(value: Any, name: str, shape: tuple[int, ...] = ()) -> np.nda
         ) from None
 
 
-def checked_priors(prior: Priors, model: BayesianModel) -> dict[str, Any]:
+def checked_priors(prior: Priors, model: BayesianModel) -> dict[str, ParameterPrior]:
     """A user's priors with float arrays for leaves, so that other hyperparameters compile nothing."""
     if prior and not model.parameters:
         raise SuqError(f"{model.name} takes no `prior`.")
@@ -142,7 +158,7 @@ def checked_priors(prior: Priors, model: BayesianModel) -> dict[str, Any]:
     return checked
 
 
-def check_known(prior: Priors, names: Any, low: float = 0.0, high: float = np.inf) -> None:
+def check_known(prior: Priors, names: Iterable[str], low: float = 0.0, high: float = np.inf) -> None:
     """Refuse a known value of any of `names` that does not lie strictly between the bounds."""
     for name in names:
         value = prior.get(name)
@@ -150,15 +166,17 @@ def check_known(prior: Priors, names: Any, low: float = 0.0, high: float = np.in
             raise SuqError(f"the known value of {name!r} must lie between {low} and {high}, not {value}.")
 
 
-def _as_float(leaf: Any) -> Any:
+def _as_float(leaf: object) -> object:
     return np.asarray(leaf, float) if np.asarray(leaf).dtype.kind in "iuf" else leaf
 
 
-def _elementwise(support: Any) -> Any:
+def _elementwise(support: constraints.Constraint) -> constraints.Constraint:
     return _elementwise(support.base_constraint) if isinstance(support, constraints.independent) else support
 
 
-def _log_mass(prior: Any, support: Any, shape: tuple[int, ...]) -> Any:
+def _log_mass(
+    prior: dist.Distribution, support: constraints.Constraint, shape: tuple[int, ...]
+) -> Float[ArrayLike, ""]:
     """The log of the prior's probability of `support`. An evidence depends on it, though no draw does."""
     own = _elementwise(prior.support)
     if support is constraints.real or (own is constraints.positive and not hasattr(support, "upper_bound")):
@@ -174,7 +192,7 @@ def _log_mass(prior: Any, support: Any, shape: tuple[int, ...]) -> Any:
         return 0.0
 
 
-def _narrower(first: Any, second: Any) -> Any:
+def _narrower(first: constraints.Constraint, second: constraints.Constraint) -> constraints.Constraint:
     """The intersection of two intervals of the real line."""
     supports = [_elementwise(first), second]
     lows = [support.lower_bound for support in supports if hasattr(support, "lower_bound")]

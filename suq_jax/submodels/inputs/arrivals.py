@@ -2,21 +2,25 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from types import ModuleType
+from typing import ClassVar, Self
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Data
 from suq_jax.submodels.data import as_column, refuse_rows
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
 from suq_jax.submodels.numerics.fitting import as_float
 from suq_jax.submodels.resampling.schemes import Clusters, Parametric, Rows, Scheme
 
-_MOST_UNROLLED = 48
+_MOST_UNROLLED = 48  # periods; beyond this a search compiles to less than a chain of selections
 
 
 @pytree
@@ -28,21 +32,21 @@ class ArrivalProcess:
     (130.0, 80.0)
     """
 
-    edges: Array
-    rates: Array
+    edges: Float[Array, " periods+1"]
+    rates: Float[Array, " periods"]
 
-    def rate(self, time: Array) -> Array:
+    def rate(self, time: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         xp, edges, rates = self._arrays(time)
         time = xp.asarray(time)[..., None]
         return xp.where((edges[:-1] <= time) & (time < edges[1:]), rates, 0.0).sum(axis=-1)
 
-    def cumulative(self, time: Array) -> Array:
+    def cumulative(self, time: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """The expected number of arrivals up to `time`."""
         xp, edges, rates = self._arrays(time)
         spent = xp.clip(xp.asarray(time)[..., None], edges[:-1], edges[1:]) - edges[:-1]
         return (rates * spent).sum(axis=-1)
 
-    def inverse_cumulative(self, expected: Array) -> Array:
+    def inverse_cumulative(self, expected: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """The time at which `cumulative` passes `expected`; infinite if it never does."""
         xp, edges, rates = self._arrays(expected)
         expected = xp.asarray(expected)
@@ -64,7 +68,7 @@ class ArrivalProcess:
         time = xp.minimum(start + xp.where(never, 0.0, expected - level) * gap, end)
         return backend.computed_once(xp.where(never, math.inf, time)[()])
 
-    def sample(self, key: Randomness, shape: Shape = (), *, start: Array = None) -> Array:
+    def sample(self, key: Randomness, shape: Shape = (), *, start: Numeric | None = None) -> Float[Array, "*shape"]:
         """The next arrival times after `start`, in order along the last axis; infinite after the last one.
 
         If the last time is finite, the process may have had more arrivals than were asked for.
@@ -76,9 +80,10 @@ class ArrivalProcess:
         times = self.inverse_cumulative(self.cumulative(start) + levels)
         return backend.namespace(times).maximum(times, start)
 
-    def _arrays(self, argument: Array) -> tuple[Any, Array, Array]:
+    def _arrays(self, argument: Numeric) -> tuple[ModuleType, Array, Array]:
         xp = backend.namespace(self, argument)
-        edges, rates = 1.0 * xp.asarray(self.edges), 1.0 * xp.asarray(self.rates)
+        edges = 1.0 * xp.asarray(self.edges)
+        rates = 1.0 * xp.asarray(self.rates)
         if edges.ndim != 1 or rates.shape != (len(edges) - 1,):
             raise SuqError(f"Arrivals need one more edge than rates, not shapes {edges.shape}, {rates.shape}.")
         return xp, edges, rates
@@ -96,9 +101,9 @@ class PoissonArrivals:
     - counts of shape `(days, periods)`, or `(counts, exposure)` with the fraction of each period observed.
     """
 
-    edges: Any
+    edges: Sequence[float] | np.ndarray
     float64: ClassVar[bool] = True
-    poolable: ClassVar[bool] = True
+    merge_duplicates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         edges = np.asarray(self.edges, float)
@@ -106,7 +111,7 @@ class PoissonArrivals:
             raise SuqError(f"`edges` must be at least two finite times in increasing order, not {self.edges}.")
         object.__setattr__(self, "edges", tuple(edges.tolist()))
 
-    def arrange(self, data: Any, scheme: Scheme | None) -> tuple[Any, Scheme, int]:
+    def arrange(self, data: Data, scheme: Scheme | None) -> tuple[Data, Scheme, int]:
         """The data as a row of counts per day, the scheme for those rows, and the number of arrivals."""
         if isinstance(scheme, Clusters) and self._holds_times(data):
             days = np.arange(len(scheme.names))
@@ -120,12 +125,14 @@ class PoissonArrivals:
             )
         scheme = scheme or (Rows() if len(counts) > 1 else Parametric())
         if isinstance(scheme, Parametric):
-            counts, exposure = counts.sum(axis=0, keepdims=True), exposure.sum(axis=0, keepdims=True)
+            counts = counts.sum(axis=0, keepdims=True)
+            exposure = exposure.sum(axis=0, keepdims=True)
         return (counts, exposure), scheme, int(counts.sum())
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         if self._holds_times(data):
-            times, periods = self._times(data), len(self.edges) - 1
+            times = self._times(data)
+            periods = len(self.edges) - 1
             if len(times) == periods > 1 and not (times % 1).any():
                 warn(f"{periods} whole numbers are read as arrival times. Give one day's counts as `[counts]`.")
             data = self._count(data, 0, 1)
@@ -144,7 +151,7 @@ class PoissonArrivals:
         refuse_rows((exposure == 0) & (counts > 0), counts, "a period without exposure must have no arrivals")
         return self, (counts.astype(float), exposure.astype(float))
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> ArrivalProcess:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> ArrivalProcess:
         """Fit to counts, or to `(counts, exposure)`."""
         counts, exposure = data if isinstance(data, tuple) else (data, np.ones(np.shape(data)))
         if np.ndim(counts) != 2:
@@ -154,21 +161,26 @@ class PoissonArrivals:
         process = ArrivalProcess(as_float(self.edges), rates)
         return require(observed > 0, "A period was never observed. Widen it, or give more days.", process)
 
-    def simulate(self, rng: np.random.Generator, instance: ArrivalProcess, data: Any) -> Any:
+    def simulate(self, rng: np.random.Generator, instance: ArrivalProcess, data: Data) -> Data:
         _, exposure = data
         return rng.poisson(instance.rates * np.diff(self.edges) * exposure).astype(float), exposure
 
-    def _holds_times(self, data: Any) -> bool:
+    def _holds_times(self, data: Data) -> bool:
         if isinstance(data, dict):
             return len(data) == 1 and len(self.edges) > 2
         return isinstance(data, np.ndarray) and data.ndim == 1
 
-    def _times(self, data: Any) -> np.ndarray:
+    def _times(self, data: Data) -> np.ndarray:
         return as_column(next(iter(data.values())) if isinstance(data, dict) else data, "arrival times")
 
-    def _count(self, data: Any, day: Any, days: int) -> np.ndarray:
-        times, first, last = self._times(data), self.edges[0], self.edges[-1]
+    def _count(
+        self, data: Data, day: int | Int[np.ndarray, " arrivals"], days: int
+    ) -> Float[np.ndarray, "days periods"]:
+        times = self._times(data)
+        first = self.edges[0]
+        last = self.edges[-1]
         refuse_rows((times < first) | (times > last), times, f"arrival times must lie from {first} to {last}")
         counts = np.zeros((days, len(self.edges) - 1))
-        np.add.at(counts, (day, np.searchsorted(self.edges[1:-1], times, side="right")), 1)
+        period = np.searchsorted(self.edges[1:-1], times, side="right")
+        np.add.at(counts, (np.asarray(day), period), 1)
         return counts

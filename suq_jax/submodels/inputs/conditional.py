@@ -1,21 +1,27 @@
 """A distribution whose parameters depend on covariates."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Data
 from suq_jax.submodels.inputs.distributions import Distribution
 from suq_jax.submodels.inputs.families import ALL_CENSORED, Family
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
-from suq_jax.submodels.numerics.fitting import as_float, maximise, weighted_mean, weighted_moments
+from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
+from suq_jax.submodels.numerics.fitting import as_float, maximise, rounded_to_float32, weighted_mean, weighted_moments
 from suq_jax.submodels.predictors.supervised import as_features, split_response
+
+_RANK_PRECISION = 0.6  # A direction is redundant if its variance is zero to this share of the digits.
 
 
 @pytree
@@ -26,8 +32,8 @@ class ConditionalDistribution:
     """
 
     base: Distribution
-    coefficients: Array
-    centre: Array = 0.0
+    coefficients: Float[Array, "features parameters"]
+    centre: Float[Numeric, "#features"] = 0.0
 
     def given(self, x: Array) -> Distribution:
         """The law at `x`, with all the methods of a distribution."""
@@ -35,17 +41,17 @@ class ConditionalDistribution:
         coefficients = xp.asarray(self.coefficients)
         return self.base.moved(backend.matmul(as_features(xp, x, len(coefficients)) - self.centre, coefficients))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array) -> Numeric:
         """The mean at `x`."""
-        return self.given(x).mean  # type: ignore[attr-defined]
+        return self.given(x).mean
 
     def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
         return self.given(given).sample(key, shape)
 
-    def sample_remaining(self, key: Randomness, elapsed: Array, *, given: Array) -> Array:
+    def sample_remaining(self, key: Randomness, elapsed: Float[Numeric, "*batch"], *, given: Array) -> Array:
         return self.given(given).sample_remaining(key, elapsed)
 
-    def log_prob(self, value: Array, given: Array) -> Array:
+    def log_prob(self, value: Float[Numeric, "*batch"], given: Array) -> Array:
         return self.given(given).log_prob(value)
 
 
@@ -65,21 +71,21 @@ class Conditional:
         if not isinstance(self.family, Family):
             raise SuqError(f"`family` must be a family such as Gamma() or Normal(), not {self.family!r}.")
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         covariates, response = split_response(data)
         return self, (covariates, self.family.prepare(response)[1])
 
-    def simulate(self, rng: np.random.Generator, instance: ConditionalDistribution, data: Any) -> Any:
+    def simulate(self, rng: np.random.Generator, instance: ConditionalDistribution, data: Data) -> Data:
         covariates, response = data
         return covariates, self.family.simulate(rng, instance.given(covariates), response)
 
-    def log_likelihood(self, instance: ConditionalDistribution, data: Any) -> jax.Array:
+    def log_likelihood(self, instance: ConditionalDistribution, data: Data) -> Float[Array, " rows"]:
         return self.family.log_likelihood(instance.given(data[0]), data[1])
 
-    def score(self, instance: ConditionalDistribution, data: Any) -> dict[str, Array]:
+    def score(self, instance: ConditionalDistribution, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return {"log_prob": self.log_likelihood(instance, data)}
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> ConditionalDistribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> ConditionalDistribution:
         weights = as_float(weights)
         # A row outside the resample may be absurdly unlikely, and must not reach the gradient.
         rows = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
@@ -108,12 +114,11 @@ class Conditional:
         return require(converged, message, fitted)
 
 
-def _whitening(covariates: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _whitening(covariates: jax.Array, weights: Float[jax.Array, " rows"]) -> tuple[jax.Array, jax.Array]:
     """A centre, and the matrix that then makes the covariates uncorrelated. Redundant ones are mapped to zero."""
     mean, std = weighted_moments(covariates, weights)
     std = jnp.where(std > 0, std, jnp.inf)
     standard = (covariates - mean) / std
     variances, axes = jnp.linalg.eigh(backend.matmul(weights / weights.sum() * standard.T, standard))
-    useful = variances > jnp.finfo(variances.dtype).eps ** 0.6
-    # The centre is a float32 number, so that a simulator of either precision subtracts the very same one.
-    return jax.lax.reduce_precision(mean, 8, 23), axes / jnp.sqrt(jnp.where(useful, variances, jnp.inf)) / std[:, None]
+    useful = variances > jnp.finfo(variances.dtype).eps ** _RANK_PRECISION
+    return rounded_to_float32(mean), axes / jnp.sqrt(jnp.where(useful, variances, jnp.inf)) / std[:, None]

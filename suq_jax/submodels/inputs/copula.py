@@ -3,23 +3,31 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from types import ModuleType
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Data
 from suq_jax.submodels.data import as_flags, as_rows, count_rows, refuse_rows
+from suq_jax.submodels.inputs.distributions import Marginal
 from suq_jax.submodels.inputs.families import Family, simulate_complete
+from suq_jax.submodels.learner import Learner, Weights
 from suq_jax.submodels.numerics import backend, normal_tails
-from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
 from suq_jax.submodels.numerics.fitting import as_float, maximise, weighted_mean
 from suq_jax.submodels.numerics.truncated_pair import draw_above
 
-_BARRIER = 0.5
+_BARRIER = 0.5  # the weight of log det(correlation) in the penalised likelihood
+_HIGHEST_SCORE = 8.0  # for a time that has outlasted every value of a law with steps
 
 
 @pytree
@@ -29,8 +37,8 @@ class CopulaDistribution:
     `correlation` is that of the scores: a number for two marginals, or a matrix. Values lie on the last axis.
     """
 
-    marginals: tuple[Any, ...]
-    correlation: Array
+    marginals: tuple[Marginal, ...]
+    correlation: Float[Numeric, "..."]
 
     def __post_init__(self) -> None:
         if type(self.correlation) is float and not -1 <= self.correlation <= 1:
@@ -40,7 +48,7 @@ class CopulaDistribution:
     def mean(self) -> Array:
         return backend.namespace(self).stack([law.mean for law in self.marginals], axis=-1)
 
-    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape marginals"]:
         xp = backend.namespace(self, key)
         noise = backend.normal(key, (len(self.marginals), *backend.as_shape(shape)))
         if len(self.marginals) == 2:
@@ -49,7 +57,7 @@ class CopulaDistribution:
         scores = backend.matmul(xp.linalg.cholesky(self._matrix(xp)), noise.reshape(len(noise), -1))
         return self._values(xp, scores.reshape(noise.shape))
 
-    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+    def sample_remaining(self, key: Randomness, elapsed: Float[Array, "*batch 2"]) -> Float[Array, "*batch 2"]:
         """For two marginals, a draw of X - elapsed given that both values exceed `elapsed`, of shape `(..., 2)`.
 
         A contact in service has outlasted its wait in patience and its time in service in handle time, and both
@@ -66,10 +74,10 @@ class CopulaDistribution:
         scores = draw_above(key, (first, second), self._pair_correlation(xp))
         return xp.maximum(self._values(xp, scores) - elapsed, 0.0)
 
-    def log_prob(self, value: Array, given: None = None) -> Array:
+    def log_prob(self, value: Float[Array, "*batch marginals"], given: None = None) -> Float[Array, "*batch"]:
         return self.log_likelihood(value)
 
-    def log_likelihood(self, values: Array, censored: Array = False, unseen: Array = False) -> Array:
+    def log_likelihood(self, values: Array, censored: Array | bool = False, unseen: Array | bool = False) -> Array:
         """Each row's log likelihood, where a value is `censored` if only known to be exceeded, or wholly `unseen`.
 
         That is the joint density of the row's observed values, times the chance, given them, that the censored
@@ -81,36 +89,41 @@ class CopulaDistribution:
             xp.moveaxis(xp.broadcast_to(xp.asarray(part), values.shape), -1, 0) for part in (censored, unseen, values)
         )
         scores = xp.stack([law.to_normal(value) for law, value in zip(self.marginals, values, strict=True)])
-        observed, bounded = ~(censored | unseen), censored & ~unseen & (scores > -math.inf)
+        observed = ~(censored | unseen)
+        bounded = censored & ~unseen & (scores > -math.inf)
         scores = xp.where(xp.isinf(scores), 0.0, scores)
-        total, mean = 0.0, xp.zeros(scores.shape)
+        total = 0.0
+        mean = xp.zeros(scores.shape)
         covariance = self._matrix(xp).reshape(len(scores), len(scores), *[1] * (scores.ndim - 1))
         for index, law in enumerate(self.marginals):  # condition on the observed values, one by one
-            variance, surprise = covariance[index, index], scores[index] - mean[index]
-            ratio = (scores[index] ** 2 - surprise**2 / variance - xp.log(variance)) / 2
+            variance = covariance[index, index]
+            innovation = scores[index] - mean[index]
+            ratio = (scores[index] ** 2 - innovation**2 / variance - xp.log(variance)) / 2
             total += xp.where(observed[index], law.log_prob(values[index]) + ratio, 0.0)
             gain = xp.where(observed[index], covariance[index] / variance, 0.0)
-            mean, covariance = mean + gain * surprise, covariance - gain[:, None] * covariance[index]
+            mean = mean + gain * innovation
+            covariance = covariance - gain[:, None] * covariance[index]
         variance = xp.stack([covariance[index, index] for index in range(len(scores))])
         margin = xp.where(bounded, (mean - scores) / xp.sqrt(xp.where(bounded, variance, 1.0)), 0.0).sum(axis=0)
         count = bounded.sum(axis=0)
         return total + xp.where(count == 0, 0.0, xp.where(count == 1, normal_tails.log_cdf(margin), math.nan))
 
-    def _values(self, xp: Any, scores: Any) -> Array:
+    def _values(self, xp: ModuleType, scores: Sequence[Array]) -> Array:
         columns = [law.from_normal(score) for law, score in zip(self.marginals, scores, strict=True)]
         # Selected, because JAX 0.12 would compute every column inside a `stack`, without vectorising.
-        values = 0.0
+        values: Numeric = 0.0
         for index, column in enumerate(columns):
             values = xp.where(
                 np.arange(len(columns)) == index, backend.computed_once(xp.asarray(column))[..., None], values
             )
-        return values
+        return xp.asarray(values)
 
-    def _pair_correlation(self, xp: Any) -> Array:
+    def _pair_correlation(self, xp: ModuleType) -> Numeric:
         return self.correlation if np.ndim(self.correlation) == 0 else self._matrix(xp)[0, 1]
 
-    def _matrix(self, xp: Any) -> Array:
-        size, correlation = len(self.marginals), xp.asarray(self.correlation)
+    def _matrix(self, xp: ModuleType) -> Array:
+        size = len(self.marginals)
+        correlation = xp.asarray(self.correlation)
         if size == 2 and correlation.ndim == 0:
             return xp.where(np.eye(2, dtype=bool), 1.0, correlation)
         if correlation.shape != (size, size):
@@ -118,11 +131,11 @@ class CopulaDistribution:
         return correlation
 
 
-def _bound(xp: Any, law: Any, elapsed: Array) -> Array:
+def _bound(xp: ModuleType, law: Marginal, elapsed: Array) -> Array:
     """The score that X > elapsed must exceed. For a law with steps, it is the top of the step."""
     if hasattr(law, "moved"):
         return law.to_normal(elapsed)
-    return xp.minimum(-normal_tails.inverse_log_cdf(law.log_survival(elapsed)), 8.0)
+    return xp.minimum(-normal_tails.inverse_log_cdf(law.log_survival(elapsed)), _HIGHEST_SCORE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +151,7 @@ class GaussianCopula:
     therefore penalised by -log det(correlation) / 2, which keeps the peak inside and otherwise moves it by O(1 / n).
     """
 
-    marginals: tuple[Any, ...]
+    marginals: tuple[Learner, ...]
     float64: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -148,10 +161,10 @@ class GaussianCopula:
         object.__setattr__(self, "marginals", marginals)
 
     @property
-    def poolable(self) -> bool:
+    def merge_duplicates(self) -> bool:
         return all(isinstance(marginal, Family) for marginal in self.marginals)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         parts = list(data.values()) if isinstance(data, dict) else data if isinstance(data, tuple) else [data]
         if len(parts) == len(self.marginals) and all(np.ndim(part) == 1 for part in parts):
             parts = [np.column_stack(parts)]
@@ -161,12 +174,14 @@ class GaussianCopula:
                 f"a copula's values, and any `censored` and `unseen` flags, need a column for each of its "
                 f"{len(self.marginals)} marginals, but have shapes {shapes}."
             )
-        values, flags = parts[0].astype(float), [as_flags(part, "a copula's flags") for part in parts[1:]]
-        censored, unseen = [*flags, *[np.zeros(values.shape, bool)] * 2][:2]
+        values = parts[0].astype(float)
+        flags = [as_flags(part, "a copula's flags") for part in parts[1:]]
+        censored, unseen = _both_flags(flags, values.shape)
         censored = censored & ~unseen
         refuse_rows(censored.sum(axis=1) > 1, censored.sum(axis=1), "a row can have one censored value at most")
         for index, marginal in enumerate(self.marginals):
-            column, hidden = values[:, index], (censored | unseen)[:, index]
+            column = values[:, index]
+            hidden = (censored | unseen)[:, index]
             if hidden.all():
                 raise SuqError(f"column {index} has no observed value, so its law cannot be located.")
             if isinstance(marginal, Family):
@@ -177,15 +192,16 @@ class GaussianCopula:
                 raise SuqError(f"column {index} has censored or unseen values, so it needs a family such as Gamma().")
         return self, (values, censored, unseen) if flags else values
 
-    def simulate(self, rng: np.random.Generator, instance: CopulaDistribution, data: Any) -> np.ndarray:
+    def simulate(self, rng: np.random.Generator, instance: CopulaDistribution, data: Data) -> np.ndarray:
         return simulate_complete(rng, instance, data)
 
-    def log_likelihood(self, instance: CopulaDistribution, data: Any) -> jax.Array:
+    def log_likelihood(self, instance: CopulaDistribution, data: Data) -> Float[Array, " rows"]:
         return instance.log_likelihood(*_with_flags(data))
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> CopulaDistribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> CopulaDistribution:
         values, censored, unseen = _with_flags(data)
-        weights, size = as_float(weights), len(self.marginals)
+        weights = as_float(weights)
+        size = len(self.marginals)
         starts = [
             marginal.first_fit(values[:, index], jnp.where(unseen[:, index], 0.0, weights))
             if isinstance(marginal, Family)
@@ -214,9 +230,14 @@ class GaussianCopula:
         return require(converged, message, fitted)
 
 
-def _with_flags(data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _both_flags(flags: Sequence[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
+    """`censored` and `unseen`, all False where they were not given."""
+    return [flags[index] if index < len(flags) else np.zeros(shape, bool) for index in range(2)]
+
+
+def _with_flags(data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
     values, *flags = data if isinstance(data, tuple) else (data,)
-    censored, unseen = (jnp.asarray(flag, bool) for flag in [*flags, *[np.zeros(np.shape(values))] * 2][:2])
+    censored, unseen = (jnp.asarray(flag, bool) for flag in _both_flags(flags, np.shape(values)))
     return as_float(values), censored, unseen
 
 
@@ -235,7 +256,9 @@ def _log_determinant(free: jax.Array, size: int) -> jax.Array:
     return 2 * jnp.log(diagonal).sum()
 
 
-def contact_durations(wait: Any, handle: Any, served: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def contact_durations(
+    wait: npt.ArrayLike, handle: npt.ArrayLike, served: npt.ArrayLike
+) -> tuple[Float[np.ndarray, "rows 2"], Bool[np.ndarray, "rows 2"], Bool[np.ndarray, "rows 2"]]:
     """A contact log as data for a copula of patience and handle time, in that order.
 
     A served contact's patience is only known to exceed its wait. An abandoner's is its wait, and its handle time

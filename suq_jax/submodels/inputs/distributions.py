@@ -3,14 +3,36 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import pytree
 from suq_jax.submodels.numerics import backend, gamma_transform, normal_tails
-from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
+
+_WEIBULL_SHAPE_STEP = 0.75  # 1 / sqrt(1.82), the Fisher information of the log of the shape
+
+
+class Marginal(Protocol):
+    """A law of one variable, continuous or not, as a copula takes it."""
+
+    @property
+    def mean(self) -> Numeric: ...
+
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]: ...
+
+    def log_prob(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]: ...
+
+    def log_survival(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]: ...
+
+    def to_normal(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]: ...
+
+    def from_normal(self, score: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]: ...
 
 
 class Distribution(abc.ABC):
@@ -22,6 +44,11 @@ class Distribution(abc.ABC):
     positive: ClassVar[bool] = True
     """Whether the support is the positive numbers, and not the whole line."""
 
+    if TYPE_CHECKING:  # It is a field of the normal law, which a property here would hide.
+
+        @property
+        def mean(self) -> Numeric: ...
+
     def __post_init__(self) -> None:
         # JAX rebuilds instances around tracers and placeholders, so only plain numbers can be checked.
         for name, value in vars(self).items():
@@ -29,80 +56,83 @@ class Distribution(abc.ABC):
                 raise SuqError(f"`{name}` of a {type(self).__name__} cannot be {value}.")
 
     @abc.abstractmethod
-    def _score(self, xp: Any, value: Array) -> Array:
+    def _score(self, xp: ModuleType, value: Array) -> Array:
         """`to_normal`, inside the support."""
 
     @abc.abstractmethod
-    def _value(self, xp: Any, score: Array) -> Array:
+    def _value(self, xp: ModuleType, score: Array) -> Array:
         """`from_normal`, of a finite score."""
 
     @abc.abstractmethod
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         """`log_prob`, inside the support."""
 
     @abc.abstractmethod
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         """This law with its location moved by `change[..., 0]` and its spread by `change[..., 1]`.
 
         The coordinates are unconstrained, free of units and of about unit Fisher information, which lets one
         optimiser fit every family.
         """
 
-    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]:
         """Independent draws. One call for many is far cheaper in JAX than many calls for one."""
         return self._value(backend.namespace(self, key), backend.normal(key, self._draws(shape)))
 
-    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+    def sample_remaining(self, key: Randomness, elapsed: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """A draw of X - elapsed given X > elapsed, for each element of `elapsed`."""
         xp = backend.namespace(self, key, elapsed)
         hazard = backend.exponential(key, self._draws(np.shape(elapsed)))
         # Rounding can leave the total a hair short of the time that has passed.
         return xp.maximum(self._outlasting(xp, xp.asarray(elapsed), hazard) - elapsed, 0.0)
 
-    def log_prob(self, value: Array, given: None = None) -> Array:
+    def log_prob(self, value: Float[Numeric, "*batch"], given: None = None) -> Float[Array, "*batch"]:
         return self._on_support(self._log_density, value, -math.inf, -math.inf)
 
-    def to_normal(self, value: Array) -> Array:
+    def to_normal(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """The z with P(Z <= z) = P(X <= value), for a standard normal Z."""
         return self._on_support(self._score, value, -math.inf, math.inf)
 
-    def from_normal(self, score: Array) -> Array:
+    def from_normal(self, score: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """The inverse of `to_normal`."""
         xp = backend.namespace(self, score)
         score = xp.asarray(score)
         ends = xp.where(score > 0, math.inf, 0.0 if self.positive else -math.inf)
         return xp.where(xp.isinf(score), ends, self._value(xp, xp.where(xp.isinf(score), 0.0, score)))[()]
 
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         ndtr = backend.special(backend.namespace(self, value)).ndtr
         return self._on_support(lambda xp, inside: ndtr(self._score(xp, inside)), value, 0.0, 1.0)
 
-    def log_survival(self, value: Array) -> Array:
+    def log_survival(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         """log P(X > value): what a right-censored observation adds to the log likelihood."""
         return self._on_support(self._log_survival, value, 0.0, -math.inf)
 
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         xp = backend.namespace(self, probability)
         return self.from_normal(backend.special(xp).ndtri(1.0 * xp.asarray(probability)))
 
-    def _log_survival(self, xp: Any, value: Array) -> Array:
+    def _log_survival(self, xp: ModuleType, value: Array) -> Array:
         return normal_tails.log_cdf(-self._score(xp, value))
 
-    def _outlasting(self, xp: Any, elapsed: Array, hazard: Array) -> Array:
+    def _outlasting(self, xp: ModuleType, elapsed: Array, hazard: Array) -> Array:
         """The value whose cumulative hazard exceeds that of `elapsed` by `hazard`."""
-        level = self.log_survival(elapsed) - (hazard + 1e-30)
+        level = self.log_survival(elapsed) - (hazard + backend.TINY)
         return self._value(xp, -normal_tails.inverse_log_cdf(level))
 
-    def _on_support(self, function: Any, value: Array, below: float, above: float) -> Array:
+    def _on_support(
+        self, function: Callable[[ModuleType, Array], Array], value: Numeric, below: float, above: float
+    ) -> Array:
         """Apply `function` to values inside the support, keeping the others out of its gradient."""
         xp = backend.namespace(self, value)
         value = xp.asarray(value)
-        low, high = value <= (0 if self.positive else -math.inf), value == math.inf
+        low = value <= (0 if self.positive else -math.inf)
+        high = value == math.inf
         inside = function(xp, xp.where(low | high, self._typical(xp), value))
         return xp.where(low, below, xp.where(high, above, inside))[()]
 
     @abc.abstractmethod
-    def _typical(self, xp: Any) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
         """A value at which every function of the law is well behaved."""
 
     def _draws(self, shape: Shape) -> tuple[int, ...]:
@@ -113,24 +143,24 @@ class Distribution(abc.ABC):
 
 @pytree
 class NormalDistribution(Distribution):
-    mean: Array
-    std: Array
+    mean: Float[Numeric, "*#batch"]
+    std: Float[Numeric, "*#batch"]
     positive: ClassVar[bool] = False
 
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         growth = backend.namespace(change).exp(change[..., 1] / math.sqrt(2))
         return dataclasses.replace(self, mean=self.mean + self.std * change[..., 0], std=self.std * growth)
 
-    def _score(self, xp: Any, value: Array) -> Array:
+    def _score(self, xp: ModuleType, value: Array) -> Array:
         return (value - self.mean) / self.std
 
-    def _value(self, xp: Any, score: Array) -> Array:
+    def _value(self, xp: ModuleType, score: Array) -> Array:
         return self.mean + self.std * score
 
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         return normal_tails.log_density(self._score(xp, value)) - xp.log(self.std)
 
-    def _typical(self, xp: Any) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
         return self.mean
 
 
@@ -138,27 +168,27 @@ class NormalDistribution(Distribution):
 class LogNormalDistribution(Distribution):
     """The law of exp(mu + sigma Z)."""
 
-    mu: Array
-    sigma: Array
+    mu: Float[Numeric, "*#batch"]
+    sigma: Float[Numeric, "*#batch"]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Numeric:
         return backend.namespace(self).exp(self.mu + self.sigma**2 / 2)
 
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         logarithm = NormalDistribution(self.mu, self.sigma).moved(change)
         return dataclasses.replace(self, mu=logarithm.mean, sigma=logarithm.std)
 
-    def _score(self, xp: Any, value: Array) -> Array:
+    def _score(self, xp: ModuleType, value: Array) -> Array:
         return (xp.log(value) - self.mu) / self.sigma
 
-    def _value(self, xp: Any, score: Array) -> Array:
+    def _value(self, xp: ModuleType, score: Array) -> Array:
         return xp.exp(self.mu + self.sigma * score)
 
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         return normal_tails.log_density(self._score(xp, value)) - xp.log(self.sigma) - xp.log(value)
 
-    def _typical(self, xp: Any) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
         return xp.exp(self.mu)
 
 
@@ -170,8 +200,8 @@ class GammaDistribution(Distribution):
     8.3917
     """
 
-    shape: Array
-    scale: Array
+    shape: Float[Numeric, "*#batch"]
+    scale: Float[Numeric, "*#batch"]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -179,31 +209,31 @@ class GammaDistribution(Distribution):
             raise SuqError(f"A Gamma shape must be at least {gamma_transform.MIN_SHAPE}, not {self.shape}.")
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Numeric:
         return self.shape * self.scale
 
-    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]:
         if isinstance(key, np.random.Generator):
             return self.scale * key.standard_gamma(self.shape, self._draws(shape) or None)
         return super().sample(key, shape)
 
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         xp = backend.namespace(self, change)
         shape = self.shape * xp.exp(-math.sqrt(2) * change[..., 1])
         mean = self.mean * xp.exp(change[..., 0] / xp.sqrt(self.shape))
         return dataclasses.replace(self, shape=shape, scale=mean / shape)
 
-    def _score(self, xp: Any, value: Array) -> Array:
+    def _score(self, xp: ModuleType, value: Array) -> Array:
         return gamma_transform.to_normal(1.0 * xp.asarray(self.shape), xp.log(value / self.mean))
 
-    def _value(self, xp: Any, score: Array) -> Array:
+    def _value(self, xp: ModuleType, score: Array) -> Array:
         return self.mean * xp.exp(gamma_transform.from_normal(1.0 * xp.asarray(self.shape), score))
 
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         deviance = self.shape * gamma_transform.excess(xp, xp.log(value / self.mean))
         return gamma_transform.log_normaliser(xp, self.shape) - deviance - xp.log(value)
 
-    def _typical(self, xp: Any) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
         return self.mean
 
 
@@ -216,42 +246,39 @@ class _HazardDistribution(Distribution):
     @abc.abstractmethod
     def _inverse_hazard(self, hazard: Array) -> Array: ...
 
-    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]:
         return self._inverse_hazard(backend.exponential(key, self._draws(shape)))
 
-    def _score(self, xp: Any, value: Array) -> Array:
+    def _score(self, xp: ModuleType, value: Array) -> Array:
         return -normal_tails.inverse_log_cdf(-self._hazard(value))
 
-    def _value(self, xp: Any, score: Array) -> Array:
+    def _value(self, xp: ModuleType, score: Array) -> Array:
         return self._inverse_hazard(-normal_tails.log_cdf(-xp.asarray(score)))
 
-    def _log_survival(self, xp: Any, value: Array) -> Array:
+    def _log_survival(self, xp: ModuleType, value: Array) -> Array:
         return -self._hazard(value)
 
-    def _outlasting(self, xp: Any, elapsed: Array, hazard: Array) -> Array:
+    def _outlasting(self, xp: ModuleType, elapsed: Array, hazard: Array) -> Array:
         return self._inverse_hazard(hazard - self.log_survival(elapsed))
-
-    def _typical(self, xp: Any) -> Array:
-        return self._inverse_hazard(1.0)
 
 
 @pytree
 class ExponentialDistribution(_HazardDistribution):
-    rate: Array
+    rate: Float[Numeric, "*#batch"]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Numeric:
         return 1 / self.rate
 
-    def log_prob(self, value: Array, given: None = None) -> Array:
+    def log_prob(self, value: Float[Numeric, "*batch"], given: None = None) -> Float[Array, "*batch"]:
         xp = backend.namespace(self, value)
         value = xp.asarray(value)
         return xp.where(value < 0, -math.inf, self._log_density(xp, value))[()]
 
-    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+    def sample_remaining(self, key: Randomness, elapsed: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self.sample(key, np.shape(elapsed))
 
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         return dataclasses.replace(self, rate=self.rate * backend.namespace(change).exp(-change[..., 0]))
 
     def _hazard(self, value: Array) -> Array:
@@ -260,7 +287,10 @@ class ExponentialDistribution(_HazardDistribution):
     def _inverse_hazard(self, hazard: Array) -> Array:
         return hazard / self.rate
 
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
+        return 1.0 / self.rate
+
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         return xp.log(self.rate) - self.rate * value
 
 
@@ -268,18 +298,18 @@ class ExponentialDistribution(_HazardDistribution):
 class WeibullDistribution(_HazardDistribution):
     """P(X > x) = exp(-(x / scale)**shape)."""
 
-    shape: Array
-    scale: Array
+    shape: Float[Numeric, "*#batch"]
+    scale: Float[Numeric, "*#batch"]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Numeric:
         xp = backend.namespace(self)
         return self.scale * xp.exp(backend.special(xp).gammaln(1 + 1 / self.shape))
 
-    def moved(self, change: Array) -> Self:
+    def moved(self, change: Float[Array, "*batch parameters"]) -> Self:
         xp = backend.namespace(self, change)
-        shape, scale = self.shape * xp.exp(-0.75 * change[..., 1]), self.scale
-        return dataclasses.replace(self, shape=shape, scale=scale * xp.exp(change[..., 0] / self.shape))
+        shape = self.shape * xp.exp(-_WEIBULL_SHAPE_STEP * change[..., 1])
+        return dataclasses.replace(self, shape=shape, scale=self.scale * xp.exp(change[..., 0] / self.shape))
 
     def _hazard(self, value: Array) -> Array:
         return (value / self.scale) ** self.shape
@@ -287,6 +317,9 @@ class WeibullDistribution(_HazardDistribution):
     def _inverse_hazard(self, hazard: Array) -> Array:
         return self.scale * hazard ** (1 / self.shape)
 
-    def _log_density(self, xp: Any, value: Array) -> Array:
+    def _typical(self, xp: ModuleType) -> Numeric:
+        return self.scale
+
+    def _log_density(self, xp: ModuleType, value: Array) -> Array:
         log_hazard = self.shape * xp.log(value / self.scale)
         return xp.log(self.shape) - xp.log(value) + log_hazard - xp.exp(log_hazard)

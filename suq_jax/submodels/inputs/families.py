@@ -3,15 +3,17 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.data import durations, refuse_rows
 from suq_jax.submodels.inputs.distributions import (
     Distribution,
@@ -21,12 +23,14 @@ from suq_jax.submodels.inputs.distributions import (
     NormalDistribution,
     WeibullDistribution,
 )
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import gamma_transform
 from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.numerics.fitting import as_float, maximise, never_zero, weighted_mean, weighted_moments
 
 ALL_CENSORED = "Every value is censored, so the law cannot be located. It needs more uncensored rows."
 _NARROWEST = 1e-7  # relative spread given to constant data, where the true estimate is infinite
+_SHAPE_ITERATIONS = 16  # one for each digit of a float64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,72 +41,72 @@ class Family(abc.ABC):
     """
 
     float64: ClassVar[bool] = True
-    poolable: ClassVar[bool] = True
+    merge_duplicates: ClassVar[bool] = True
     parameters: ClassVar[int] = 2
-    solved: ClassVar[bool] = True
+    has_direct_fit: ClassVar[bool] = True
     """Whether `first_fit` is already the maximum for complete data."""
 
     @abc.abstractmethod
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         """A direct estimate from complete values. Rows without weight may lie outside the support."""
 
-    def check_support(self, values: np.ndarray, censored: Any) -> None:
+    def check_support(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"] | np.bool_) -> None:
         name = type(self).__name__
         refuse_rows(values < 0, values, f"{name} needs positive values")
         refuse_rows((values == 0) & ~censored, values, f"{name} needs positive values (Exponential allows 0)")
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         values, censored = durations(data)
         self.check_support(values, np.False_ if censored is None else censored)
         if censored is not None and censored.all():
             raise SuqError(ALL_CENSORED)
         return self, values if censored is None else (values, censored)
 
-    def log_likelihood(self, instance: Distribution, data: Any) -> jax.Array:
+    def log_likelihood(self, instance: Distribution, data: Data) -> Float[Array, " rows"]:
         """Each row's log density, or its log survival where it is censored."""
         values, censored = split_censored(data)
         if censored is None:
             return instance.log_prob(values)
         return jnp.where(censored, instance.log_survival(values), instance.log_prob(values))
 
-    def simulate(self, rng: np.random.Generator, instance: Distribution, data: Any) -> np.ndarray:
+    def simulate(self, rng: np.random.Generator, instance: Distribution, data: Data) -> np.ndarray:
         return simulate_complete(rng, instance, data)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> Distribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> Distribution:
         values, censored = split_censored(data)
         weights = as_float(weights)
-        if censored is None and self.solved:
+        if censored is None and self.has_direct_fit:
             return self.first_fit(values, weights)
         seen = weights if censored is None else jnp.where(censored, 0.0, weights)
         # With one value seen and nothing known to exceed it, the likelihood grows for ever towards a point.
-        point = jnp.where(weights > 0, values, -jnp.inf).max() <= jnp.where(seen > 0, values, jnp.inf).min()
-        start = self.first_fit(values, jnp.where(point, seen, weights))
+        is_degenerate = jnp.where(weights > 0, values, -jnp.inf).max() <= jnp.where(seen > 0, values, jnp.inf).min()
+        start = self.first_fit(values, jnp.where(is_degenerate, seen, weights))
         # A row outside the resample may be absurdly unlikely, and must not reach the gradient.
         values = jnp.where(weights > 0, values, values[jnp.argmax(seen)])
         rows = values if censored is None else (values, censored)
         change, converged = maximise(
             lambda change: weighted_mean(self.log_likelihood(start.moved(change), rows), weights),
             self.parameters,
-            skip=point,
+            skip=is_degenerate,
         )
         law = require(seen.sum() > 0, ALL_CENSORED, start.moved(change))
         message = f"The {type(self).__name__} likelihood has no maximum. Give more rows, or a simpler family."
         return require(converged, message, law)
 
 
-def split_censored(data: Any) -> tuple[jax.Array, jax.Array | None]:
+def split_censored(data: Data) -> tuple[jax.Array, jax.Array | None]:
     if isinstance(data, tuple):
         return as_float(data[0]), jnp.asarray(data[1], bool)
     return as_float(data), None
 
 
-def simulate_complete(rng: np.random.Generator, instance: Any, data: Any) -> np.ndarray:
+def simulate_complete(rng: np.random.Generator, instance: Instance, data: Data) -> np.ndarray:
     if isinstance(data, tuple):
         raise SuqError("the parametric bootstrap cannot simulate how values get censored. Resample by row.")
     return instance.sample(rng, (len(data),))
 
 
-def _relative_logs(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _relative_logs(values: jax.Array, weights: Weights) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The mean of the positive values, the log of each over that mean, and the weights of those values."""
     weights = jnp.where(values > 0, weights, 0.0)
     mean, _ = weighted_moments(values, weights)
@@ -113,10 +117,10 @@ def _relative_logs(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, ja
 class Normal(Family):
     """Learns a `NormalDistribution`. Its standard deviation divides by n, as maximum likelihood does."""
 
-    def check_support(self, values: np.ndarray, censored: Any) -> None:
+    def check_support(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"] | np.bool_) -> None:
         """Every finite value is in the support."""
 
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         mean, std = weighted_moments(values, weights)
         return NormalDistribution(mean, never_zero(std))
 
@@ -125,7 +129,7 @@ class Normal(Family):
 class LogNormal(Family):
     """Learns a `LogNormalDistribution`."""
 
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         mean, logs, weights = _relative_logs(values, weights)
         mu, sigma = weighted_moments(logs, weights)
         return LogNormalDistribution(jnp.log(mean) + mu, never_zero(sigma))
@@ -137,13 +141,13 @@ class Exponential(Family):
 
     parameters: ClassVar[int] = 1
 
-    def check_support(self, values: np.ndarray, censored: Any) -> None:
+    def check_support(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"] | np.bool_) -> None:
         refuse_rows(values < 0, values, "Exponential needs values of at least 0")
 
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         return ExponentialDistribution(1 / weighted_mean(values, weights))
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> Distribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> Distribution:
         values, censored = split_censored(data)
         seen = 1.0 if censored is None else weighted_mean(~censored, as_float(weights))
         time = weighted_mean(values, as_float(weights))
@@ -158,7 +162,7 @@ class Gamma(Family):
     For complete data the shape solves log(shape) - digamma(shape) = log(mean x) - mean(log x).
     """
 
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         mean, logs, weights = _relative_logs(values, weights)
         gap = jnp.maximum(weighted_mean(gamma_transform.excess(jnp, logs), weights), _NARROWEST**2 / 2)
 
@@ -166,9 +170,11 @@ class Gamma(Family):
             # The left side times the shape moves only from 1 to 1/2, so this iteration gains a digit a step.
             square = 1 / shape**2
             series = 0.5 + (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240))) / shape
-            return jnp.where(shape > 10, series, shape * (jnp.log(shape) - digamma(shape))) / gap
+            return (
+                jnp.where(shape > gamma_transform.LARGE_SHAPE, series, shape * (jnp.log(shape) - digamma(shape))) / gap
+            )
 
-        shape = jax.lax.fori_loop(0, 16, refine, 0.5 / gap)
+        shape = jax.lax.fori_loop(0, _SHAPE_ITERATIONS, refine, 0.5 / gap)
         message = f"The Gamma shape is below {gamma_transform.MIN_SHAPE}. Try LogNormal or Weibull."
         return require(~(shape < gamma_transform.MIN_SHAPE), message, GammaDistribution(shape, mean / shape))
 
@@ -177,9 +183,9 @@ class Gamma(Family):
 class Weibull(Family):
     """Learns a `WeibullDistribution`."""
 
-    solved: ClassVar[bool] = False
+    has_direct_fit: ClassVar[bool] = False
 
-    def first_fit(self, values: jax.Array, weights: jax.Array) -> Distribution:
+    def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         """The shape that matches the variance of the logarithm, and the best scale for that shape."""
         mean, logs, weights = _relative_logs(values, weights)
         shape = math.pi / math.sqrt(6) / jnp.maximum(weighted_moments(logs, weights)[1], _NARROWEST)

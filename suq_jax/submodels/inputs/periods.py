@@ -2,36 +2,43 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import stream
 from suq_jax.core.pytree import as_arrays
-from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.core.types import Data, Instance, Models
+from suq_jax.submodels.base import Draws, GrowingSubmodel, Submodel
+from suq_jax.submodels.learner import has_hook
+from suq_jax.submodels.numerics.backend import Array
+
+Entry = TypeVar("Entry")
 
 
-def per_period(name: str, submodels: Iterable[Any], *, together: bool = False) -> dict[str, Any]:
+def per_period(name: str, submodels: Iterable[Entry], *, together: bool = False) -> dict[str, Entry | Submodel]:
     """Entries "name[0]", "name[1]", ... for a dict of submodels, or of true models. `in_period` reads them.
 
     Each period is a source of its own. With `together` they count as one, called `name`, though each is still
     drawn independently. Periods that share days of data should instead have one `group` and a `Clusters` scheme.
     """
-    entries = {f"{name}[{period}]": submodel for period, submodel in enumerate(submodels)}
+    entries: dict[str, Entry | Submodel] = {f"{name}[{period}]": submodel for period, submodel in enumerate(submodels)}
     if not entries:
         raise SuqError(f"{name!r} needs at least one period.")
     if not together:
         return entries
-    if not all(isinstance(submodel, Submodel) and submodel.group is None for submodel in entries.values()):
+    ungrouped = {label: each for label, each in entries.items() if isinstance(each, Submodel) and each.group is None}
+    if len(ungrouped) < len(entries):
         raise SuqError(f"To count together, the periods of {name!r} must be submodels that have no `group`.")
-    return {label: _DrawnApart(submodel, label, name) for label, submodel in entries.items()}
+    return {label: _DrawnApart(submodel, label, name) for label, submodel in ungrouped.items()}
 
 
-def in_period(models: Mapping[str, Any], name: str, period: Any) -> Any:
+def in_period(models: Models, name: str, period: int | Int[Array, "*batch"]) -> Instance:
     """Inside a simulator, the instance that `per_period(name, ...)` has for `period`, which may be traced.
 
     A traced period cannot raise an error, so one out of range gives NaN parameters.
@@ -57,12 +64,14 @@ def in_period(models: Mapping[str, Any], name: str, period: Any) -> Any:
 class _DrawnApart(Submodel):
     """A member of a group that shares its instance index, but not its random numbers."""
 
-    submodel: Any
+    submodel: Submodel
     label: str
     group: str | None = None
 
-    def draw(self, key: jax.Array, count: int) -> Draws:
+    def draw(self, key: PRNGKeyArray, count: int) -> Draws:
         return self.submodel.draw(stream(key, self.label), count)
 
-    def extended(self, rows: Any, **options: Any) -> Self:
+    def extended(self, rows: Data, **options: object) -> Self:
+        if not has_hook(self.submodel, GrowingSubmodel):
+            raise SuqError(f"{type(self.submodel).__name__} has no data to add rows to.")
         return dataclasses.replace(self, submodel=self.submodel.extended(rows, **options))

@@ -2,15 +2,19 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jaxtyping import PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Data
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural import generative
 from suq_jax.submodels.neural.mixture import NormalMixture, as_spread, log_sum_exp, normal_log_density
 from suq_jax.submodels.neural.modules import MLP, as_widths
@@ -37,14 +41,16 @@ class LatentDistribution:
         """Values of `shape`, broadcast against the rows of `given`, with their columns on a further axis."""
         x = self._standard_conditions(given)
         shape = np.broadcast_shapes(shape, x.shape[:-1])
-        latent, columns = self._latent, np.size(self.values.centre)
+        latent = self._latent
+        columns = np.size(self.values.centre)
         noise = backend.normal(key, (*shape, latent + 1 + columns))
         mixture = NormalMixture.of(self.decoder(_joined(noise[..., :latent], x)), columns)
         return generative.from_events(self.values, mixture.draw(noise[..., latent:]))
 
     def log_prob(self, value: Array, given: Array | None = None) -> Array:
         """The log density, by importance sampling on fixed draws: the same value always gets the same answer."""
-        value, x = generative.as_events(self.values, value), self._standard_conditions(given)
+        value = generative.as_events(self.values, value)
+        x = self._standard_conditions(given)
         rows = np.broadcast_shapes(value.shape[:-1], x.shape[:-1])
         noise = _stratified_normals(_DENSITY_DRAWS, self._latent).reshape(-1, *[1] * len(rows), self._latent)
         standard = _log_likelihood(self.encoder, self.decoder, x, self.values.standardise(value), noise)
@@ -55,16 +61,19 @@ class LatentDistribution:
         return np.shape(self.encoder.biases[-1])[-1] // 2
 
     def _standard_conditions(self, given: Array | None) -> Array:
-        if self.conditions is None and given is not None:
-            raise SuqError("A VAE takes no `given`. For values that depend on features, use ConditionalVAE.")
-        if self.conditions is not None and given is None:
+        if self.conditions is None:
+            if given is not None:
+                raise SuqError("A VAE takes no `given`. For values that depend on features, use ConditionalVAE.")
+            return np.zeros(0, np.float32)
+        if given is None:
             raise SuqError("A ConditionalVAE needs its conditions: pass `given=`.")
-        return np.zeros(0, np.float32) if self.conditions is None else standard_features(self.conditions, given)
+        return standard_features(self.conditions, given)
 
 
 class _Autoencoder(nnx.Module):
     def __init__(self, encoder: MLP, decoder: MLP) -> None:
-        self.encoder, self.decoder = encoder, decoder
+        self.encoder = encoder
+        self.decoder = decoder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,14 +92,17 @@ class _AutoencoderLearner(generative.GenerativeLearner):
         if self.latent is not None:
             check_count("latent", self.latent)
 
-    def _fit(self, key: jax.Array, features: Array | None, data: Array, weights: Array) -> LatentDistribution:
-        values, conditions, x = self._scaling(data, weights), None, jnp.zeros((len(weights), 0), jnp.float32)
+    def _fit(self, key: PRNGKeyArray, features: Array | None, data: Array, weights: Weights) -> LatentDistribution:
+        values = self._scaling(data, weights)
+        conditions = None
+        x = jnp.zeros((len(weights), 0), jnp.float32)
         if features is not None:
             features = as_float(features).reshape(len(weights), -1)
             conditions = Scaling.of(features, weights)
             x = conditions.columns(features)
         y = values.columns(data)
-        latent, hidden = self.latent or y.shape[1], as_widths(self.hidden)
+        latent = self.latent or y.shape[1]
+        hidden = as_widths(self.hidden)
 
         def build(rngs: nnx.Rngs) -> _Autoencoder:
             return _Autoencoder(
@@ -98,7 +110,7 @@ class _AutoencoderLearner(generative.GenerativeLearner):
                 MLP((latent + x.shape[1], *hidden, NormalMixture.width(self.components, y.shape[1])), rngs=rngs),
             )
 
-        def losses(module: _Autoencoder, rows: jax.Array, key: jax.Array) -> jax.Array:
+        def losses(module: _Autoencoder, rows: jax.Array, key: PRNGKeyArray) -> Array:
             noise = backend.computed_once(jax.random.normal(key, (self.draws, len(rows), latent), jnp.float32))
             return -_log_likelihood(module.encoder, module.decoder, x[rows], y[rows], noise)
 
@@ -119,14 +131,14 @@ class VAE(_AutoencoderLearner):
     `learning_rate` and `penalty` set the training.
     """
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         values = generative.value_data(data)
         return self._with_range_of(values), values
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> LatentDistribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> LatentDistribution:
         return self._fit(key, None, data, weights)
 
-    def score(self, instance: LatentDistribution, data: Any) -> dict[str, Array]:
+    def score(self, instance: LatentDistribution, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         # Every row is judged against draws of its own, or their luck would not average out.
         draws = instance.sample(jax.random.key(0), (generative.SCORE_DRAWS, len(data)))
         return generative.forecast_score(draws, data)
@@ -136,14 +148,14 @@ class VAE(_AutoencoderLearner):
 class ConditionalVAE(_AutoencoderLearner):
     """A `VAE` of values given features, learned from `(features, values)`. Both networks see the features."""
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         features, values = regression_data(data)
         return self._with_range_of(values), (features, values)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> LatentDistribution:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> LatentDistribution:
         return self._fit(key, data[0], data[1], weights)
 
-    def score(self, instance: LatentDistribution, data: Any) -> dict[str, Array]:
+    def score(self, instance: LatentDistribution, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         features, values = data
         draws = instance.sample(jax.random.key(0), (generative.SCORE_DRAWS, len(values)), given=features)
         return generative.forecast_score(draws, values)
@@ -151,7 +163,8 @@ class ConditionalVAE(_AutoencoderLearner):
 
 def _log_likelihood(encoder: Network, decoder: Network, x: Array, y: Array, noise: Array) -> Array:
     """log mean_k p(y, z_k | x) / q(z_k | y, x), where k runs down the first axis of the normal `noise`."""
-    encoded, size = encoder(_joined(y, x)), noise.shape[-1]
+    encoded = encoder(_joined(y, x))
+    size = noise.shape[-1]
     width = as_spread(encoded[..., size:])
     latent = encoded[..., :size] + width * noise
     decoded = NormalMixture.of(decoder(_joined(latent, x)), y.shape[-1])
@@ -161,7 +174,8 @@ def _log_likelihood(encoder: Network, decoder: Network, x: Array, y: Array, nois
 
 def _joined(*parts: Array) -> Array:
     """The parts side by side on the last axis, with their other axes broadcast."""
-    xp, rows = backend.namespace(parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    xp = backend.namespace(parts)
+    rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, (*rows, part.shape[-1])) for part in parts], axis=-1)
 
 

@@ -5,22 +5,26 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator, stream
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
-from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem, Sites
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural.guide import WeightGuide
 from suq_jax.submodels.neural.predictors import NeuralClassifier, NeuralFunction, Perceptron, starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import RowSampler, label_log_likelihood
+from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.numerics.fitting import as_float, never_zero
 from suq_jax.submodels.predictors.supervised import (
     classification_data,
@@ -29,7 +33,9 @@ from suq_jax.submodels.predictors.supervised import (
     regression_score,
 )
 
-_HELD_OUT_SHARE, _MOST_HELD_OUT, _SCORED_INSTANCES = 0.2, 2000, 32
+_HELD_OUT_SHARE = 0.2
+_MOST_HELD_OUT = 2000
+_SCORED_INSTANCES = 32
 _FEWEST_ROWS = 10
 _MONITORED_ROWS = 16
 _LOG_NOISE = -1.0  # the prior's median, in standard units
@@ -39,7 +45,7 @@ _LEAST_NOISE = 1e-3  # in standard units; an exact fit would otherwise have an u
 class _Context(NamedTuple):
     features: Scaling
     responses: Scaling | None
-    x: jax.Array
+    x: Float[jax.Array, "rows features"]
     y: jax.Array
     sampler: RowSampler
     prior: Priors
@@ -74,33 +80,38 @@ class _BayesianNetwork(BayesianModel):
         return ("weights",)
 
     @abc.abstractmethod
-    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array: ...
+    def _log_likelihood(self, output: Array, y: jax.Array, context: _Context) -> jax.Array: ...
 
     @abc.abstractmethod
-    def _accuracy(self, instance: Any, rows: Any) -> dict[str, float]: ...
+    def _accuracy(self, instance: Instance, rows: Data) -> dict[str, float]: ...
 
-    def initial(self, key: jax.Array, context: _Context) -> dict[str, jax.Array]:
+    def initial(self, key: PRNGKeyArray, context: _Context) -> dict[str, jax.Array]:
         layers = self._layers(context)
         return dict(zip(layers, map(as_float, starting_weights(key, list(layers.values()))), strict=True))
 
-    def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., Any]) -> Any:
+    def guide(self, model: Callable[[], None], init_loc_fn: Callable[..., object]) -> WeightGuide:
         fixed = range(len(self.hidden) if self.variational == "last" else 0)
         return WeightGuide(model, init_loc_fn, [_site(depth) for depth in fixed])
 
-    def model(self, rows: Any, weights: jax.Array, context: _Context) -> None:
-        prior = context.prior.get("weights", distributions.Normal(0.0, math.sqrt(self.prior_variance)))
+    def model(self, rows: Data, weights: Weights, context: _Context) -> None:
+        prior: distributions.Distribution = context.prior.get(
+            "weights", distributions.Normal(0.0, math.sqrt(self.prior_variance))
+        )
         sites = {
             name: numpyro.sample(name, prior.expand([1 + inputs, outputs]).to_event(2))
             for name, (inputs, outputs) in self._layers(context).items()
         }
         network = self._network(sites)
-        x, y = context.x, context.y
+        x = context.x
+        y = context.y
         if self.in_batches:
             batch = context.sampler.draw(numpyro.prng_key(), self.batch_size)
-            x, y, weights = x[batch], y[batch], context.sampler.total / self.batch_size
+            x = x[batch]
+            y = y[batch]
+            weights = context.sampler.total / self.batch_size
         numpyro.factor("rows", (weights * self._log_likelihood(network(x), y, context)).sum())
 
-    def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+    def infer(self, problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
         """Draw from the posterior of all the rows; then fit again without some, to see how it does on them."""
         prior = problem.prior.get("weights", distributions.Normal())
         if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
@@ -109,7 +120,8 @@ class _BayesianNetwork(BayesianModel):
         problem = dataclasses.replace(problem, model=model)
         draws = method.run(problem, key, count)
 
-        weights, key = np.array(problem.weights), stream(key, "held out")
+        weights = np.array(problem.weights)
+        key = stream(key, "held out")
         rows = numpy_generator(key).permutation(np.flatnonzero(weights))
         if len(rows) < _FEWEST_ROWS:
             return draws
@@ -120,7 +132,7 @@ class _BayesianNetwork(BayesianModel):
         scores = self._held_out_scores(trial, count, [np.asarray(part)[held_out] for part in problem.rows])
         return dataclasses.replace(draws, diagnostics={**draws.diagnostics, **scores})
 
-    def _held_out_scores(self, trial: Draws, count: int, rows: Any) -> dict[str, float]:
+    def _held_out_scores(self, trial: Draws, count: int, rows: Data) -> dict[str, float]:
         """The instances drive the simulation, so theirs is the accuracy that counts most."""
         instances, estimate = jax.device_get((trial.instances, trial.estimate))
         chosen = np.unique(np.linspace(0, count - 1, _SCORED_INSTANCES).astype(int))
@@ -136,7 +148,7 @@ class _BayesianNetwork(BayesianModel):
         widths = (context.x.shape[1], *self.hidden, self.outputs)
         return {_site(depth): pair for depth, pair in enumerate(itertools.pairwise(widths))}
 
-    def _network(self, sites: dict[str, Any]) -> Perceptron:
+    def _network(self, sites: Sites) -> Perceptron:
         blocks = [sites[_site(depth)].astype(jnp.float32) for depth in range(len(self.hidden) + 1)]
         return Perceptron(tuple(block[1:] for block in blocks), tuple(block[0] for block in blocks))
 
@@ -147,24 +159,24 @@ class BayesianClassifier(_BayesianNetwork):
 
     prior_variance: ClassVar[float] = 0.1
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         features, labels, classes = classification_data(data, self.outputs)
         return dataclasses.replace(self, outputs=classes), (features, labels)
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> _Context:
+    def context(self, rows: Data, weights: Weights, prior: Priors) -> _Context:
         features = Scaling.of(rows[0], weights)
         return _Context(features, None, features.columns(rows[0]), rows[1], RowSampler.of(weights), prior)
 
-    def instance(self, sites: dict[str, Any], context: _Context) -> NeuralClassifier:
+    def instance(self, sites: Sites, context: _Context) -> NeuralClassifier:
         return NeuralClassifier(self._network(sites), context.features)
 
-    def monitored(self, instance: NeuralClassifier, rows: Any) -> jax.Array:
+    def monitored(self, instance: NeuralClassifier, rows: Data) -> Array:
         return instance.probabilities(rows[0][:_MONITORED_ROWS])
 
-    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array:
+    def _log_likelihood(self, output: Array, y: jax.Array, context: _Context) -> jax.Array:
         return label_log_likelihood(output, y)
 
-    def _accuracy(self, instance: NeuralClassifier, rows: Any) -> dict[str, float]:
+    def _accuracy(self, instance: NeuralClassifier, rows: Data) -> dict[str, float]:
         return {"accuracy": float(classification_score(instance, rows)["accuracy"].mean())}
 
 
@@ -174,35 +186,38 @@ class BayesianRegressor(_BayesianNetwork):
 
     prior_variance: ClassVar[float] = 1.0
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         features, responses = regression_data(data)
         return dataclasses.replace(self, outputs=responses[0].size), (features, responses)
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> _Context:
-        features, responses = Scaling.of(rows[0], weights), Scaling.of(rows[1], weights)
-        x, y = features.columns(rows[0]), responses.columns(rows[1])
+    def context(self, rows: Data, weights: Weights, prior: Priors) -> _Context:
+        features = Scaling.of(rows[0], weights)
+        responses = Scaling.of(rows[1], weights)
+        x = features.columns(rows[0])
+        y = responses.columns(rows[1])
         return _Context(features, responses, x, y, RowSampler.of(weights), prior)
 
-    def initial(self, key: jax.Array, context: _Context) -> dict[str, jax.Array]:
+    def initial(self, key: PRNGKeyArray, context: _Context) -> dict[str, jax.Array]:
         return {**super().initial(key, context), "noise": jnp.full(context.y.shape[1:], math.exp(_LOG_NOISE))}
 
-    def instance(self, sites: dict[str, Any], context: _Context) -> NeuralFunction:
+    def instance(self, sites: Sites, context: _Context) -> NeuralFunction:
         assert context.responses is not None
         spread = context.responses.spread
         noise = spread * (_LEAST_NOISE + sites["noise"].reshape(spread.shape))
         return NeuralFunction(self._network(sites), context.features, context.responses, never_zero(noise))
 
-    def monitored(self, instance: NeuralFunction, rows: Any) -> jax.Array:
+    def monitored(self, instance: NeuralFunction, rows: Data) -> Array:
         return instance.responses.standardise(instance(rows[0][:_MONITORED_ROWS]))
 
-    def _log_likelihood(self, output: jax.Array, y: jax.Array, context: _Context) -> jax.Array:
+    def _log_likelihood(self, output: Array, y: jax.Array, context: _Context) -> jax.Array:
         noise = _LEAST_NOISE + numpyro.sample(
             "noise", distributions.LogNormal(_LOG_NOISE, 1.0).expand(y.shape[1:]).to_event(1)
         )
         return distributions.Normal(output, noise).log_prob(y).sum(axis=-1)
 
-    def _accuracy(self, instance: NeuralFunction, rows: Any) -> dict[str, float]:
-        error, variance = regression_score(instance, rows)["squared_error"].mean(), rows[1].var(axis=0).mean()
+    def _accuracy(self, instance: NeuralFunction, rows: Data) -> dict[str, float]:
+        error = regression_score(instance, rows)["squared_error"].mean()
+        variance = rows[1].var(axis=0).mean()
         return {"rmse": math.sqrt(error), **({"r2": float(1 - error / variance)} if variance > 0 else {})}
 
 

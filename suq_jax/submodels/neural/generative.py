@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.core.errors import SuqError, check_count, warn
+from suq_jax.core.types import Data
 from suq_jax.submodels.data import refuse_rows
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import NeuralLearner
 from suq_jax.submodels.numerics import backend
@@ -45,7 +47,7 @@ class GenerativeLearner(NeuralLearner):
             )
         return dataclasses.replace(self, positive=bool(values.min() > 0))
 
-    def _scaling(self, values: Array, weights: Array) -> Scaling:
+    def _scaling(self, values: Array, weights: Weights) -> Scaling:
         positive = self.positive
         if positive is None:
             if isinstance(values, jax.core.Tracer):
@@ -54,7 +56,7 @@ class GenerativeLearner(NeuralLearner):
         return Scaling.of(values, weights, positive=positive)
 
 
-def value_data(data: Any) -> np.ndarray:
+def value_data(data: Data) -> np.ndarray:
     """Values `(n,)` or `(n, d)`, from an array or from named columns."""
     if isinstance(data, Mapping) and all(np.ndim(column) == 1 for column in data.values()):
         data = np.column_stack(list(data.values())) if len(data) > 1 else next(iter(data.values()))
@@ -68,7 +70,8 @@ def value_data(data: Any) -> np.ndarray:
 
 def as_events(scaling: Scaling, values: Array) -> Array:
     """`values` with their columns on the last axis, which a scalar value gains."""
-    values, event = backend.namespace(scaling, values).asarray(values), np.shape(scaling.centre)
+    values = backend.namespace(scaling, values).asarray(values)
+    event = np.shape(scaling.centre)
     if event and values.shape[-1:] != event:
         raise SuqError(f"This model's values have {event[0]} columns, but it was given shape {values.shape}.")
     return values if event else values[..., None]
@@ -79,13 +82,14 @@ def from_events(scaling: Scaling, standard: Array) -> Array:
     return scaling.restore(standard if np.ndim(scaling.centre) else standard[..., 0])
 
 
-def forecast_score(draws: jax.Array, values: jax.Array) -> dict[str, jax.Array]:
+def forecast_score(draws: Array, values: jax.Array) -> dict[str, jax.Array]:
     """Scores of `SCORE_DRAWS` draws for each row, averaged over the columns.
 
     `crps` is E|X - y| - E|X - X'| / 2, in the data's units (Gneiting and Raftery 2007); lower is better.
     `coverage` is 0.9 for a model whose spread is right.
     """
-    draws, values = draws.reshape(SCORE_DRAWS, len(values), -1), values.reshape(len(values), -1)
+    draws = draws.reshape(SCORE_DRAWS, len(values), -1)
+    values = values.reshape(len(values), -1)
     between = jnp.abs(draws - jnp.roll(draws, 1, axis=0))
     crps = (jnp.abs(draws - values) - between / 2).mean(axis=0)
     covered = (draws.min(axis=0) <= values) & (values <= draws.max(axis=0))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ class WeightGuide:
     draw serves them all, which compiles and runs several times faster.
     """
 
-    def __init__(self, model: Callable[[], None], init_loc_fn: Callable[..., Any], fixed: Collection[str]) -> None:
+    def __init__(self, model: Callable[[], None], init_loc_fn: Callable[..., object], fixed: Collection[str]) -> None:
         trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=init_loc_fn)).get_trace()
         sites = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
         self.transforms = {name: biject_to(site["fn"].support) for name, site in sites.items()}

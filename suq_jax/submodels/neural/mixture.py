@@ -4,13 +4,15 @@ import math
 from typing import Self
 
 import numpy as np
+from jaxtyping import Float
 
 from suq_jax.core.pytree import pytree
 from suq_jax.submodels.neural.scaling import softplus
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.backend import Array, Numeric
 
 _LEAST_SPREAD = 0.01  # in standard units; without a floor, tied values would give an unbounded likelihood
+_FIRST_REACH = 1.5  # in standard units; the components' means start evenly spaced within it
 
 
 @pytree
@@ -21,14 +23,11 @@ class NormalMixture:
     columns' deviations. Every covariance matrix has this form, and the density needs no factorisation.
     """
 
-    logits: Array
-    """(..., components)"""
-    means: Array
-    """(..., components, columns)"""
-    spreads: Array
-    """(..., components, columns)"""
-    slopes: Array
-    """(..., components, pairs of columns): the rows of a strictly lower triangle, one after another."""
+    logits: Float[Array, "*batch components"]
+    means: Float[Array, "*batch components columns"]
+    spreads: Float[Array, "*batch components columns"]
+    slopes: Float[Array, "*batch components pairs"]
+    """The rows of a strictly lower triangle, one after another."""
 
     @staticmethod
     def width(components: int, columns: int) -> int:
@@ -40,8 +39,9 @@ class NormalMixture:
         each = cls.width(1, columns)
         parts = output.reshape(*output.shape[:-1], output.shape[-1] // each, each)
         # Components that started alike would get the same gradients, and be slow to part.
-        apart = np.linspace(-1.5, 1.5, parts.shape[-2] + 2, dtype=np.float32)[1:-1, None]
-        means, spreads = parts[..., 1 : 1 + columns] + apart, as_spread(parts[..., 1 + columns : 1 + 2 * columns])
+        apart = np.linspace(-_FIRST_REACH, _FIRST_REACH, parts.shape[-2] + 2, dtype=np.float32)[1:-1, None]
+        means = parts[..., 1 : 1 + columns] + apart
+        spreads = as_spread(parts[..., 1 + columns : 1 + 2 * columns])
         return cls(parts[..., 0], means, spreads, parts[..., 1 + 2 * columns :])
 
     def log_prob(self, value: Array) -> Array:
@@ -73,7 +73,7 @@ def as_spread(output: Array) -> Array:
     return _LEAST_SPREAD + softplus(output)
 
 
-def normal_log_density(standard: Array, spread: Array = 1.0) -> Array:
+def normal_log_density(standard: Array, spread: Numeric = 1.0) -> Array:
     """The joint log density of independent normals that lie `standard` deviations from their means."""
     xp = backend.namespace(standard, spread)
     return -(standard**2 / 2 + xp.log(spread) + math.log(2 * math.pi) / 2).sum(axis=-1)

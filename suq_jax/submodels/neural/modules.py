@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jaxtyping import PyTree
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import pytree, static
@@ -27,24 +28,27 @@ class MLP(nnx.Module):
         blocks = starting_weights(rngs.params(), list(itertools.pairwise(widths)))
         self.layers = nnx.List([linear_layer(block, rngs) for block in blocks])
 
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: Array) -> jax.Array:
         *hidden, last = self.layers
+        x = jnp.asarray(x)
         for layer in hidden:
             x = jax.nn.relu(layer(x))
         return last(x)
 
     def frozen(self) -> Perceptron:
-        layers: list[Any] = list(self.layers)
-        return Perceptron(tuple(layer.kernel[...] for layer in layers), tuple(layer.bias[...] for layer in layers))
+        kernels = tuple(layer.kernel[...] for layer in self.layers)
+        biases = tuple(layer.bias[...] for layer in self.layers if layer.bias is not None)
+        return Perceptron(kernels, biases)
 
 
 def linear_layer(block: jax.Array, rngs: nnx.Rngs) -> nnx.Linear:
     """The layer that starts from one block of `starting_weights`."""
-    kernel, bias = block[1:], block[0]
+    kernel = block[1:]
+    bias = block[0]
     return nnx.Linear(*kernel.shape, kernel_init=lambda *_: kernel, bias_init=lambda *_: bias, rngs=rngs)
 
 
-def as_widths(hidden: Any) -> tuple[int, ...]:
+def as_widths(hidden: object) -> tuple[int, ...]:
     """The widths of the hidden layers, from one number or several."""
     widths = hidden if isinstance(hidden, list | tuple | np.ndarray) else [hidden]
     return tuple(check_count("hidden", width) for width in widths)
@@ -70,14 +74,14 @@ class FlaxNetwork:
     def module(self) -> Any:
         graph, layout = _skeleton(self.build, self.sizes)
         leaves = [
-            jax.random.wrap_key_data(array) if _is_key(like) else jnp.asarray(array)
+            jax.random.wrap_key_data(jnp.asarray(array)) if _is_key(like) else jnp.asarray(array)
             for array, like in zip(self.arrays, jax.tree.leaves(layout), strict=True)
         ]
         module = nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(layout), leaves))
         module.eval()
         return module
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def apply(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(module, *arguments)`, compiled. It gives NumPy arrays if it was given no others."""
         result = _apply(self, function, arguments)
         return jax.tree.map(np.asarray, result) if backend.namespace(self, arguments) is np else result
@@ -109,21 +113,21 @@ def checked_module(build: Builder, inputs: int, outputs: int, rngs: nnx.Rngs) ->
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _apply(network: FlaxNetwork, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _apply(network: FlaxNetwork, function: Callable[..., PyTree], arguments: PyTree) -> PyTree:
     with jax.default_matmul_precision("highest"):
         return function(network.module(), *arguments)
 
 
-def _on_rows(module: Any, x: jax.Array) -> jax.Array:
+def _on_rows(module: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     """The module sees what it saw in training, a float32 matrix, whatever the caller's shape."""
     output = module(x.reshape(-1, x.shape[-1]).astype(jnp.float32))
     return output.reshape(*x.shape[:-1], output.shape[-1])
 
 
 @functools.lru_cache(maxsize=64)
-def _skeleton(build: Builder, sizes: tuple[int, ...]) -> tuple[Any, Any]:
+def _skeleton(build: Builder, sizes: tuple[int, ...]) -> tuple[nnx.GraphDef, nnx.State]:
     return nnx.split(nnx.eval_shape(lambda: build(*sizes, rngs=nnx.Rngs(0))))
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)

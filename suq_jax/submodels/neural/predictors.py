@@ -7,6 +7,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
 from suq_jax.core.pytree import pytree
 from suq_jax.submodels.neural.scaling import Scaling
@@ -23,8 +24,8 @@ Network: TypeAlias = Callable[[Array], Array]
 class Perceptron:
     """Affine layers with a ReLU between each two."""
 
-    kernels: tuple[Array, ...]
-    biases: tuple[Array, ...]
+    kernels: tuple[Float[Array, "_inputs _outputs"], ...]
+    biases: tuple[Float[Array, " _outputs"], ...]
 
     def __call__(self, x: Array) -> Array:
         xp = backend.namespace(self, x)
@@ -41,7 +42,7 @@ class NeuralClassifier(Classifier):
     network: Network
     features: Scaling
 
-    def logits(self, x: Array) -> Array:
+    def logits(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         return self.network(standard_features(self.features, x))
 
 
@@ -60,7 +61,7 @@ class NeuralFunction(NoisyFunction):
         return self.responses.restore(output if np.ndim(self.responses.centre) else output[..., 0])
 
 
-def starting_weights(key: jax.Array, layers: Sequence[tuple[int, int]]) -> list[jax.Array]:
+def starting_weights(key: PRNGKeyArray, layers: Sequence[tuple[int, int]]) -> list[jax.Array]:
     """For each layer's (inputs, outputs), a row of biases above a kernel, uniform within 1 / sqrt(inputs).
 
     The biases are random too: at zero, every unit would bend at the centre of the data. One draw serves all the

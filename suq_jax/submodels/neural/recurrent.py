@@ -1,14 +1,18 @@
 """Learning a recurrent model of an autocorrelated input from one weighted series."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import take
+from suq_jax.core.types import Data
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural import generative
 from suq_jax.submodels.neural.modules import FlaxNetwork
 from suq_jax.submodels.neural.series import Forecaster, SeriesDistribution
@@ -16,7 +20,7 @@ from suq_jax.submodels.neural.training import RowSampler
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array
 
-_STARTS = 64
+_STARTS = 64  # memories kept, from which a series with no history sets out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +50,7 @@ class LSTM(generative.GenerativeLearner):
         check_count("hidden", self.hidden)
         check_count("window", self.window)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         values = generative.value_data(data)
         if len(values) <= 2 * self.window:
             raise SuqError(
@@ -55,12 +59,14 @@ class LSTM(generative.GenerativeLearner):
             )
         return self._with_range_of(values), values
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> SeriesDistribution:
-        scaling, window = self._scaling(data, weights), self.window
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> SeriesDistribution:
+        scaling = self._scaling(data, weights)
+        window = self.window
         weights = jnp.asarray(weights, jnp.float32)
         # A row without weight is still the past of later rows. After the last weight it is only padding.
         needed = jax.lax.cummax(weights, reverse=True) > 0
-        series, weights = jnp.where(needed[:, None], scaling.columns(data), 0), weights.at[0].set(0)
+        series = jnp.where(needed[:, None], scaling.columns(data), 0)
+        weights = weights.at[0].set(0)
         sizes = (series.shape[1], self.hidden, self.components)
 
         def build(rngs: nnx.Rngs) -> Forecaster:
@@ -73,8 +79,9 @@ class LSTM(generative.GenerativeLearner):
             rows = ends + jnp.arange(1 - length, 1)[:, None]
             return array.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
-        def losses(module: Forecaster, ends: jax.Array, key: jax.Array) -> jax.Array:
-            values, shares = stretches(series, ends, 2 * window), stretches(weights, ends, window)
+        def losses(module: Forecaster, ends: jax.Array, key: PRNGKeyArray) -> jax.Array:
+            values = stretches(series, ends, 2 * window)
+            shares = stretches(weights, ends, window)
             memories = module.read(values[:-1], stretches(needed, ends, 2 * window)[:-1])
             terms = module.log_prob(take(memories, slice(-window, None)), values[-window:])
             return -(shares * terms).sum(axis=0) / shares.sum(axis=0)
@@ -87,16 +94,17 @@ class LSTM(generative.GenerativeLearner):
         starts = take(module.read(stretches(series, ends, window), stretches(needed, ends, window)), -1)
         return SeriesDistribution(FlaxNetwork.of(module, Forecaster, sizes), scaling, starts, window)
 
-    def score(self, instance: SeriesDistribution, data: Any) -> dict[str, Array]:
+    def score(self, instance: SeriesDistribution, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         """How well each value is forecast from the true values before it."""
-        module, series = instance.network.module(), instance.values.columns(data)
+        module = instance.network.module()
+        series = instance.values.columns(data)
         # The first value has no past, so the memory of the last one stands in for it.
         before = jax.tree.map(lambda part: jnp.roll(part, 1, axis=0), module.read(series))
         noise = backend.normal(jax.random.key(0), (generative.SCORE_DRAWS, len(series), 1 + series.shape[1]))
         return generative.forecast_score(generative.from_events(instance.values, module.draw(before, noise)), data)
 
 
-def _lag_one_slope(series: jax.Array, weights: jax.Array) -> jax.Array:
+def _lag_one_slope(series: jax.Array, weights: Float[jax.Array, " rows"]) -> jax.Array:
     """Each centred column's least-squares slope on its own last value, held within [-1, 1]."""
     weighted = weights[1:, None] * series[:-1]
     squares = (weighted * series[:-1]).sum(axis=0)

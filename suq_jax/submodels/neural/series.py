@@ -1,17 +1,18 @@
 """A trained recurrent network as the law of a time series."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jaxtyping import ArrayLike, Bool, Float
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import pytree, static, take
 from suq_jax.submodels.neural.generative import as_events, from_events
-from suq_jax.submodels.neural.mixture import NormalMixture, log_sum_exp
+from suq_jax.submodels.neural.mixture import NormalMixture
 from suq_jax.submodels.neural.modules import FlaxNetwork, linear_layer
 from suq_jax.submodels.neural.predictors import starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
@@ -48,15 +49,20 @@ class Forecaster(nnx.Module):
 
     def remember(self, memory: Memory, value: jax.Array) -> Memory:
         value = value.astype(jnp.float32)
-        return Memory(*self.lstm((memory.cell, memory.hidden), value)[0], value)
+        return Memory(*self.lstm((jnp.asarray(memory.cell), jnp.asarray(memory.hidden)), value)[0], value)
 
-    def read(self, series: jax.Array, present: Any = True, memory: Memory | None = None) -> Memory:
+    def read(
+        self,
+        series: Float[jax.Array, "time *paths columns"],
+        present: Bool[ArrayLike, "..."] = True,
+        memory: Memory | None = None,
+    ) -> Memory:
         """The memory after each value of `series`, `(time, ..., columns)`. It skips values not `present`."""
         if memory is None:
             blank = jnp.zeros((*series.shape[1:-1], self.lstm.hidden_features), jnp.float32)
             memory = Memory(blank, blank, jnp.zeros(series.shape[1:], jnp.float32))
 
-        def advance(memory: Memory, step: Any) -> tuple[Memory, Memory]:
+        def advance(memory: Memory, step: tuple[jax.Array, jax.Array]) -> tuple[Memory, Memory]:
             value, counts = step
             pairs = zip(self.remember(memory, value), memory, strict=True)
             memory = Memory(*(jnp.where(counts[..., None], new, old) for new, old in pairs))
@@ -64,7 +70,7 @@ class Forecaster(nnx.Module):
 
         return jax.lax.scan(advance, memory, (series, jnp.broadcast_to(present, series.shape[:-1])))[1]
 
-    def log_prob(self, memory: Memory, value: jax.Array) -> jax.Array:
+    def log_prob(self, memory: Memory, value: jax.Array) -> Array:
         return self._mixture(memory).log_prob(value - self.persistence[...] * memory.last)
 
     def draw(self, memory: Memory, noise: jax.Array) -> jax.Array:
@@ -77,24 +83,24 @@ class Forecaster(nnx.Module):
             value = self.draw(memory, noise)
             return self.remember(memory, value), value
 
-        return jax.lax.scan(advance, _spread_over(memory, noise.shape[1:-1]), noise)
+        return jax.lax.scan(advance, _broadcast(memory, noise.shape[1:-1]), noise)
 
     def log_probs(self, starts: Memory, series: jax.Array) -> jax.Array:
         """log p(value | the values before it), for a series that follows any one of `starts` with equal chance."""
         paths = (*series.shape[1:-1], len(starts.last))
         series = jnp.broadcast_to(series[..., None, :], (len(series), *paths, series.shape[-1]))
 
-        def advance(carry: Any, value: jax.Array) -> tuple[Any, jax.Array]:
-            memory, belief = carry
-            joint = belief + self.log_prob(memory, value).astype(belief.dtype)
-            term = log_sum_exp(joint, -1)
+        def advance(carry: tuple[Memory, jax.Array], value: jax.Array) -> tuple[tuple[Memory, jax.Array], jax.Array]:
+            memory, log_weights = carry
+            joint = log_weights + self.log_prob(memory, value).astype(log_weights.dtype)
+            term = jax.nn.logsumexp(joint, -1)
             return (self.remember(memory, value), joint - term[..., None]), term
 
         even = jnp.full(paths, -math.log(paths[-1]), jnp.float32)
-        return jax.lax.scan(advance, (_spread_over(starts, paths), even), series)[1]
+        return jax.lax.scan(advance, (_broadcast(starts, paths), even), series)[1]
 
     def _mixture(self, memory: Memory) -> NormalMixture:
-        return NormalMixture.of(self.head(memory.hidden), memory.last.shape[-1])
+        return NormalMixture.of(self.head(jnp.asarray(memory.hidden)), memory.last.shape[-1])
 
 
 @pytree
@@ -110,14 +116,14 @@ class SeriesDistribution:
     def sample(self, key: Randomness, shape: Shape = (), *, given: Array | None = None) -> Array:
         """Independent series of `shape[-1]` values each, which continue the history `given` if there is one."""
         *paths, length = backend.as_shape(shape) or (1,)
-        noise, memory = self._set_out(key, tuple(paths), given, length)
+        noise, memory = self._noise_and_memory(key, tuple(paths), given, length)
         _, standard = self.network.apply(Forecaster.generate, memory, noise)
         standard = backend.namespace(standard).moveaxis(standard[len(standard) - length :], 0, -2)
         return from_events(self.values, standard[0] if shape == () else standard)
 
     def start(self, key: Randomness, *, given: Array | None = None) -> Memory:
         """The memory from which `step` goes on, for a simulator that needs values one at a time."""
-        noise, memory = self._set_out(key, (), given, 0)
+        noise, memory = self._noise_and_memory(key, (), given, 0)
         return self.network.apply(Forecaster.generate, memory, noise)[0]
 
     def step(self, key: Randomness, memory: Memory) -> tuple[Array, Memory]:
@@ -136,15 +142,16 @@ class SeriesDistribution:
         terms = self.network.apply(Forecaster.log_probs, starts, backend.namespace(standard).moveaxis(standard, -2, 0))
         return backend.namespace(terms).moveaxis(terms, 0, -1) + self.values.log_slope(value).sum(axis=-1)
 
-    def _set_out(
+    def _noise_and_memory(
         self, key: Randomness, paths: tuple[int, ...], given: Array | None, length: int
     ) -> tuple[Array, Memory]:
-        """Noise, and the memory to use it on. With no history, a window's more noise blurs the stored start."""
+        """Noise, and the memory to use it on. With no history, a window's more noise varies the stored start."""
         width = 1 + np.size(self.values.centre)
         if given is not None:
             return backend.normal(key, (length, *paths, width)), self._after(given)
         noise = backend.normal(key, (1 + self.window + length, *paths, width))
-        xp, count = backend.namespace(self, noise), len(self.starts.last)
+        xp = backend.namespace(self, noise)
+        count = len(self.starts.last)
         chosen = xp.minimum(backend.special(xp).ndtr(noise[0, ..., 0]) * count, count - 1).astype(int)
         return noise[1:], Memory(*(xp.asarray(part)[chosen] for part in self.starts))
 
@@ -156,5 +163,5 @@ class SeriesDistribution:
         return take(self.network.apply(Forecaster.read, standard), -1)
 
 
-def _spread_over(memory: Memory, paths: tuple[int, ...]) -> Memory:
+def _broadcast(memory: Memory, paths: tuple[int, ...]) -> Memory:
     return Memory(*(jnp.broadcast_to(part, (*paths, part.shape[-1])).astype(jnp.float32) for part in memory))

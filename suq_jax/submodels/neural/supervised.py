@@ -2,14 +2,18 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError, check_choice, check_count
+from suq_jax.core.types import Data
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural.modules import MLP, Builder, FlaxNetwork, as_widths, checked_module
 from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction
 from suq_jax.submodels.neural.scaling import Scaling
@@ -32,12 +36,19 @@ class _Supervised(NeuralLearner, abc.ABC):
     """An architecture, which the two classes below supply, and a task, which the next two do."""
 
     @abc.abstractmethod
-    def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> Any: ...
+    def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> nnx.Module: ...
 
     @abc.abstractmethod
-    def _network(self, module: Any, inputs: int, outputs: int) -> Network: ...
+    def _network(self, module: nnx.Module, inputs: int, outputs: int) -> Network: ...
 
-    def _fit_network(self, key: jax.Array, x: jax.Array, outputs: int, loss: Any, weights: Array) -> Network:
+    def _fit_network(
+        self,
+        key: PRNGKeyArray,
+        x: Float[jax.Array, "rows features"],
+        outputs: int,
+        loss: Callable[[jax.Array, jax.Array], jax.Array],
+        weights: Weights,
+    ) -> Network:
         """Train on the standardised features `x`. `loss(outputs, rows)` gives a loss per row."""
         module = self._train(
             key,
@@ -61,7 +72,8 @@ class _BuiltIn(_Supervised):
     def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> MLP:
         return MLP((inputs, *as_widths(self.hidden), outputs), rngs=rngs)
 
-    def _network(self, module: MLP, inputs: int, outputs: int) -> Network:
+    def _network(self, module: nnx.Module, inputs: int, outputs: int) -> Network:
+        assert isinstance(module, MLP)
         return module.frozen()
 
     def _variational_settings(self) -> tuple[tuple[int, ...], str, int, float, int]:
@@ -97,15 +109,16 @@ class _Classification(_Supervised):
         if self.classes is not None:
             check_count("classes", self.classes, 2)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         features, labels, classes = classification_data(data, self.classes)
         return dataclasses.replace(self, classes=classes), (features, labels)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> NeuralClassifier:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> NeuralClassifier:
         if self.classes is None and isinstance(data[1], jax.core.Tracer):
             raise SuqError(f"{type(self).__name__} cannot count the classes of traced labels. Give `classes`.")
         classes = self.classes or max(2, int(np.max(data[1])) + 1)
-        features, labels = as_float(data[0]).reshape(len(weights), -1), jnp.asarray(data[1])
+        features = as_float(data[0]).reshape(len(weights), -1)
+        labels = jnp.asarray(data[1])
         scaling = Scaling.of(features, weights)
 
         def loss(logits: jax.Array, rows: jax.Array) -> jax.Array:
@@ -113,19 +126,21 @@ class _Classification(_Supervised):
 
         return NeuralClassifier(self._fit_network(key, scaling.columns(features), classes, loss, weights), scaling)
 
-    def score(self, instance: NeuralClassifier, data: Any) -> dict[str, Array]:
+    def score(self, instance: NeuralClassifier, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return classification_score(instance, data)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Regression(_Supervised):
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         return self, regression_data(data)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> NeuralFunction:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> NeuralFunction:
         features = as_float(data[0]).reshape(len(weights), -1)
-        inputs, responses = Scaling.of(features, weights), Scaling.of(data[1], weights)
-        x, y = inputs.columns(features), responses.columns(data[1])
+        inputs = Scaling.of(features, weights)
+        responses = Scaling.of(data[1], weights)
+        x = inputs.columns(features)
+        y = responses.columns(data[1])
 
         def loss(predicted: jax.Array, rows: jax.Array) -> jax.Array:
             return ((predicted - y[rows]) ** 2).sum(axis=-1) / 2
@@ -135,7 +150,7 @@ class _Regression(_Supervised):
         noise = responses.spread * jnp.sqrt(variance).reshape(responses.spread.shape)
         return NeuralFunction(network, inputs, responses, never_zero(noise))
 
-    def score(self, instance: NeuralFunction, data: Any) -> dict[str, Array]:
+    def score(self, instance: NeuralFunction, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return regression_score(instance, data)
 
 

@@ -4,22 +4,28 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.numerics.fitting import as_float
 
 Module = TypeVar("Module", bound=nnx.Module)
+
+_Training: TypeAlias = tuple[nnx.State, list[nnx.State], optax.OptState]
+"""The parameters, the module's other state, and Adam's moments."""
+_JUDGED_PARTS = 10  # Divergence is judged on the last of this many parts of the training.
 
 
 @pytree
@@ -33,7 +39,7 @@ class RowSampler:
     running: jax.Array
 
     @classmethod
-    def of(cls, weights: Array) -> Self:
+    def of(cls, weights: Weights) -> Self:
         weights = as_float(weights)
         # A parallel sum can round a little up or down at a zero, which would give that row a sliver.
         return cls(jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0)))
@@ -42,7 +48,7 @@ class RowSampler:
     def total(self) -> jax.Array:
         return self.running[-1]
 
-    def draw(self, key: jax.Array, count: int) -> jax.Array:
+    def draw(self, key: PRNGKeyArray, count: int) -> jax.Array:
         """One row from each of `count` equal slices of the total weight, which steadies the gradient."""
         return self.at((jnp.arange(1, count + 1) - jax.random.uniform(key, (count,), jnp.float32)) / count)
 
@@ -77,10 +83,10 @@ class NeuralLearner:
 
     def _train(
         self,
-        key: jax.Array,
+        key: PRNGKeyArray,
         build: Callable[[nnx.Rngs], Module],
-        losses: Callable[[Module, jax.Array, jax.Array], jax.Array],
-        weights: Array,
+        losses: Callable[[Module, jax.Array, jax.Array], Array],
+        weights: Weights,
     ) -> Module:
         """Build a module and train it. `losses(module, rows, key)` is minus the log likelihood of those rows."""
         keys = jax.random.split(backend.as_philox(key), (1 + self.steps, 2))
@@ -92,13 +98,15 @@ class NeuralLearner:
         # The rest is what changes without a gradient: dropout's counters, batch normalisation's averages.
         graph, start, *start_rest = nnx.split(module, nnx.Param, ...)
 
-        def objective(parameters: Any, rest: Any, keys: jax.Array) -> tuple[jax.Array, Any]:
+        def objective(
+            parameters: nnx.State, rest: list[nnx.State], keys: jax.Array
+        ) -> tuple[jax.Array, tuple[jax.Array, list[nnx.State]]]:
             module = nnx.merge(graph, parameters, *rest, copy=True)
             loss = losses(module, sampler.draw(keys[0], self.batch_size), keys[1]).mean()
             squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(parameters) if jnp.ndim(leaf) > 1)
             return loss + decay * squares / 2, (loss, list(nnx.split(module, nnx.Param, ...)[2:]))
 
-        def step(carry: Any, keys: jax.Array) -> tuple[Any, jax.Array]:
+        def step(carry: _Training, keys: jax.Array) -> tuple[_Training, jax.Array]:
             parameters, rest, moments = carry
             gradient, (loss, rest) = jax.grad(objective, has_aux=True)(parameters, rest, keys)
             updates, moments = optimiser.update(gradient, moments)
@@ -109,16 +117,16 @@ class NeuralLearner:
         return nnx.merge(graph, require(_is_sound(end, history), message, end), *rest, copy=True)
 
 
-def label_log_likelihood(logits: jax.Array, labels: jax.Array) -> jax.Array:
+def label_log_likelihood(logits: Array, labels: jax.Array) -> jax.Array:
     """Each row's log probability. A select differentiates faster than a gather does."""
     chosen = labels[:, None] == jnp.arange(logits.shape[-1])
     return jnp.where(chosen, jax.nn.log_softmax(logits), 0).sum(axis=-1)
 
 
-def _is_sound(parameters: Any, history: jax.Array) -> jax.Array:
+def _is_sound(parameters: nnx.State, history: jax.Array) -> jax.Array:
     """Whether training ended finite, and not far worse than its random start: Adam seldom overflows.
 
     Most of the last batches must pass, not all, since one outlier can spoil a batch.
     """
-    passed = history[-math.ceil(len(history) / 10) :] < 2 + 2 * jnp.abs(history[0])
+    passed = history[-math.ceil(len(history) / _JUDGED_PARTS) :] < 2 + 2 * jnp.abs(history[0])
     return (passed.mean() >= 0.5) & jnp.isfinite(ravel_pytree(parameters)[0]).all()

@@ -5,24 +5,32 @@ from a Python event loop, and in JAX otherwise. A NumPy `Generator` stands in fo
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+from jaxtyping import ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.types import Stacked
 
-Array: TypeAlias = Any
-"""A NumPy or JAX array, or a number."""
+Array: TypeAlias = jax.Array | np.ndarray
+Numeric: TypeAlias = Array | float
 Randomness: TypeAlias = jax.Array | np.random.Generator
 Shape: TypeAlias = int | tuple[int, ...]
+Carry = TypeVar("Carry")
+SameArray = TypeVar("SameArray", jax.Array, Array)
+
+TINY = 1e-30
+"""Stands in for a zero that would give an infinity. It is still a normal number in float32."""
 
 _PLAIN = frozenset({float, int, np.ndarray, np.float64, np.float32, np.random.Generator})
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, tracer or key; otherwise `numpy`."""
     for leaf in jax.tree_util.tree_leaves(trees):
         # The test for a JAX array is the slower one, and an event loop makes it millions of times.
@@ -31,7 +39,7 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
-def special(xp: Any) -> Any:
+def special(xp: ModuleType) -> ModuleType:
     """The special functions that go with `xp`."""
     if xp is jnp:
         return jax.scipy.special
@@ -40,20 +48,26 @@ def special(xp: Any) -> Any:
     return scipy.special
 
 
-def matmul(left: Array, right: Array) -> Array:
+@overload
+def matmul(left: jax.Array, right: Numeric) -> jax.Array: ...
+@overload
+def matmul(left: Numeric, right: jax.Array) -> jax.Array: ...
+@overload
+def matmul(left: Numeric, right: Numeric) -> Array: ...
+def matmul(left: Numeric, right: Numeric) -> Array:
     """A matrix product at full precision, which a GPU does not give by default."""
     if namespace(left, right) is np:
         return np.matmul(left, right)
     return jnp.matmul(left, right, precision="highest")
 
 
-def log(xp: Any, value: Array) -> Array:
+def log(xp: ModuleType, value: Array) -> Array:
     """The logarithm, with no warning from NumPy about zero."""
     with np.errstate(divide="ignore"):
         return xp.log(value)
 
 
-def computed_once(values: Array) -> Array:
+def computed_once(values: SameArray) -> SameArray:
     """`values` unchanged, but kept in memory by a compiled program.
 
     XLA repeats a chain of cheap elementwise operations, however long, in each of its users, and so multiplies the
@@ -68,32 +82,46 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
 
 
-def split(key: Randomness, count: int = 2) -> Sequence[Any]:
+def split(key: Randomness, count: int = 2) -> Sequence[Randomness]:
     """Independent sources of randomness. A generator has state, so it serves as all of them."""
     if isinstance(key, np.random.Generator):
         return [key] * count
     return list(jax.random.split(_checked(key), count))
 
 
+@overload
+def uniform(key: PRNGKeyArray, shape: Shape = ()) -> jax.Array: ...
+@overload
+def uniform(key: np.random.Generator, shape: Shape = ()) -> np.ndarray: ...
 def uniform(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.random(None if shape == () else shape)
     return computed_once(jax.random.uniform(as_philox(key), as_shape(shape)))
 
 
+@overload
+def normal(key: PRNGKeyArray, shape: Shape = ()) -> jax.Array: ...
+@overload
+def normal(key: np.random.Generator, shape: Shape = ()) -> np.ndarray: ...
 def normal(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_normal(None if shape == () else shape)
     return computed_once(jax.random.normal(as_philox(key), as_shape(shape)))
 
 
+@overload
+def exponential(key: PRNGKeyArray, shape: Shape = ()) -> jax.Array: ...
+@overload
+def exponential(key: np.random.Generator, shape: Shape = ()) -> np.ndarray: ...
 def exponential(key: Randomness, shape: Shape = ()) -> Array:
     if isinstance(key, np.random.Generator):
         return key.standard_exponential(None if shape == () else shape)
     return computed_once(jax.random.exponential(as_philox(key), as_shape(shape)))
 
 
-def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
+def scan(
+    xp: ModuleType, step: Callable[[Carry, PyTree], tuple[Carry, PyTree]], carry: Carry, xs: Stacked
+) -> tuple[Carry, Stacked]:
     """`jax.lax.scan`, or the same loop in Python."""
     if xp is jnp:
         return jax.lax.scan(step, carry, xs)
@@ -105,7 +133,9 @@ def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: A
     return carry, jax.tree.map(lambda *items: np.stack(items), *outputs)
 
 
-def while_loop(xp: Any, condition: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+def while_loop(
+    xp: ModuleType, condition: Callable[[Carry], Bool[ArrayLike, ""]], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
     """`jax.lax.while_loop`, or the same loop in Python."""
     if xp is jnp:
         return jax.lax.while_loop(condition, step, carry)
@@ -124,13 +154,13 @@ def running_sum(values: Array) -> Array:
     return jnp.moveaxis(sums, 0, -1)
 
 
-def as_philox(key: Any) -> jax.Array:
+def as_philox(key: PRNGKeyArray) -> PRNGKeyArray:
     """The same 64 bits as a Philox key. On a CPU it draws and compiles much faster than JAX's default."""
     words = jax.random.key_data(_checked(key))
     return jax.random.wrap_key_data(words, impl="philox4x32") if words.shape == (2,) else key
 
 
-def _checked(key: Any) -> jax.Array:
+def _checked(key: object) -> PRNGKeyArray:
     if not isinstance(key, jax.Array):
         raise SuqError(f"Sampling needs a JAX key, such as jax.random.key(0), or a NumPy Generator, not {key!r}.")
     return key

@@ -11,7 +11,7 @@ for every shape, and a few 1e-6 for shapes of 1 and more.
 
 import functools
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,18 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.backend import Array, Numeric
 
 MIN_SHAPE = 0.01
+LARGE_SHAPE = 10.0
+"""Beyond this, asymptotic series in the shape are more accurate than the functions that they expand."""
+_SMALL_LOG_RATIO = 0.2  # below this, exp(y) - 1 - y is summed as a series
+_LOG_NEAR_ZERO = -40  # below this, the first term of the distribution function is exact in float64
+_EDGE_OF_TABLE = 1.0001  # 1, and room for rounding at the least shape
+_NEWTON_STEPS = 30
 _REACH = 34.0  # scores beyond this, tail probabilities under 1e-250, keep the correction of the edge
-_SHAPE_TERMS, _SCORE_TERMS = 28, 32
+_SHAPE_TERMS = 28
+_SCORE_TERMS = 32
 _LOG_SPAN = math.log1p(MIN_SHAPE**-0.5)
 
 
@@ -44,36 +51,38 @@ def from_normal(shape: Array, z: Array) -> Array:
     return guess + size * _correction("inverse", shape, _squash(shifted, _inverse_width(shape)))
 
 
-def excess(xp: Any, y: Array) -> Array:
+def excess(xp: ModuleType, y: Array) -> Array:
     """exp(y) - 1 - y, without cancellation."""
     return 0.5 * y * y * _excess_ratio(xp, y)
 
 
-def log_normaliser(xp: Any, shape: Array) -> Array:
+def log_normaliser(xp: ModuleType, shape: Numeric) -> Array:
     """shape log(shape) - shape - log Gamma(shape), by Stirling's series where those terms cancel."""
-    large = shape > 10
-    low, high = xp.where(large, 1.0, shape), xp.where(large, shape, 10.0)
+    large = shape > LARGE_SHAPE
+    low = xp.where(large, 1.0, shape)
+    high = xp.where(large, shape, LARGE_SHAPE)
     square = 1 / high**2
     remainder = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / high
     direct = low * xp.log(low) - low - backend.special(xp).gammaln(low)
     return xp.where(large, 0.5 * xp.log(high / (2 * math.pi)) - remainder, direct)
 
 
-def _excess_ratio(xp: Any, y: Array) -> Array:
-    small = xp.abs(y) < 0.2
-    near, far = xp.where(small, y, 0.0), xp.where(small, 1.0, y)
+def _excess_ratio(xp: ModuleType, y: Array) -> Array:
+    small = xp.abs(y) < _SMALL_LOG_RATIO
+    near = xp.where(small, y, 0.0)
+    far = xp.where(small, 1.0, y)
     series = 1.0
     for order in range(11, 2, -1):
         series = 1 + series * near * (1 / order)
     return xp.where(small, series, 2 * (xp.exp(far) - 1 - far) / far**2)
 
 
-def _signed_root(xp: Any, shape: Array, y: Array) -> Array:
+def _signed_root(xp: ModuleType, shape: Array, y: Array) -> Array:
     """The leading term of Temme's (1979) uniform expansion of the score."""
     return y * xp.sqrt(shape * _excess_ratio(xp, y))
 
 
-def _rough_log_ratio(xp: Any, shape: Array, score: Array) -> tuple[Array, Array]:
+def _rough_log_ratio(xp: ModuleType, shape: Array, score: Array) -> tuple[Array, Array]:
     """A rough inverse of `_signed_root`, and the order of its error."""
     half = 0.5 * score * shape**-0.5
     outer = xp.where(half > 0, half, -half) + xp.sqrt(half * half + 1)
@@ -103,14 +112,14 @@ def _squash(score: Array, width: Array) -> Array:
     return score / ((width + jnp.sqrt(width**2 + score**2)) * _edge(width))
 
 
-def _unsquash(position: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _unsquash(position: np.ndarray, width: Array) -> Array:
     ratio = position * _edge(width)
     return 2 * width * ratio / (1 - ratio**2)
 
 
 def _correction(direction: str, shape: Array, position: Array) -> Array:
     where = 2 * jnp.log1p(shape**-0.5) / _LOG_SPAN - 1
-    return _series((direction, 0, 0), jnp.where(where < 1.0001, where, jnp.nan), position)
+    return _series((direction, 0, 0), jnp.where(where < _EDGE_OF_TABLE, where, jnp.nan), position)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -120,14 +129,18 @@ def _series(which: tuple[str, int, int], where: Array, position: Array) -> Array
     angle = jnp.arccos(jnp.clip(where, -1, 1))
     terms = backend.matmul(jnp.cos(angle[..., None] * np.arange(len(table), dtype=angle.dtype)), table)
     terms = terms.astype(position.dtype)
-    twice, current, previous = 2 * position, terms[..., -1], 0.0
+    twice = 2 * position
+    current = terms[..., -1]
+    previous: Numeric = 0.0
     for order in range(table.shape[1] - 2, 0, -1):
         current, previous = twice * current + (terms[..., order] - previous), current
     return backend.computed_once(position * current + (terms[..., 0] - previous))
 
 
 @_series.defjvp
-def _series_derivative(which: tuple[str, int, int], inputs: Any, tangents: Any) -> tuple[Array, Array]:
+def _series_derivative(
+    which: tuple[str, int, int], inputs: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """A derivative is another such series, so reverse mode need not store the recurrence."""
     direction, by_shape, by_score = which
     change = (
@@ -143,12 +156,13 @@ def _table(direction: str, by_shape: int, by_score: int) -> np.ndarray:
     """Coefficients that interpolate a correction, or one of its derivatives, at the Chebyshev points."""
     if by_shape or by_score:
         return chebyshev.chebder(chebyshev.chebder(_table(direction, 0, 0), by_shape), by_score, axis=1)
-    where, position = chebyshev.chebpts1(_SHAPE_TERMS), chebyshev.chebpts1(_SCORE_TERMS)
+    where = chebyshev.chebpts1(_SHAPE_TERMS)
+    position = chebyshev.chebpts1(_SCORE_TERMS)
     shape = np.expm1((where[:, None] + 1) / 2 * _LOG_SPAN) ** -2
     if direction == "forward":
         root = _unsquash(position, _width(shape))
         y, _ = _rough_log_ratio(np, shape, root)
-        for _ in range(30):  # Newton's method
+        for _ in range(_NEWTON_STEPS):
             y = y - (excess(np, y) - 0.5 * root**2 / shape) / np.expm1(y)
         values = _exact_score(shape, y) - root
     else:
@@ -160,10 +174,12 @@ def _table(direction: str, by_shape: int, by_score: int) -> np.ndarray:
 
 
 def _exact_score(shape: Array, y: Array) -> Array:
-    special, log_x = backend.special(np), y + np.log(shape)
-    lower, upper = special.gammainc(shape, np.exp(log_x)), special.gammaincc(shape, np.exp(log_x))
+    special = backend.special(np)
+    log_x = y + np.log(shape)
+    lower = special.gammainc(shape, np.exp(log_x))
+    upper = special.gammaincc(shape, np.exp(log_x))
     # Near zero x underflows long before its probability, x**shape / shape!, does.
-    log_lower = np.where(log_x < -40, shape * log_x - special.gammaln(shape + 1), backend.log(np, lower))
+    log_lower = np.where(log_x < _LOG_NEAR_ZERO, shape * log_x - special.gammaln(shape + 1), backend.log(np, lower))
     score = np.where(log_lower < -math.log(2), special.ndtri_exp(log_lower), -special.ndtri(upper))
     return np.where(np.isinf(score), _signed_root(np, shape, y), score)
 
@@ -173,5 +189,5 @@ def _exact_log_ratio(shape: Array, z: Array) -> Array:
     tail = special.ndtr(-np.abs(z))
     x = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
     near_zero = (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape
-    y = np.where(near_zero < -40, near_zero, backend.log(np, x)) - np.log(shape)
+    y = np.where(near_zero < _LOG_NEAR_ZERO, near_zero, backend.log(np, x)) - np.log(shape)
     return np.where(np.isinf(y), _rough_log_ratio(np, shape, z)[0], y)

@@ -2,15 +2,17 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.backend import Array, Numeric
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = 12.0  # float32 still holds the tail probability here, and the asymptotic series is already exact
+_HUGE = 1e30  # finite in float32, even when doubled
 
 
 def log_density(z: Array) -> Array:
@@ -31,10 +33,11 @@ def log_cdf(z: Array) -> Array:
 def inverse_log_cdf(log_probability: Array) -> Array:
     if backend.namespace(log_probability) is np:
         return backend.special(np).ndtri_exp(log_probability)
-    far, upper = log_probability < -0.5 * _FAR**2, log_probability > -math.log(2)
+    far = log_probability < -0.5 * _FAR**2
+    upper = log_probability > -math.log(2)
     near = jnp.where(far, -1.0, log_probability)
     central = jax.scipy.special.ndtri(jnp.where(upper, -jnp.expm1(near), jnp.exp(near)))
-    level = jnp.clip(-log_probability, 0.5 * _FAR**2, 1e30) - LOG_ROOT_TWO_PI
+    level = jnp.clip(-log_probability, 0.5 * _FAR**2, _HUGE) - LOG_ROOT_TWO_PI
     depth = jnp.sqrt(2 * level - jnp.log(2 * level))
     for _ in range(3):  # each pass gains a factor of depth**2
         depth = jnp.sqrt(2 * (level + _log_mills_ratio(depth)))
@@ -44,19 +47,20 @@ def inverse_log_cdf(log_probability: Array) -> Array:
 def density_over_cdf(z: Array) -> Array:
     """The slope of `log_cdf`."""
     xp = backend.namespace(z)
-    near, depth = xp.maximum(z, -_FAR), xp.maximum(-z, _FAR)
+    near = xp.maximum(z, -_FAR)
+    depth = xp.maximum(-z, _FAR)
     return xp.exp(xp.where(z < -_FAR, -_log_mills_ratio(depth), log_density(near) - log_cdf(near)))
 
 
 def above(bound: Array, exponential: Array) -> Array:
     """A standard normal draw given that it exceeds `bound`, from a unit exponential draw."""
     # A uniform generator can return exactly 0, which would put the draw at an infinite bound.
-    return -inverse_log_cdf(log_cdf(-bound) - (exponential + 1e-30))
+    return -inverse_log_cdf(log_cdf(-bound) - (exponential + backend.TINY))
 
 
 def _log_mills_ratio(depth: Array) -> Array:
     """log(P(Z > depth) / density(depth)) for a large depth (Abramowitz and Stegun 26.2.12)."""
-    series = 1.0
+    series: Numeric = 1.0
     for odd in (13, 11, 9, 7, 5, 3, 1):
         series = 1 - odd * series / depth**2
     return backend.namespace(depth).log(series / depth)

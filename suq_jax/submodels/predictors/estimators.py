@@ -4,29 +4,41 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, TypeGuard
 
-import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator
+from suq_jax.core.types import Data
 from suq_jax.submodels.data import take_rows
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Shape
 from suq_jax.submodels.predictors.supervised import classification_score, regression_score
 
 
-def is_estimator(learner: Any) -> bool:
+class Estimator(Protocol):
+    """A scikit-learn estimator or pipeline. Its other members depend on its kind."""
+
+    def get_params(self, deep: bool = True) -> dict[str, object]: ...
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
+def is_estimator(learner: object) -> TypeGuard[Estimator]:
     return hasattr(learner, "get_params") and hasattr(learner, "fit")
 
 
-def fit_estimator(estimator: Any, key: jax.Array, data: tuple[Any, ...], weights: Array) -> Any:
+def fit_estimator(estimator: Estimator, key: PRNGKeyArray, data: tuple[Data, ...], weights: Weights) -> Estimator:
     """A fitted copy of `estimator`. Whole weights repeat rows; others are passed as `sample_weight`."""
     from sklearn.base import clone
     from sklearn.utils.validation import has_fit_parameter
 
-    fitted, rng, weights = clone(estimator), numpy_generator(key), np.asarray(weights)
+    fitted = clone(estimator)
+    rng = numpy_generator(key)
+    weights = np.asarray(weights)
     unseeded = [name for name, value in fitted.get_params().items() if name.endswith("random_state") and value is None]
     fitted.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
     if not (weights % 1).any():
@@ -43,7 +55,7 @@ def fit_estimator(estimator: Any, key: jax.Array, data: tuple[Any, ...], weights
 class FittedEstimator:
     """A fitted scikit-learn object that also acts as an instance. Its own methods, such as `predict`, remain."""
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: Estimator) -> None:
         self.estimator = estimator
 
     def __getattr__(self, name: str) -> Any:
@@ -54,13 +66,15 @@ class FittedEstimator:
     def __repr__(self) -> str:
         return f"FittedEstimator({self.estimator!r})"
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Data) -> np.ndarray | np.generic:
         """The prediction for one row, given as a sequence or a dict of features, or for a table of rows."""
         table, single = self._as_table(x)
         predictions = self.estimator.predict(table)
         return predictions[0] if single else predictions
 
-    def sample(self, rng: np.random.Generator, shape: Shape = (), *, given: Any = None) -> Any:
+    def sample(
+        self, rng: np.random.Generator, shape: Shape = (), *, given: Data | None = None
+    ) -> np.ndarray | np.generic:
         """A class drawn with its predicted probability, or a draw from a density estimator."""
         if hasattr(self.estimator, "sample"):
             return self._sample_density(rng, backend.as_shape(shape))
@@ -71,17 +85,19 @@ class FittedEstimator:
         level = rng.random((*np.broadcast_shapes(shape, running.shape[:-1]), 1))
         return self.estimator.classes_[(running[..., :-1] <= level).sum(axis=-1)]
 
-    def _sample_density(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
-        source, count, state = self.estimator, int(np.prod(shape)), np.random.RandomState(rng.bit_generator)
+    def _sample_density(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | np.generic:
+        source = self.estimator
+        count = int(np.prod(shape))
+        state = np.random.RandomState(rng.bit_generator)
         if "random_state" in inspect.signature(source.sample).parameters:
             draws = source.sample(count, random_state=state)
         else:  # A mixture reads its own seed, and returns the draws sorted by component.
             source = copy.copy(source)
-            source.random_state = state
+            source.set_params(random_state=state)
             draws = rng.permutation(source.sample(count)[0])
         return draws.reshape(shape if draws.shape[1] == 1 else (*shape, -1))[()]
 
-    def _as_table(self, x: Any) -> tuple[Any, bool]:
+    def _as_table(self, x: Data) -> tuple[Data, bool]:
         """`x` as the kind of table that the estimator was fitted to, and whether it was a single row."""
         if hasattr(x, "columns"):
             return x, False
@@ -101,10 +117,10 @@ class FittedEstimator:
 class EstimatorLearner:
     """Fits copies of a scikit-learn estimator to `(features, responses)`, or to features alone."""
 
-    estimator: Any
+    estimator: Estimator
     host: ClassVar[bool] = True
 
-    def prepare(self, data: Any) -> tuple[Self, tuple[Any, ...]]:
+    def prepare(self, data: Data) -> tuple[Self, tuple[Data, ...]]:
         if hasattr(data, "columns") and "y" in data.columns:
             data = (data.drop(columns="y"), data["y"])
         elif isinstance(data, Mapping) and "y" in data:
@@ -121,10 +137,10 @@ class EstimatorLearner:
         responses = [np.ravel(part) if np.shape(part)[1:] == (1,) else np.asarray(part) for part in rest]
         return self, (features, *responses)
 
-    def fit(self, key: jax.Array, data: tuple[Any, ...], weights: Array) -> FittedEstimator:
+    def fit(self, key: PRNGKeyArray, data: tuple[Data, ...], weights: Weights) -> FittedEstimator:
         return FittedEstimator(fit_estimator(self.estimator, key, data, weights))
 
-    def score(self, instance: FittedEstimator, data: tuple[Any, ...]) -> dict[str, Array]:
+    def score(self, instance: FittedEstimator, data: tuple[Data, ...]) -> Mapping[str, Shaped[Array, " rows"]]:
         from sklearn.base import is_classifier, is_regressor
 
         if len(data) == 2 and is_classifier(self.estimator):

@@ -2,14 +2,16 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import collect_requirements
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.data import as_rows
+from suq_jax.submodels.learner import Weights
 
 
 class FunctionLearner:
@@ -17,7 +19,7 @@ class FunctionLearner:
 
     float64 = True
 
-    def __init__(self, function: Callable[..., Any], data: Any) -> None:
+    def __init__(self, function: Callable[..., Instance], data: Data) -> None:
         self.function = function
         try:
             self.weighted = "weights" in inspect.signature(function).parameters
@@ -25,11 +27,11 @@ class FunctionLearner:
             self.weighted = False
         self.host = not self._traceable(data)
 
-    def fit(self, key: Any, data: Any, weights: Any) -> Any:
+    def fit(self, key: PRNGKeyArray | None, data: Data, weights: Weights) -> Instance:
         return self.function(data, weights=weights) if self.weighted else self.function(data)
 
-    def _traceable(self, data: Any) -> bool:
-        def fit(rows: Any, weights: Any) -> Any:
+    def _traceable(self, data: Data) -> bool:
+        def fit(rows: Data, weights: Weights) -> Instance:
             with collect_requirements():
                 return self.fit(None, rows, weights)
 

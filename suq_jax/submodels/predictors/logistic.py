@@ -3,24 +3,31 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Data
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.backend import Array, Numeric
 from suq_jax.submodels.numerics.fitting import as_float, origin, weighted_moments
 from suq_jax.submodels.predictors.supervised import Classifier, as_features, classification_data
 
 _MAX_STEPS = 200
 _TOLERANCE = 1e-3  # of the squared distance to the optimum, in standard errors, before the last step
 _INTERCEPT_PENALTY = 1e-4  # keeps a class that a resample lacks merely improbable
-_MOST_ELIMINATED = 48
+_DAMPING = 2e-6  # of the Hessian's diagonal: some 16 rounding errors in float32
+_BACKTRACKING = 0.3
+_ROUNDING = 1e-5  # the relative error of a float32 sum over the rows
+_MOST_ELIMINATED = 48  # unknowns that are solved for without LAPACK
 _WIDEST_SHARED = 32  # beyond this many columns, their products would take too much memory
 
 
@@ -28,11 +35,11 @@ _WIDEST_SHARED = 32  # beyond this many columns, their products would take too m
 class LinearClassifier(Classifier):
     """Logits (x - centre) @ weights + intercepts, with `weights` of shape `(features, classes)`."""
 
-    weights: Array
-    intercepts: Array = 0.0
-    centre: Array = 0.0
+    weights: Float[Array, "features classes"]
+    intercepts: Float[Numeric, "#classes"] = 0.0
+    centre: Float[Numeric, "#features"] = 0.0
 
-    def logits(self, x: Array) -> Array:
+    def logits(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         xp = backend.namespace(self, x)
         weights = xp.asarray(self.weights)
         x = as_features(xp, x, len(weights)) - self.centre
@@ -59,12 +66,13 @@ class Logistic:
         if not isinstance(self.penalty, numbers.Real) or not 0 < self.penalty < math.inf:
             raise SuqError(f"`penalty` must be a positive number, not {self.penalty!r}.")
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         features, labels, classes = classification_data(data, self.classes)
         return dataclasses.replace(self, classes=classes), (features, labels)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> LinearClassifier:
-        features, labels = as_float(data[0]).reshape(len(weights), -1), data[1]
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> LinearClassifier:
+        features = as_float(data[0]).reshape(len(weights), -1)
+        labels = data[1]
         if self.classes is None and isinstance(labels, jax.core.Tracer):
             raise SuqError("Logistic cannot count the classes of traced labels. Give `classes`.")
         classes = self.classes or max(2, int(np.max(labels)) + 1)
@@ -77,13 +85,15 @@ class Logistic:
         solution, converged = problem.solve(jnp.asarray(weights, jnp.float32), start)
         solution = as_float(jnp.pad(solution, ((1, 0), (0, 0))))
         solution -= solution.mean(axis=0)
-        slopes, centre = solution[:, 1:].T / scale[:, None], origin(mean, std)
+        slopes = solution[:, 1:].T / scale[:, None]
+        centre = origin(mean, std)
         fitted = LinearClassifier(slopes, solution[:, 0] - backend.matmul(mean - centre, slopes), centre)
         return require(converged, "Logistic did not converge. Raise its `penalty`.", fitted)
 
-    def score(self, instance: LinearClassifier, data: Any) -> dict[str, Array]:
+    def score(self, instance: LinearClassifier, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         # With the rows last, a batch of refits is one large matrix product.
-        features, labels = as_float(data[0]).reshape(len(data[1]), -1), data[1]
+        features = as_float(data[0]).reshape(len(data[1]), -1)
+        labels = data[1]
         offsets = instance.intercepts - backend.matmul(instance.centre, instance.weights)
         logits = backend.matmul(instance.weights.T, features.T) + offsets[:, None]
         return {"accuracy": logits.argmax(axis=0) == labels}
@@ -112,21 +122,22 @@ class _Problem:
         design = jnp.pad(standard.T.astype(jnp.float32), ((1, 0), (0, 0)), constant_values=1)
         return cls(design, (labels == jnp.arange(1, classes)[:, None]).astype(jnp.float32), float(penalty))
 
-    def solve(self, weights: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(self, weights: Float[jax.Array, " rows"], start: jax.Array) -> tuple[jax.Array, jax.Array]:
         ridge = self._ridge(weights)
 
         def advance(state: _Newton) -> _Newton:
             point = state.point + state.step
             loss, gradient, hessian = self._derivatives(point, weights)
             pull = backend.matmul(ridge, point.ravel())
-            loss, gradient = loss + backend.matmul(point.ravel(), pull) / 2, gradient.ravel() + pull
+            loss = loss + backend.matmul(point.ravel(), pull) / 2
+            gradient = gradient.ravel() + pull
             # Rounding could leave collinear features without curvature. Damping does not move the optimum.
-            hessian += ridge + 2e-6 * jnp.diag(jnp.diag(hessian))
+            hessian += ridge + _DAMPING * jnp.diag(jnp.diag(hessian))
             step = -_solve(hessian, gradient)
             decrement = jnp.abs(backend.matmul(step, gradient))
             moved = _Newton(point, loss, step.reshape(point.shape), decrement, state.evaluations + 1)
-            shortened = state._replace(step=0.3 * state.step, evaluations=state.evaluations + 1)
-            better = loss <= state.loss * (1 + 1e-5) + _TOLERANCE
+            shortened = state._replace(step=_BACKTRACKING * state.step, evaluations=state.evaluations + 1)
+            better = loss <= state.loss * (1 + _ROUNDING) + _TOLERANCE
             return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, shortened)
 
         far = jnp.float32(jnp.inf)
@@ -137,18 +148,21 @@ class _Problem:
         )
         return end.point + end.step, end.decrement <= _TOLERANCE
 
-    def _ridge(self, weights: jax.Array) -> jax.Array:
+    def _ridge(self, weights: Float[jax.Array, " rows"]) -> jax.Array:
         """The penalty's matrix. It follows the spread of each feature in the resample, not in all rows."""
-        shares, others = weights / weights.sum(), len(self.outcomes)
+        shares = weights / weights.sum()
+        others = len(self.outcomes)
         moments = backend.matmul(shares, jnp.concatenate([self.design, self.design**2]).T).reshape(2, -1)
         variance = moments[1] - moments[0] ** 2
         # A feature that is constant in the resample says nothing, so its coefficient is held at zero.
-        strength = jnp.where(variance > 1e-5 * moments[1], self.penalty * variance, 1.0)
+        strength = jnp.where(variance > _ROUNDING * moments[1], self.penalty * variance, 1.0)
         # With over two classes, the coefficients are penalised about their mean over all the classes.
-        coupling = np.eye(others, dtype=np.float32) - (others > 1) / (others + 1)
+        coupling = np.eye(others, dtype=np.float32) - (1 / (others + 1) if others > 1 else 0.0)
         return jnp.kron(coupling, jnp.diag(strength.at[0].set(_INTERCEPT_PENALTY)))
 
-    def _derivatives(self, point: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def _derivatives(
+        self, point: jax.Array, weights: Float[jax.Array, " rows"]
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         others, width = point.shape
         logits = backend.matmul(point, self.design)
         top = jnp.maximum(logits.max(axis=0), 0)

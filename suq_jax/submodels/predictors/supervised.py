@@ -2,28 +2,32 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from suq_jax.core.errors import SuqError, check_count, warn
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.data import as_column, refuse_rows
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+
+_SPARE_CLASSES = 10  # Labels that skip more numbers than this, and more than they use, are codes of another kind.
 
 
 class Classifier(abc.ABC):
     """A fitted rule that maps features `(..., d)` to one of the classes 0, 1, ..."""
 
     @abc.abstractmethod
-    def logits(self, x: Array) -> Array:
+    def logits(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         """Log probabilities up to a constant, `(..., classes)`. Mask these to rule out infeasible choices."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Int[Array, "*batch"]:
         """The most probable class."""
         return self.logits(x).argmax(axis=-1)
 
-    def probabilities(self, x: Array) -> Array:
+    def probabilities(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         logits = self.logits(x)
         odds = backend.namespace(logits).exp(logits - logits.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
@@ -42,7 +46,7 @@ class Classifier(abc.ABC):
         return xp.where(chosen, logits, -xp.inf).max(axis=-1) - xp.log(xp.exp(logits).sum(axis=-1))
 
 
-def as_features(xp: Any, x: Array, count: int) -> Array:
+def as_features(xp: ModuleType, x: Array, count: int) -> Array:
     """`x` with `count` features on its last axis. A lone feature may leave that axis out."""
     if count > 1 and (isinstance(x, dict) or hasattr(x, "columns")):
         advice = "Features are matched by position, not by name. Give an array with them in the order of the fit."
@@ -57,7 +61,7 @@ def as_features(xp: Any, x: Array, count: int) -> Array:
     raise SuqError(f"This model takes {count} features on the last axis, but was given shape {x.shape}.")
 
 
-def split_response(data: Any) -> tuple[np.ndarray, Any]:
+def split_response(data: Data) -> tuple[Float[np.ndarray, "rows features"], Data]:
     """Features `(n, d)` and the response, from `(x, y)` or from named columns of which "y" is the response."""
     if isinstance(data, Mapping) and "y" in data and len(data) > 1:
         data = ({name: column for name, column in data.items() if name != "y"}, data["y"])
@@ -71,7 +75,7 @@ def split_response(data: Any) -> tuple[np.ndarray, Any]:
     return np.column_stack(columns).astype(float), response
 
 
-def regression_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
+def regression_data(data: Data) -> tuple[Float[np.ndarray, "rows features"], Float[np.ndarray, " rows *responses"]]:
     """Features `(n, d)` and responses `(n,)` or `(n, k)`."""
     features, response = split_response(data)
     if not isinstance(response, np.ndarray) or response.ndim > 2:
@@ -79,15 +83,18 @@ def regression_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return features, response.astype(float)
 
 
-def classification_data(data: Any, classes: int | None = None) -> tuple[np.ndarray, np.ndarray, int]:
+def classification_data(
+    data: Data, classes: int | None = None
+) -> tuple[Float[np.ndarray, "rows features"], Int[np.ndarray, " rows"], int]:
     """Features `(n, d)`, labels, and the number of classes: `classes`, or as many as the labels show."""
     features, response = split_response(data)
     labels = as_column(response, "the labels").astype(float)
     advice = "(pandas.factorize makes them)"
     refuse_rows((labels < 0) | (labels % 1 != 0), labels, f"classes are the whole numbers 0, 1, ... {advice}")
     if classes is None:
-        classes, present = max(2, int(labels.max()) + 1), len(np.unique(labels))
-        if classes > 10 + 2 * present:
+        classes = max(2, int(labels.max()) + 1)
+        present = len(np.unique(labels))
+        if classes > _SPARE_CLASSES + 2 * present:
             raise SuqError(
                 f"the labels run up to {classes - 1} but take only {present} values. Number the classes 0, 1, "
                 f"... {advice}, or pass `classes={classes}`."
@@ -97,12 +104,12 @@ def classification_data(data: Any, classes: int | None = None) -> tuple[np.ndarr
     return features, labels.astype(np.int32), classes
 
 
-def classification_score(instance: Any, data: tuple[Array, Array]) -> dict[str, Array]:
+def classification_score(instance: Instance, data: tuple[Array, Array]) -> Mapping[str, Shaped[Array, " rows"]]:
     features, labels = data
     return {"accuracy": instance(features) == labels}
 
 
-def regression_score(instance: Any, data: tuple[Array, Array]) -> dict[str, Array]:
+def regression_score(instance: Instance, data: tuple[Array, Array]) -> Mapping[str, Shaped[Array, " rows"]]:
     features, response = data
     errors = instance(features).reshape(response.shape) - response
     return {"squared_error": (errors**2).reshape(len(response), -1).mean(axis=1)}

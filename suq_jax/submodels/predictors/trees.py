@@ -2,16 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import pytree, static
+from suq_jax.core.types import Data, Instance
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array
-from suq_jax.submodels.predictors.estimators import fit_estimator
+from suq_jax.submodels.predictors.estimators import Estimator, fit_estimator
 from suq_jax.submodels.predictors.supervised import (
     Classifier,
     as_features,
@@ -26,14 +30,14 @@ _SMALL_FOREST = 2**15  # nodes; up to here, room for the largest possible trees 
 
 @pytree
 class _Forest:
-    """Arrays over `(trees, nodes)`. A leaf is its own child, and so is every node that is only padding."""
+    """A leaf is its own child, and so is every node that is only padding."""
 
-    feature: Array
-    threshold: Array
-    children: Array
-    """`(trees, nodes, 2)`: where to go if the feature is at most the threshold, and where otherwise."""
-    value: Array
-    """`(trees, nodes, ...)`: what a leaf predicts."""
+    feature: Int[Array, "trees nodes"]
+    threshold: Float[Array, "trees nodes"]
+    children: Int[Array, "trees nodes 2"]
+    """Where to go if the feature is at most the threshold, and where otherwise."""
+    value: Float[Array, "trees nodes *outputs"]
+    """What a leaf predicts."""
     features: int = static()
 
     def _mean_value(self, x: Array) -> Array:
@@ -42,7 +46,8 @@ class _Forest:
         if xp is np and x.ndim == 1 and len(self.feature) == 1:
             return self._walk(x)
         feature, threshold, children, value = map(xp.asarray, (self.feature, self.threshold, self.children, self.value))
-        tree, rows = xp.arange(len(feature)), x.reshape(-1, self.features)
+        tree = xp.arange(len(feature))
+        rows = x.reshape(-1, self.features)
         row = xp.arange(len(rows))[:, None]
 
         def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -55,11 +60,13 @@ class _Forest:
         leaves, _ = backend.while_loop(xp, lambda state: state[1], descend, (roots, xp.asarray(True)))
         return value[tree, leaves].mean(axis=1).reshape(x.shape[:-1] + value.shape[2:])[()]
 
-    def _walk(self, x: np.ndarray) -> Array:
+    def _walk(self, x: Array) -> Array:
         """One row down one tree, as an event loop asks. Scalar steps are far cheaper there than array ones."""
-        parent, node = -1, 0
+        parent = -1
+        node = 0
         while node != parent:
-            parent, node = node, self.children[0, node, int(x[self.feature[0, node]] > self.threshold[0, node])]
+            parent = node
+            node = int(self.children[0, node, int(x[self.feature[0, node]] > self.threshold[0, node])])
         return self.value[0, node].copy()
 
 
@@ -78,13 +85,13 @@ class TreeClassifier(_Forest, Classifier):
     def __call__(self, x: Array) -> Array:
         return self.probabilities(x).argmax(axis=-1)
 
-    def probabilities(self, x: Array) -> Array:
+    def probabilities(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         return self._mean_value(x)
 
-    def logits(self, x: Array) -> Array:
+    def logits(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
         """Always finite, so that a feasible class with no share still beats one that is masked."""
         probabilities = self.probabilities(x)
-        return backend.namespace(probabilities).log(probabilities + 1e-30)
+        return backend.namespace(probabilities).log(probabilities + backend.TINY)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +102,7 @@ class Trees:
     responses)`, with classes numbered 0, 1, ... Give `classes` if the data may lack the last.
     """
 
-    estimator: Any
+    estimator: Estimator
     classes: int | None = dataclasses.field(default=None, kw_only=True)
     host: ClassVar[bool] = True
 
@@ -120,22 +127,24 @@ class Trees:
 
         return is_classifier(self.estimator)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         if self._classifies:
             features, labels, classes = classification_data(data, self.classes)
             return dataclasses.replace(self, classes=classes), (features, labels)
         features, response = regression_data(data)
         return self, (features, response[:, 0] if response.shape[1:] == (1,) else response)
 
-    def fit(self, key: jax.Array, data: Any, weights: Array) -> TreeClassifier | TreeRegressor:
-        features, response = np.asarray(data[0]).reshape(len(weights), -1), np.asarray(data[1])
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> TreeClassifier | TreeRegressor:
+        features = np.asarray(data[0]).reshape(len(weights), -1)
+        response = np.asarray(data[1])
         fitted = fit_estimator(self.estimator, key, (features, response), weights)
         trees = [each.tree_ for each in getattr(fitted, "estimators_", [fitted])]
-        nodes = self._room(trees, len(weights))
+        nodes = self._node_capacity(max(tree.node_count for tree in trees), len(trees), len(weights))
         outputs = (self.classes or max(2, int(response.max()) + 1),) if self._classifies else response.shape[1:]
         forest = _all_leaves(len(trees), nodes, outputs, features.shape[1], self._classifies)
         for index, tree in enumerate(trees):
-            split, used = np.flatnonzero(tree.children_left >= 0), slice(tree.node_count)
+            split = np.flatnonzero(tree.children_left >= 0)
+            used = slice(tree.node_count)
             forest.feature[index, split] = tree.feature[split]
             forest.threshold[index, split] = _round_down(tree.threshold[split])
             forest.children[index, split] = np.column_stack([tree.children_left, tree.children_right])[split]
@@ -145,9 +154,10 @@ class Trees:
                 forest.value[index, used] = tree.value.reshape(-1, *outputs)
         return forest
 
-    def stack(self, instances: list[Any]) -> Any:
+    def stack(self, instances: list[TreeClassifier | TreeRegressor]) -> TreeClassifier | TreeRegressor:
         """The instances as one pytree, all padded to the size of the largest."""
-        first, nodes = instances[0], max(instance.feature.shape[1] for instance in instances)
+        first = instances[0]
+        nodes = max(instance.feature.shape[1] for instance in instances)
         blank = _all_leaves(len(first.feature), nodes, first.value.shape[2:], first.features, self._classifies)
 
         def stack_leaf(padding: np.ndarray, *leaves: np.ndarray) -> np.ndarray:
@@ -158,18 +168,21 @@ class Trees:
 
         return jax.tree.map(stack_leaf, blank, *instances)
 
-    def score(self, instance: Any, data: Any) -> dict[str, Array]:
+    def score(self, instance: Instance, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return (classification_score if self._classifies else regression_score)(instance, data)
 
-    def _room(self, trees: list[Any], rows: int) -> int:
+    def _node_capacity(self, largest: int, trees: int, rows: int) -> int:
         """Nodes to allot per tree. It should not vary with the data, or simulators would compile again."""
-        depth, leaves = self.estimator.max_depth, self.estimator.max_leaf_nodes
+        depth = self.estimator.max_depth
+        leaves = self.estimator.max_leaf_nodes
         possible = 2 * min(_power_of_two(rows), leaves or math.inf, 2**depth if depth else math.inf)
-        needed = _power_of_two(max(tree.node_count for tree in trees))
-        return max(int(possible), needed) if len(trees) * possible <= _SMALL_FOREST else needed
+        needed = _power_of_two(largest)
+        return max(int(possible), needed) if trees * possible <= _SMALL_FOREST else needed
 
 
-def _all_leaves(trees: int, nodes: int, outputs: tuple[int, ...], features: int, classifies: bool) -> Any:
+def _all_leaves(
+    trees: int, nodes: int, outputs: tuple[int, ...], features: int, classifies: bool
+) -> TreeClassifier | TreeRegressor:
     children = np.tile(np.arange(nodes, dtype=np.int32)[:, None], (trees, 1, 2))
     arrays = (np.zeros((trees, nodes), np.int32), np.zeros((trees, nodes), np.float32), children)
     return (TreeClassifier if classifies else TreeRegressor)(*arrays, np.zeros((trees, nodes, *outputs)), features)

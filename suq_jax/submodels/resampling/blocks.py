@@ -3,12 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.types import Data
 from suq_jax.submodels.data import take_rows
 from suq_jax.submodels.resampling.schemes import Scheme
 
@@ -23,7 +25,7 @@ class _Blocks(Scheme):
         if self.length is not None:
             check_count("length", self.length)
 
-    def settled(self, data: Any, rows: int) -> Self:
+    def settled(self, data: Data, rows: int) -> Self:
         if rows < 2 * (self.length or 1):
             raise SuqError(f"{rows} rows make fewer than two blocks of {self.length or 1}. Give more data.")
         if self.length is not None:
@@ -63,7 +65,7 @@ class MovingBlocks(_Blocks):
 
     _variance_constant: ClassVar[float] = 4 / 3
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         length = self.length or 1
         starts = rng.integers(rows, size=(math.ceil(rows / length), 1))
         return (starts + np.arange(length)).ravel()[:rows] % rows
@@ -78,14 +80,14 @@ class StationaryBlocks(_Blocks):
 
     _variance_constant: ClassVar[float] = 2.0
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         position = np.arange(rows)
         opens = rng.random(rows) < 1 / (self.length or 1)
         opening = np.maximum.accumulate(np.where(opens, position, 0))
         return (rng.integers(rows, size=rows)[opening] + position - opening) % rows
 
 
-def _numeric_columns(data: Any, rows: int) -> list[np.ndarray]:
+def _numeric_columns(data: Data, rows: int) -> list[np.ndarray]:
     columns = []
     for leaf in jax.tree.leaves(take_rows(data, np.arange(rows))):
         array = np.asarray(leaf.select_dtypes(["number", "bool"]) if hasattr(leaf, "select_dtypes") else leaf)
@@ -100,7 +102,8 @@ def _best_length(series: np.ndarray, variance_constant: float) -> int:
     It is (2 G**2 n / (c g**2))**(1/3), where g sums the autocorrelations and G weights each by its lag, both
     through a flat-top window twice as wide as the last lag with a clear correlation.
     """
-    rows, centred = len(series), series.astype(float) - series.mean()
+    rows = len(series)
+    centred = series.astype(float) - series.mean()
     if series.min() == series.max():
         return 1
     spectrum = np.abs(np.fft.rfft(centred / np.abs(centred).max(), 2 * rows)) ** 2

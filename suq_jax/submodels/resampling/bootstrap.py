@@ -3,20 +3,23 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Self
 
-import jax
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows
-from suq_jax.submodels.predictors.estimators import EstimatorLearner, is_estimator
+from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
+from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
 from suq_jax.submodels.predictors.functions import FunctionLearner
 from suq_jax.submodels.resampling.resampler import Resampler, generators
-from suq_jax.submodels.resampling.schemes import Clusters, Parametric, Rows, Scheme
+from suq_jax.submodels.resampling.schemes import ArrangingLearner, Clusters, Parametric, Rows, Scheme
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,8 +37,8 @@ class Bootstrap(Submodel):
     (0.5, (64,))
     """
 
-    learner: Any
-    data: Any = dataclasses.field(repr=False)
+    learner: Learner | Callable[..., Instance] | Estimator
+    data: Data = dataclasses.field(repr=False)
     _: dataclasses.KW_ONLY
     scheme: Scheme | None = None
     group: str | None = None
@@ -45,7 +48,7 @@ class Bootstrap(Submodel):
         for what, value in (("learner", self.learner), ("scheme", self.scheme)):
             if isinstance(value, type):
                 raise SuqError(f"`{what}` is the class {value.__name__}. Call it: {value.__name__}().")
-        if not (hasattr(self.learner, "fit") or callable(self.learner)):
+        if not (has_hook(self.learner, Learner) or callable(self.learner)):
             raise SuqError(
                 "`learner` must have `fit(key, data, weights)`, or be a function of the rows or a scikit-learn "
                 f"estimator, not {type(self.learner).__name__}."
@@ -70,19 +73,21 @@ class Bootstrap(Submodel):
             kind="bootstrap",
         )
 
-    def estimate(self, key: KeyLike = 0) -> Any:
+    def estimate(self, key: KeyLike = 0) -> Instance:
         """The fit to all the data. `key` matters only to a learner that is itself random."""
         return self._resampler(settle=False)[0].run(as_key(key), 0)[0]
 
-    def extended(self, rows: Any, *, clusters: Any = None) -> Self:
+    def extended(self, rows: Data, *, clusters: npt.ArrayLike | None = None) -> Self:
         """This submodel with `rows` appended. Under `Clusters` they need labels: one each, or one for all."""
-        data, scheme = append_rows(self.data, rows), self.scheme
+        data = append_rows(self.data, rows)
+        scheme = self.scheme
         if isinstance(scheme, Clusters) != (clusters is not None):
             raise SuqError("New rows need their `clusters` if, and only if, the scheme is Clusters.")
         if isinstance(scheme, Clusters):
             added = count_rows(data) - count_rows(self.data)
-            labels = np.full(added, clusters) if np.ndim(clusters) == 0 else clusters
-            others = append_rows(scheme.names, np.atleast_1d(clusters))
+            given = np.asarray(clusters)
+            labels = np.full(added, given) if given.ndim == 0 else given
+            others = append_rows(scheme.names, np.atleast_1d(given))
             scheme = Clusters(append_rows(np.asarray(scheme.labels), labels), others=others)
         return dataclasses.replace(self, data=data, scheme=scheme)
 
@@ -118,42 +123,50 @@ class Bootstrap(Submodel):
     @functools.cached_property
     def _own_scheme(self) -> tuple[Scheme, int]:
         """The scheme for the rows as the user gave them, and their number."""
-        rows, scheme = count_rows(self.data), self.scheme
+        rows = count_rows(self.data)
+        scheme = self.scheme
         if isinstance(scheme, Clusters):
             return scheme.matched(rows), rows  # The rest of a group may yet bring more clusters.
-        if hasattr(self.learner, "arrange"):
+        if has_hook(self.learner, ArrangingLearner):
             scheme = self.learner.arrange(as_rows(self.data), scheme)[1]
         return (scheme or Rows()).settled(self.data, rows), rows
 
+    def _learner_and_data(self) -> tuple[Learner, Data]:
+        """Any kind of learner as one with `fit`, and the data as it takes them."""
+        if is_estimator(self.learner):
+            return EstimatorLearner(self.learner), self.data  # It checks the values itself, and may impute some.
+        check_finite(self.data)
+        if has_hook(self.learner, Learner):
+            return self.learner, as_rows(self.data)
+        assert callable(self.learner)
+        learner = FunctionLearner(self.learner, self.data)
+        return learner, self.data if learner.host else as_rows(self.data)
+
     def _resampler(self, *, settle: bool) -> tuple[Resampler, int]:
         """Check the data, and count the observations. This waits for `draw`, whose errors name the submodel."""
-        learner, data, scheme, observations = self.learner, self.data, self.scheme, count_rows(self.data)
-        if is_estimator(learner):
-            learner = EstimatorLearner(learner)  # It checks the values itself, and may impute missing ones.
-        else:
-            check_finite(data)
-            if not hasattr(learner, "fit"):
-                learner = FunctionLearner(learner, data)
-            if not (isinstance(learner, FunctionLearner) and learner.host):
-                data = as_rows(data)
-        if hasattr(learner, "arrange"):
+        scheme = self.scheme
+        observations = count_rows(self.data)
+        learner, data = self._learner_and_data()
+        if has_hook(learner, ArrangingLearner):
             data, scheme, observations = learner.arrange(data, scheme)
-        if hasattr(learner, "prepare"):
+        if has_hook(learner, PreparingLearner):
             learner, data = learner.prepare(data)
-        rows, scheme = count_rows(data), scheme or Rows()
+        rows = count_rows(data)
+        scheme = scheme or Rows()
         scheme = scheme.settled(self.data, rows) if settle else scheme
         return Resampler(learner, data, rows, scheme, self.capacity), observations
 
 
-def resampling_weights(submodel: Bootstrap, key: jax.Array, count: int) -> np.ndarray:
+def resampling_weights(submodel: Bootstrap, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "count rows"]:
     """The weight of each row of the data, `(count, rows)`, in the instances of `submodel.draw(key, count)`."""
     if not submodel.reweights_rows:
         raise SuqError("A parametric bootstrap simulates new data, and so has no weights.")
-    (scheme, rows), generator = submodel._own_scheme, generators(key)
+    scheme, rows = submodel._own_scheme
+    generator = generators(key)
     return np.stack([scheme.weights(generator(1 + number), rows) for number in range(count)])
 
 
-def _out_of_bag(scores: dict[str, float], data: Any) -> dict[str, float]:
+def _out_of_bag(scores: dict[str, float], data: Data) -> dict[str, float]:
     diagnostics = {f"oob_{name}": value for name, value in scores.items() if name != "squared_error"}
     if "squared_error" in scores:
         diagnostics["oob_rmse"] = math.sqrt(scores["squared_error"])

@@ -1,26 +1,31 @@
 """Many fits of a learner that JAX cannot trace, one after another."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTreeDef
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.types import Instance, Stacked
 from suq_jax.submodels.data import take_rows
+from suq_jax.submodels.learner import Learner, ScoringLearner, StackingLearner, has_hook
 from suq_jax.submodels.resampling.refits import Batch, Fits
 
 
-def refit_on_host(learner: Any, key: jax.Array, batch: Batch) -> Fits:
+def refit_on_host(learner: Learner, key: PRNGKeyArray, batch: Batch) -> Fits:
     """What `refit` does, in a Python loop."""
-    instances, totals = [], []
+    instances = []
+    totals = []
     for number in range(batch.count):
         weights = batch.weights(number)
         # A copy, so that a function which sorts or scales its rows in place harms nothing.
         own = take_rows(batch.data, np.arange(batch.rows)) if batch.resample is None else batch.resample(number)
         left_out = np.flatnonzero(weights == 0)
         try:
-            instance, per_row = learner.fit(jax.random.fold_in(key, number), own, weights), {}
-            if len(left_out) and hasattr(learner, "score"):
+            instance = learner.fit(jax.random.fold_in(key, number), own, weights)
+            per_row: Mapping[str, ArrayLike] = {}
+            if len(left_out) and has_hook(learner, ScoringLearner):
                 per_row = learner.score(instance, take_rows(batch.data, left_out))
         except Exception as error:
             where = f"resample {number}" if number else "the data"
@@ -30,13 +35,14 @@ def refit_on_host(learner: Any, key: jax.Array, batch: Batch) -> Fits:
         instances.append(instance)
         totals.append({name: np.mean(values) * len(left_out) for name, values in {**per_row, "rows": 1}.items()})
     scores = {name: np.array([total.get(name, 0.0) for total in totals]) for name in set().union(*totals)}
-    return Fits(getattr(learner, "stack", _stack)(instances), scores=scores)
+    stack = learner.stack if has_hook(learner, StackingLearner) else _stack
+    return Fits(stack(instances), scores=scores)
 
 
-def _stack(instances: list[Any]) -> Any:
+def _stack(instances: list[Instance]) -> Stacked:
     """One pytree of stacked arrays if the instances are numbers laid out alike; otherwise an object array."""
 
-    def layout(instance: Any) -> Any:
+    def layout(instance: Instance) -> tuple[PyTreeDef, list[tuple[int, ...]]] | None:
         leaves, structure = jax.tree.flatten(instance)
         numeric = all(
             isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)

@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree, PyTreeDef
 
 from suq_jax.core.chunking import BYTES_PER_VALUE, chunk_bytes, even_size, most_at_once
 from suq_jax.core.compiling import compiled_once
@@ -15,10 +16,20 @@ from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import collect_requirements
 from suq_jax.core.programs import UNTRACEABLE, fingerprint, thread_guard
 from suq_jax.core.threads import map_on_cores, worker_count
+from suq_jax.core.types import Data, Instance, Stacked
+from suq_jax.submodels.learner import Learner, ScoringLearner, has_flag, has_hook, precision_of
+from suq_jax.submodels.numerics.backend import Array
 
 _CPU_CELLS = 2**16  # weights in a chunk: few enough for a fit's working set to stay in cache
 _FEWEST_IN_CHUNK = 16  # so that work common to all refits is still shared
-_TRIVIAL_CELLS = 2**15
+_TRIVIAL_CELLS = 2**15  # weights in all the fits of a cheap learner, which are then not worth sharing out
+
+_Shared: TypeAlias = tuple[PRNGKeyArray, Data, np.int32]
+"""What all fits have in common: the key, the data and their number of rows."""
+_Each: TypeAlias = tuple[Array, Array, Data | None]
+"""A fit's number, its weights, and any data of its own."""
+_Outcome: TypeAlias = tuple[Instance, dict[str, jax.Array], dict[str, jax.Array]]
+"""A fit's instance, whether each of its requirements held, and its scores."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,18 +37,18 @@ class Batch:
     """Fits to make: fit i has `weights(i)`, and either the common `data` or its own `resample(i)`."""
 
     count: int
-    weights: Callable[[int], np.ndarray]
-    data: Any = None
+    weights: Callable[[int], Float[np.ndarray, " rows"]]
+    data: Data | None = None
     rows: int = 0
     """How many rows of `data` are not padding. A learner is scored on those of them that have no weight."""
-    resample: Callable[[int], Any] | None = None
+    resample: Callable[[int], Data] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Fits:
     """The outcome of a sequence of fits. Every array has the fit on its first axis."""
 
-    instances: Any
+    instances: Stacked
     holds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """Message -> whether the condition behind it held."""
     scores: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -48,23 +59,19 @@ class Fits:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    run: Any
-    guard: contextlib.AbstractContextManager[Any]
+    run: jax.stages.Compiled
+    guard: contextlib.AbstractContextManager[object]
     chunk: int
     hints: tuple[str, ...]
 
 
-def precision_of(learner: Any) -> contextlib.AbstractContextManager[Any]:
-    return jax.enable_x64(True) if getattr(learner, "float64", False) else contextlib.nullcontext()
-
-
-def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
+def refit(learner: Learner, key: PRNGKeyArray, batch: Batch) -> Fits:
     """Make every fit of `batch`, each with a key of its own."""
     count = batch.count
     with precision_of(learner):
         shared = (key, jax.device_put(batch.data), np.int32(batch.rows))
 
-        def arguments(numbers: np.ndarray) -> tuple[Any, ...]:
+        def arguments(numbers: np.ndarray) -> _Each:
             own = None
             if batch.resample is not None:
                 own = jax.tree.map(lambda *parts: np.stack(parts), *map(batch.resample, numbers))
@@ -72,7 +79,7 @@ def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
 
         program = _program(learner, shared, arguments(np.arange(1)), count)
 
-        def run(start: int) -> Any:
+        def run(start: int) -> _Outcome:
             # A short last chunk repeats its last fit, and so needs no program of its own.
             numbers = np.minimum(np.arange(start, start + program.chunk), count - 1)
             each = arguments(numbers)
@@ -84,22 +91,23 @@ def refit(learner: Any, key: jax.Array, batch: Batch) -> Fits:
     return Fits(instances, holds, scores, program.hints)
 
 
-def _program(learner: Any, shared: Any, each: Any, count: int) -> _Program:
+def _program(learner: Learner, shared: _Shared, each: _Each, count: int) -> _Program:
     hints: list[str] = []
 
-    def fit_one(shared: Any, each: Any) -> Any:
-        (key, data, rows), (number, weights, own) = shared, each
+    def fit_one(shared: _Shared, each: _Each) -> _Outcome:
+        key, data, rows = shared
+        number, weights, own = each
         with collect_requirements() as requirements:
             instance = learner.fit(jax.random.fold_in(key, number), data if own is None else own, weights)
         hints[:] = requirements.nested
         scores = {}
-        if own is None and hasattr(learner, "score"):
+        if own is None and has_hook(learner, ScoringLearner):
             left_out = (weights == 0) & (jnp.arange(len(weights)) < rows)
             per_row = {**learner.score(instance, data), "rows": 1.0}
             scores = {name: jnp.where(left_out, value, 0.0).sum() for name, value in per_row.items()}
         return instance, requirements.holds, scores
 
-    def shaped(*leading: int) -> Any:
+    def shaped(*leading: int) -> PyTree[jax.ShapeDtypeStruct]:
         return jax.tree.map(lambda leaf: _shape_of(leaf, leading), each)
 
     def build() -> _Program:
@@ -129,7 +137,7 @@ def _shape_of(leaf: np.ndarray, leading: tuple[int, ...]) -> jax.ShapeDtypeStruc
     return jax.ShapeDtypeStruct((*leading, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
-def _is_value(learner: Any) -> bool:
+def _is_value(learner: object) -> bool:
     """Whether equality says all about a learner, as for a frozen dataclass of hashable fields."""
     options = getattr(learner, "__dataclass_params__", None)
     try:
@@ -139,16 +147,16 @@ def _is_value(learner: Any) -> bool:
     return options is not None and options.frozen and options.eq
 
 
-def _trace_identity(function: Callable[..., Any], *arguments: Any) -> Any:
+def _trace_identity(function: Callable[..., object], *arguments: PyTree) -> tuple[str, PyTreeDef]:
     """A new lambda with the old body then shares a program, and an old one whose globals changed does not."""
     program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return fingerprint(program), jax.tree.structure(outputs)
 
 
-def _first_chunk(learner: Any, each: Any, count: int) -> int:
+def _first_chunk(learner: Learner, each: _Each, count: int) -> int:
     """How many fits to try at once."""
     cells = sum(leaf.size for leaf in jax.tree.leaves(each))
-    if getattr(learner, "poolable", False) and count * cells <= _TRIVIAL_CELLS:
+    if has_flag(learner, "merge_duplicates") and count * cells <= _TRIVIAL_CELLS:
         return count  # over before a thread could start
     most = most_at_once(BYTES_PER_VALUE * cells, on_cpu=max(_FEWEST_IN_CHUNK, _CPU_CELLS // cells))
     return even_size(count, most, worker_count())

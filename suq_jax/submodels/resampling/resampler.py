@@ -3,25 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import stream
 from suq_jax.core.pytree import take
+from suq_jax.core.types import Data, Instance, Stacked
 from suq_jax.submodels.data import pad_rows, take_rows
+from suq_jax.submodels.learner import Learner, ScoringLearner, SimulatingLearner, has_flag, has_hook
 from suq_jax.submodels.predictors.functions import FunctionLearner
 from suq_jax.submodels.resampling.host_refits import refit_on_host
 from suq_jax.submodels.resampling.refits import Batch, Fits, refit
 from suq_jax.submodels.resampling.schemes import Parametric, Rows, Scheme
 
-_PROBES = 8  # ordinary resamples fitted for their out-of-bag rows, under a scheme that has none
-_SMALLEST_POOL = 1024
+_SCORING_RESAMPLES = 8  # ordinary resamples fitted for their out-of-bag rows, under a scheme that has none
+_SMALLEST_MERGED = 1024  # rows; shorter data gain nothing from merging
+_PADDED_SIZES = (256, 1024, 4096)
 
 
-def generators(key: jax.Array) -> Callable[[int], np.random.Generator]:
+def generators(key: PRNGKeyArray) -> Callable[[int], np.random.Generator]:
     """Resample number -> its generator. No resample depends on how many others there are."""
     words = np.asarray(jax.random.key_data(stream(key, "resamples"))).tolist()
     return lambda number: np.random.default_rng([*words, int(number)])
@@ -29,21 +32,23 @@ def generators(key: jax.Array) -> Callable[[int], np.random.Generator]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Resampler:
-    learner: Any
-    data: Any
+    learner: Learner
+    data: Data
     rows: int
     scheme: Scheme
     capacity: int | None
 
-    def run(self, key: jax.Array, count: int) -> tuple[Any, Any, dict[str, float]]:
+    def run(self, key: PRNGKeyArray, count: int) -> tuple[Instance, Stacked, dict[str, float]]:
         """The estimate, `count` instances, and the mean of each of the learner's scores out of bag."""
-        generator, fit_key = generators(key), stream(key, "fits")
+        generator = generators(key)
+        fit_key = stream(key, "fits")
         by_rows = isinstance(self.learner, FunctionLearner) and not self.learner.weighted
         if by_rows and not self._on_host:
             self._check_whole_rows()
         parametric = isinstance(self.scheme, Parametric)
         weighted = 0 if by_rows or parametric else count
-        probes = _PROBES if count and hasattr(self.learner, "score") and not self.scheme.leaves_rows_out else 0
+        needs_scoring = count and has_hook(self.learner, ScoringLearner) and not self.scheme.leaves_rows_out
+        for_scoring = _SCORING_RESAMPLES if needs_scoring else 0
 
         def weights(number: int) -> np.ndarray:
             if number == 0:
@@ -52,7 +57,7 @@ class Resampler:
 
         if by_rows and not parametric:
             return (*self._by_rows(fit_key, generator, count), {})
-        fits = self._by_weights(fit_key, 1 + weighted + probes, weights)
+        fits = self._by_weights(fit_key, 1 + weighted + for_scoring, weights)
         estimate, instances = _first_and_rest(fits, 1 + weighted)
         if parametric and count:
             instances = self._by_simulation(fit_key, generator, count, estimate)
@@ -62,7 +67,7 @@ class Resampler:
 
     @property
     def _on_host(self) -> bool:
-        return getattr(self.learner, "host", False)
+        return has_flag(self.learner, "host")
 
     def _check_whole_rows(self) -> None:
         if self.scheme.size(self.rows) is None or self.capacity is not None:
@@ -72,10 +77,10 @@ class Resampler:
                 "Write it as `function(rows, weights)`, or use a learner."
             )
 
-    def _refit(self, key: jax.Array, batch: Batch) -> Fits:
+    def _refit(self, key: PRNGKeyArray, batch: Batch) -> Fits:
         return (refit_on_host if self._on_host else refit)(self.learner, key, batch)
 
-    def _by_weights(self, key: jax.Array, count: int, weights: Callable[[int], np.ndarray]) -> Fits:
+    def _by_weights(self, key: PRNGKeyArray, count: int, weights: Callable[[int], np.ndarray]) -> Fits:
         data, slots, size = self._layout()
 
         def placed(number: int) -> np.ndarray:
@@ -89,26 +94,31 @@ class Resampler:
 
         return self._refit(key, Batch(count, placed, data, self.rows))
 
-    def _layout(self) -> tuple[Any, np.ndarray, int]:
+    def _layout(self) -> tuple[Data, Int[np.ndarray, " rows"], int]:
         """The data as the program holds them, the slot of each row in them, and the number of slots."""
-        data, slots, size = self.data, np.arange(self.rows), self.capacity or self.rows
+        data = self.data
+        slots = np.arange(self.rows)
+        size = self.capacity or self.rows
         if self._on_host:
             return data, slots, self.rows
-        if self.capacity is None and getattr(self.learner, "poolable", False):
-            # A few sizes serve all data, and long data that are rounded, say to seconds, pool into a small one.
+        if self.capacity is None and has_flag(self.learner, "merge_duplicates"):
+            # A few sizes serve all data, and long data that are rounded, say to seconds, merge into a small one.
             size = _padded_size(self.rows)
-            if size > _SMALLEST_POOL:
-                _, first, pooled = np.unique(_row_bytes(data), return_index=True, return_inverse=True)
+            if size > _SMALLEST_MERGED:
+                _, first, merged = np.unique(_row_bytes(data), return_index=True, return_inverse=True)
                 if _padded_size(len(first)) < size:
-                    data, slots = take_rows(data, first), pooled
-                    size = max(_SMALLEST_POOL, _padded_size(len(first)))
+                    data = take_rows(data, first)
+                    slots = merged
+                    size = max(_SMALLEST_MERGED, _padded_size(len(first)))
         return pad_rows(data, size), slots, size
 
-    def _by_rows(self, key: jax.Array, generator: Callable[[int], Any], count: int) -> tuple[Any, Any]:
+    def _by_rows(
+        self, key: PRNGKeyArray, generator: Callable[[int], np.random.Generator], count: int
+    ) -> tuple[Instance, Stacked]:
         """Call a plain function on each resample's own rows, in the order drawn."""
         size = self.scheme.size(self.rows)
 
-        def resample(number: int) -> Any:
+        def resample(number: int) -> Data:
             index = self.scheme.indices(generator(number), self.rows) if number else np.arange(self.rows)
             return take_rows(self.data, index)
 
@@ -119,19 +129,21 @@ class Resampler:
             return _first_and_rest(run(0, 1 + count), 1 + count)
         return _first_and_rest(run(0, 1), 1)[0], _checked(run(1, count), has_estimate=False)
 
-    def _by_simulation(self, key: jax.Array, generator: Callable[[int], Any], count: int, estimate: Any) -> Any:
-        simulate = getattr(self.learner, "simulate", _simulate)
+    def _by_simulation(
+        self, key: PRNGKeyArray, generator: Callable[[int], np.random.Generator], count: int, estimate: Instance
+    ) -> Stacked:
+        simulate = self.learner.simulate if has_hook(self.learner, SimulatingLearner) else _simulate
         size = self.rows if self._on_host else self.capacity or self.rows
         weights = (np.arange(size) < self.rows).astype(float)
 
-        def resample(number: int) -> Any:
+        def resample(number: int) -> Data:
             return pad_rows(simulate(generator(1 + number), estimate, self.data), size)
 
         fits = self._refit(stream(key, "simulated"), Batch(count, lambda _: weights, resample=resample))
         return _checked(fits, has_estimate=False)
 
 
-def _simulate(rng: np.random.Generator, instance: Any, data: Any) -> Any:
+def _simulate(rng: np.random.Generator, instance: Instance, data: Data) -> Data:
     """Data like `data` from `instance`: new values, or new responses to the same features."""
     if hasattr(instance, "sample") and not isinstance(data, tuple | dict):
         return np.reshape(instance.sample(rng, (len(data),)), np.shape(data))
@@ -144,21 +156,21 @@ def _simulate(rng: np.random.Generator, instance: Any, data: Any) -> Any:
 
 
 def _padded_size(rows: int) -> int:
-    """256, 1,024, 4,096, then powers of two: short data cost less to pad than to compile for."""
-    return next((size for size in (256, 1024, 4096) if size >= rows), 2 ** math.ceil(math.log2(rows)))
+    """A few fixed sizes, then powers of two: short data cost less to pad than to compile for."""
+    return next((size for size in _PADDED_SIZES if size >= rows), 2 ** math.ceil(math.log2(rows)))
 
 
-def _row_bytes(data: Any) -> np.ndarray:
+def _row_bytes(data: Data) -> np.ndarray:
     table = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(data)]).astype(float)
-    return np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}").ravel()
+    return np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}").ravel()
 
 
-def _first_and_rest(fits: Fits, end: int) -> tuple[Any, Any]:
+def _first_and_rest(fits: Fits, end: int) -> tuple[Instance, Stacked]:
     instances = _checked(fits, has_estimate=True, end=end)
     return take(instances, 0), take(instances, slice(1, end))
 
 
-def _checked(fits: Fits, *, has_estimate: bool, end: int | None = None) -> Any:
+def _checked(fits: Fits, *, has_estimate: bool, end: int | None = None) -> Stacked:
     """The instances, if the first `end` fits all succeeded."""
     leaves = jax.tree.leaves(fits.instances)
     if not leaves:

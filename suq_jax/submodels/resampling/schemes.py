@@ -3,12 +3,16 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.types import Data
+from suq_jax.submodels.learner import Learner
 
 
 class Scheme(abc.ABC):
@@ -17,14 +21,14 @@ class Scheme(abc.ABC):
     leaves_rows_out: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         """The rows of one resample, in order."""
 
-    def weights(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def weights(self, rng: np.random.Generator, rows: int) -> Float[np.ndarray, " rows"]:
         """How often each row occurs in the resample that `indices` draws from the same generator."""
         return np.bincount(self.indices(rng, rows), minlength=rows).astype(float)
 
-    def settled(self, data: Any, rows: int) -> Self:
+    def settled(self, data: Data, rows: int) -> Self:
         """This scheme, checked against the data, with anything left open chosen from them."""
         if self.units(rows) == 1:
             raise SuqError("one row shows no uncertainty. Give more data, or use Fixed.")
@@ -52,11 +56,18 @@ class Scheme(abc.ABC):
         return 1.0
 
 
+class ArrangingLearner(Learner, Protocol):
+    """A learner whose rows are not those that the user gave, as when arrival times become counts by day."""
+
+    def arrange(self, data: Data, scheme: Scheme | None) -> tuple[Data, Scheme, int]:
+        """The rows to resample, their scheme, and the number of observations. It is called before `prepare`."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Rows(Scheme):
     """The ordinary bootstrap (Efron 1979): as many rows as there are, drawn with replacement."""
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         return rng.integers(rows, size=rows)
 
 
@@ -72,10 +83,10 @@ class Subsample(Scheme):
     def __post_init__(self) -> None:
         check_count("rows", self.rows, 2)
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         return rng.integers(rows, size=self.rows)
 
-    def settled(self, data: Any, rows: int) -> Self:
+    def settled(self, data: Data, rows: int) -> Self:
         if self.rows > rows:
             raise SuqError(f"a subsample of {self.rows} rows is larger than the data, which have {rows}.")
         return self
@@ -93,10 +104,10 @@ class BayesianWeights(Scheme):
 
     leaves_rows_out: ClassVar[bool] = False
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         raise SuqError("BayesianWeights gives rows fractional weights. Let the function take `weights` too.")
 
-    def weights(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def weights(self, rng: np.random.Generator, rows: int) -> Float[np.ndarray, " rows"]:
         gaps = rng.standard_exponential(rows)
         return gaps / gaps.mean()
 
@@ -110,7 +121,7 @@ class Parametric(Scheme):
 
     leaves_rows_out: ClassVar[bool] = False
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         return np.arange(rows)
 
     def agreed(self, members: Mapping[str, tuple[Scheme, int]]) -> Self:
@@ -130,8 +141,8 @@ class Clusters(Scheme):
     The submodels of a group draw the same clusters, from all the labels that any of them has.
     """
 
-    labels: Any = dataclasses.field(repr=False)
-    others: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+    labels: npt.ArrayLike = dataclasses.field(repr=False)
+    others: npt.ArrayLike | None = dataclasses.field(default=None, kw_only=True, repr=False)
     """Labels of further clusters that were observed but have no rows here, such as days without a call."""
 
     @functools.cached_property
@@ -149,10 +160,10 @@ class Clusters(Scheme):
         ends = np.cumsum(np.bincount(self.codes, minlength=len(self.names)))
         return np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
 
-    def indices(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         return np.concatenate([self._members[cluster] for cluster in Rows().indices(rng, len(self.names))])
 
-    def weights(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+    def weights(self, rng: np.random.Generator, rows: int) -> Float[np.ndarray, " rows"]:
         return Rows().weights(rng, len(self.names))[self.codes]
 
     def matched(self, rows: int) -> Self:
@@ -160,7 +171,7 @@ class Clusters(Scheme):
             raise SuqError(f"Clusters has {len(self.codes)} labels, but the data have {rows} rows.")
         return self
 
-    def settled(self, data: Any, rows: int) -> Self:
+    def settled(self, data: Data, rows: int) -> Self:
         if len(self.matched(rows).names) < 2:
             raise SuqError("one cluster shows no uncertainty. Give more clusters, or resample by row.")
         return self
@@ -176,7 +187,7 @@ class Clusters(Scheme):
         return rows if len({len(members) for members in self._members}) == 1 else None
 
 
-def _as_labels(labels: Any) -> np.ndarray:
+def _as_labels(labels: npt.ArrayLike) -> np.ndarray:
     array = np.asarray(labels)
     if array.ndim != 1:
         raise SuqError(f"Clusters takes one label per row, not an array of shape {array.shape}.")
@@ -190,7 +201,7 @@ def _as_labels(labels: Any) -> np.ndarray:
     return array
 
 
-def _distinct(collections: list[Any]) -> np.ndarray:
+def _distinct(collections: Sequence[npt.ArrayLike]) -> np.ndarray:
     arrays = [array for array in map(_as_labels, collections) if array.size] or [np.empty(0)]
     kinds = {"number" if array.dtype.kind in "biuf" else array.dtype.kind for array in arrays}
     mixed = SuqError("cluster labels must all be of one kind, such as numbers, dates or text.")

@@ -9,7 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import suq_jax as suq
 from suq_jax import submodels as sm
 from suq_jax.core.pytree import take
-from suq_jax.submodels.bayesian.gaussian_process.conditioning import Prior, condition, log_evidence
+from suq_jax.submodels.bayesian.gaussian_process.conditioning import ProcessPrior, condition, log_evidence
 from suq_jax.submodels.bayesian.gaussian_process.hyperparameters import fit_prior
 from suq_jax.submodels.bayesian.gaussian_process.kernels import Kernel
 
@@ -38,7 +38,7 @@ def paths(instances, points):
 def test_moments_and_evidence_are_scikit_learns_despite_padding(smoothness):
     exact, prior = (
         reference(X[:20], Y[:20], smoothness),
-        Prior(Kernel(np.array([1.5, 3.0]), 4.0, smoothness), 0.0, 0.01),
+        ProcessPrior(Kernel(np.array([1.5, 3.0]), 4.0, smoothness), 0.0, 0.01),
     )
 
     @jax.jit

@@ -66,10 +66,10 @@ def test_constant_resamples_are_usable(family):
     assert np.isfinite([drawn.sample(rng), drawn.sample_remaining(rng, 1.0), drawn.log_prob(2.0), drawn.cdf(2.0)]).all()
 
 
-def test_long_rounded_data_pool_into_the_same_fit():
+def test_long_rounded_data_merge_into_the_same_fit():
     values = np.ceil(np.random.default_rng(1).gamma(2.0, 30.0, 6000))
-    pooled = sm.Bootstrap(sm.Normal(), values).draw(0, 8)
-    np.testing.assert_allclose(pooled.instances.mean, sm.Bootstrap(np.mean, values).draw(0, 8).instances)
+    merged = sm.Bootstrap(sm.Normal(), values).draw(0, 8)
+    np.testing.assert_allclose(merged.instances.mean, sm.Bootstrap(np.mean, values).draw(0, 8).instances)
 
 
 def test_empirical_is_kaplan_meier():

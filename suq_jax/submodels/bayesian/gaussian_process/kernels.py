@@ -1,27 +1,32 @@
 """Stationary covariance functions, and random features that reproduce them."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
+from jaxtyping import Float, PRNGKeyArray
 
 from suq_jax.core.pytree import pytree, static
 from suq_jax.submodels.numerics import backend
+from suq_jax.submodels.numerics.backend import Array
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+_STRATUM_MARGIN = 1e-3  # keeps the highest frequency finite
+_TAIL_MARGIN = 1e-7  # keeps the lowest above zero
 
 
 @pytree
 class Kernel:
     """A Matérn covariance with one lengthscale per input. Infinite smoothness is the squared exponential."""
 
-    lengthscales: Any
-    variance: Any
+    lengthscales: Float[Array, " inputs"]
+    variance: Float[Array, ""]
     smoothness: float = static(default=2.5)
 
-    def __call__(self, first: Any, second: Any) -> Any:
+    def __call__(
+        self, first: Float[Array, "*batch inputs"], second: Float[Array, "points inputs"]
+    ) -> Float[Array, "*batch points"]:
         """Covariances between points `(..., d)` and points `(m, d)`, of shape `(..., m)`."""
         xp = backend.namespace(self, first, second)
         squared = xp.sum(((xp.asarray(first)[..., None, :] - second) / self.lengthscales) ** 2, axis=-1)
@@ -33,7 +38,7 @@ class Kernel:
         polynomial = {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.smoothness]
         return self.variance * polynomial * xp.exp(-r)
 
-    def random_features(self, key: jax.Array, count: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def random_features(self, key: PRNGKeyArray, count: int) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Frequencies w, phases b and amplitudes a, so that sum(a cos(w.x + b)) has this covariance.
 
         Near dense data the posterior's variance comes from high frequencies, which draws from the kernel's
@@ -41,8 +46,8 @@ class Kernel:
         """
         direction_key, radius_key, phase_key, amplitude_key = jax.random.split(key, 4)
         inputs = len(self.lengthscales)
-        strata = (jnp.arange(count) + jax.random.uniform(radius_key, (count,), minval=1e-3)) / count
-        divisors = -ndtri((1 - strata) / 2 + 1e-7)
+        strata = (jnp.arange(count) + jax.random.uniform(radius_key, (count,), minval=_STRATUM_MARGIN)) / count
+        divisors = -ndtri((1 - strata) / 2 + _TAIL_MARGIN)
         frequencies = jax.random.normal(direction_key, (count, inputs)) / divisors[:, None]
         squared = jnp.sum(frequencies**2, axis=-1)
         ratios = jnp.exp(_log_spectrum(squared, inputs, self.smoothness) - _log_spectrum(squared, inputs, 0.5))

@@ -2,22 +2,24 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PRNGKeyArray, PyTree
 from numpyro import distributions as dist
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import stream
 from suq_jax.core.pytree import pytree, take
+from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.gaussian_process.conditioning import (
     Conditioned,
-    Prior,
+    ProcessPrior,
     SampledFunction,
     condition,
     log_evidence,
@@ -26,10 +28,11 @@ from suq_jax.submodels.bayesian.gaussian_process.hyperparameters import MEAN_WID
 from suq_jax.submodels.bayesian.gaussian_process.kernels import SMOOTHNESSES, Kernel
 from suq_jax.submodels.bayesian.inference.density import coordinates, instances_and_estimate
 from suq_jax.submodels.bayesian.inference.laplace import laplace
-from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem, Sites
 from suq_jax.submodels.bayesian.models.supervised import regression_accuracy
 from suq_jax.submodels.bayesian.priors import check_known, parameter, positive
 from suq_jax.submodels.data import as_column
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.numerics.fitting import origin, weighted_moments
@@ -79,24 +82,24 @@ class GaussianProcess(BayesianModel):
     def parameters(self) -> tuple[str, ...]:
         return ("lengthscales", "std", "noise", "mean")
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         x, y = regression_data(data)
         if len(x) > MAX_ROWS:
             raise SuqError(f"an exact Gaussian process takes up to {MAX_ROWS} rows, not {len(x)}. Use a network.")
         return self, (x, as_column(y, "a Gaussian process's values"))
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
         check_known(prior, ["lengthscales", "std"])
-        if isinstance(prior.get("noise"), np.ndarray) and (prior["noise"] < 0).any():
-            raise SuqError(f"the known value of 'noise' must be at least 0, not {prior['noise']}.")
+        if isinstance(noise := prior.get("noise"), np.ndarray) and (noise < 0).any():
+            raise SuqError(f"the known value of 'noise' must be at least 0, not {noise}.")
         if "std" not in prior and np.ptp(rows[1]) == 0:
             raise SuqError(f"every value is {rows[1][0]:g}, which gives the function no scale. Give a prior on 'std'.")
         return self.methods
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> Priors:
+    def context(self, rows: Data, weights: Weights, prior: Priors) -> Priors:
         return prior
 
-    def hyperparameters(self, rows: Any, weights: jax.Array, prior: Priors) -> Prior:
+    def hyperparameters(self, rows: Data, weights: Weights, prior: Priors) -> ProcessPrior:
         centre = typical(rows[0], rows[1], weights)
 
         def scale(name: str, width: float) -> jax.Array:
@@ -106,16 +109,16 @@ class GaussianProcess(BayesianModel):
         kernel = Kernel(scale("lengthscales", SCALE_WIDTH), scale("std", SCALE_WIDTH) ** 2, self.smoothness)
         mean_prior = prior.get("mean", dist.Normal(centre.mean, MEAN_WIDTH * centre.std))
         mean = parameter("mean", mean_prior, near=centre.mean, spread=centre.std)
-        return Prior(kernel, mean, scale("noise", NOISE_WIDTH) ** 2)
+        return ProcessPrior(kernel, mean, scale("noise", NOISE_WIDTH) ** 2)
 
-    def model(self, rows: Any, weights: jax.Array, context: Priors) -> None:
+    def model(self, rows: Data, weights: Weights, context: Priors) -> None:
         prior = numpyro.deterministic("prior", self.hyperparameters(rows, weights, context))
         numpyro.factor("rows", log_evidence(prior, rows[0], rows[1], weights))
 
-    def instance(self, sites: dict[str, Any], context: Any) -> Prior:
+    def instance(self, sites: Sites, context: PyTree) -> ProcessPrior:
         return sites["prior"]
 
-    def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+    def infer(self, problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
         """Settle the hyperparameters, then draw a function given them."""
         if all(isinstance(problem.prior.get(name), np.ndarray) for name in self.parameters):
             draws = Draws(None, _known(problem))
@@ -123,7 +126,7 @@ class GaussianProcess(BayesianModel):
             found = laplace(problem, key, others=_short_starts(problem))
             if not found.converged:
                 method.warn("The search for its hyperparameters found no optimum. Use method='nuts'.")
-            draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, dip=0.0)[1])
+            draws = Draws(None, instances_and_estimate(problem, found.mode[None], found.mode, jensen_gap=0.0)[1])
         else:
             draws = method.run(problem, key, count)
 
@@ -133,7 +136,8 @@ class GaussianProcess(BayesianModel):
                 central, draws.instances, problem.rows, problem.weights, stream(key, "paths"), count, self.features
             )
         )
-        values, errors = problem.rows[1][problem.weights > 0], errors[problem.weights > 0]
+        values = problem.rows[1][problem.weights > 0]
+        errors = errors[problem.weights > 0]
         diagnostics = {**draws.diagnostics, **regression_accuracy(values - errors, values)}
         return Draws(instances, None if draws.estimate is None else estimate, diagnostics=diagnostics)
 
@@ -148,24 +152,31 @@ def _short_starts(problem: Problem) -> list[np.ndarray]:
 
 
 @jax.jit
-def _known(problem: Problem) -> Prior:
+def _known(problem: Problem) -> ProcessPrior:
     assert isinstance(problem.model, GaussianProcess)
     return problem.model.hyperparameters(problem.rows, problem.weights, problem.prior)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "features"))
 def _functions(
-    central: Prior, priors: Prior | None, rows: Any, weights: jax.Array, key: jax.Array, count: int, features: int
+    central: ProcessPrior,
+    priors: ProcessPrior | None,
+    rows: Data,
+    weights: Weights,
+    key: PRNGKeyArray,
+    count: int,
+    features: int,
 ) -> tuple[GaussianProcessFunction, GaussianProcessFunction, jax.Array]:
     """A function for each of `priors`, or else from `central`; its mean function; its leave-one-out errors."""
     centre = origin(*weighted_moments(rows[0], weights))
-    x, y = rows[0] - centre, rows[1]
+    x = rows[0] - centre
+    y = rows[1]
     conditioned = condition(central, x, y, weights)
 
     def wrap(process: Conditioned, function: SampledFunction) -> GaussianProcessFunction:
         return GaussianProcessFunction(function, jnp.sqrt(process.prior.noise), centre)
 
-    def sample(item: tuple[jax.Array, Prior | None]) -> GaussianProcessFunction:
+    def sample(item: tuple[jax.Array, ProcessPrior | None]) -> GaussianProcessFunction:
         process = conditioned if item[1] is None else condition(item[1], x, y, weights)
         return wrap(process, process.sample_function(item[0], features))
 

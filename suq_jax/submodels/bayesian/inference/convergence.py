@@ -24,7 +24,8 @@ def mixing(quantities: Mapping[str, np.ndarray]) -> Mixing:
     Both figures are also taken on the distance from the median, which shows chains that agree on the centre
     but not on the spread (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
     """
-    r_hat, ess = {}, {}
+    r_hat = {}
+    ess = {}
     for name, values in quantities.items():
         chains, length = values.shape[:2]
         pooled = np.asarray(values, np.float64).reshape(chains * length, -1)
@@ -32,6 +33,7 @@ def mixing(quantities: Mapping[str, np.ndarray]) -> Mixing:
         if pooled.size == 0:
             continue
         ranks = stats.rankdata(np.hstack([pooled, np.abs(pooled - np.median(pooled, axis=0))]), axis=0)
+        # Blom's plotting positions.
         scores = special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(chains, length, -1)
         with np.errstate(invalid="ignore", divide="ignore"):  # A chain that never moved has no variance.
             r_hat[name] = float(np.nan_to_num(split_gelman_rubin(scores), nan=np.inf, posinf=np.inf).max())
@@ -40,7 +42,8 @@ def mixing(quantities: Mapping[str, np.ndarray]) -> Mixing:
         ess[name] = float(np.where(sizes < 0, len(pooled), sizes).min())
     if not r_hat:
         return Mixing(np.inf, "every site", 0.0, "every site")
-    least_converged, slowest = max(r_hat, key=r_hat.__getitem__), min(ess, key=ess.__getitem__)
+    least_converged = max(r_hat, key=r_hat.__getitem__)
+    slowest = min(ess, key=ess.__getitem__)
     return Mixing(r_hat[least_converged], least_converged, ess[slowest], slowest)
 
 

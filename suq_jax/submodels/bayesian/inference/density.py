@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible
@@ -18,12 +19,18 @@ from suq_jax.core.keys import numpy_generator
 from suq_jax.core.programs import LAPACK_PRIMITIVES, all_equations, thread_guard
 from suq_jax.core.pytree import take
 from suq_jax.core.threads import map_on_cores
-from suq_jax.submodels.bayesian.model import BayesianModel, Problem
+from suq_jax.core.types import Instance, Stacked
+from suq_jax.submodels.bayesian.model import BayesianModel, Problem, Sites
 
 Evaluator: TypeAlias = Callable[[Problem, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Site: TypeAlias = dict[str, Any]
+"""NumPyro's record of one site in a trace: its "type", "name", "fn", "value" and so on."""
 
 BATCH = 256
-MAX_DIP = 0.1
+"""Positions evaluated in one call."""
+MAX_JENSEN_GAP = 0.1
+"""Zero, with room for Monte Carlo error. See `instances_and_estimate`."""
+DIFFERENCE_STEP = 1e-6
 START_ATTEMPTS = 100
 NO_START = (
     "the model's density is zero or NaN at every starting point tried. Check that the data lie in the "
@@ -35,14 +42,16 @@ class Density:
     """The posterior of a problem. Build it inside the program that uses it."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.context = problem, problem.context()
+        self.problem = problem
+        self.context = problem.context()
         trace = self.trace({})
         self.needs_svi = next(filter(None, map(_reason_for_svi, trace.values())), None)
         origin, self.unravel = ravel_pytree(_unconstrained(trace))
-        self.size, self.dtype = origin.size, origin.dtype
+        self.size = origin.size
+        self.dtype = origin.dtype
 
     def model(self) -> None:
-        self.problem.model.model(self.problem.rows, self.problem.weights, self.context)
+        self.problem.model.model(self.problem.rows, jnp.asarray(self.problem.weights), self.context)
 
     def potential(self, position: jax.Array) -> jax.Array:
         """Minus the log of prior times likelihood, with the Jacobian of the constraints."""
@@ -54,17 +63,17 @@ class Density:
         """The potential, at one fixed subsample and the first values of any `numpyro.param`."""
         return potential_energy(handlers.seed(self.model, 0), (), {}, self.unravel(position))
 
-    def sites(self, position: jax.Array) -> dict[str, Any]:
+    def sites(self, position: jax.Array) -> Sites:
         model = handlers.seed(self.model, 0)
         return constrain_fn(model, (), {}, self.unravel(position), return_deterministic=True)
 
-    def instance(self, position: jax.Array) -> Any:
+    def instance(self, position: jax.Array) -> Instance:
         return self.problem.model.instance(self.sites(position), self.context)
 
-    def trace(self, values: dict[str, jax.Array]) -> dict[str, Any]:
+    def trace(self, values: dict[str, jax.Array]) -> dict[str, Site]:
         """The model's sites at these latent `values`, and at arbitrary valid ones for the rest."""
 
-        def choose(site: dict[str, Any]) -> Any:
+        def choose(site: Site) -> jax.Array | None:
             return values[site["name"]] if _is_latent(site) and site["name"] in values else init_to_feasible(site)
 
         return handlers.trace(handlers.substitute(handlers.seed(self.model, 0), substitute_fn=choose)).get_trace()
@@ -80,7 +89,7 @@ def needs_svi(problem: Problem) -> bool:
     return jax.eval_shape(_layout, problem)[1] is not None
 
 
-def potentials(problem: Problem, positions: np.ndarray) -> np.ndarray:
+def potentials(problem: Problem, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, " count"]:
     """The potential at any number of positions, on every core. It is infinite where the density is not defined."""
 
     def padded(start: int) -> tuple[np.ndarray, int]:
@@ -98,7 +107,7 @@ def potentials(problem: Problem, positions: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.inf)
 
 
-def guard_of(traced: Any) -> contextlib.AbstractContextManager[Any]:
+def guard_of(traced: jax.stages.Traced) -> contextlib.AbstractContextManager[object]:
     """`thread_guard`, if the program factorises a batch of matrices. A single one, as in NUTS, blocks no thread."""
     calls = (equation for equation in all_equations(traced.jaxpr) if equation.primitive.name in LAPACK_PRIMITIVES)
     is_batched = any(getattr(operand.aval, "ndim", 0) > 2 for call in calls for operand in call.invars)
@@ -112,15 +121,16 @@ def by_autodiff(problem: Problem, position: np.ndarray) -> tuple[np.ndarray, np.
 
 def by_differences(problem: Problem, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same, for a few float64 coordinates. It spares compiling the gradient, which is most of a small job."""
-    steps = 1e-6 * np.maximum(np.abs(position), 1)
+    steps = DIFFERENCE_STEP * np.maximum(np.abs(position), 1)
     values = potentials(problem, position + np.vstack([np.diag(steps), -np.diag(steps), 0 * steps]))
     with np.errstate(invalid="ignore"):
         return values[-1], np.subtract(*values[:-1].reshape(2, -1)) / (2 * steps)
 
 
-def find_start(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodiff) -> ParamInfo:
+def find_start(problem: Problem, key: PRNGKeyArray, evaluate: Evaluator = by_autodiff) -> ParamInfo:
     """A random position at which the potential and its gradient are finite, with both."""
-    rng, layout = numpy_generator(key), coordinates(problem)
+    rng = numpy_generator(key)
+    layout = coordinates(problem)
     for attempt in range(START_ATTEMPTS):
         # Later attempts look further out, for likelihoods whose support depends on a parameter.
         position = (rng.uniform(-1, 1, layout.shape) * (2 + attempt / 4)).astype(layout.dtype)
@@ -132,14 +142,16 @@ def find_start(problem: Problem, key: jax.Array, evaluate: Evaluator = by_autodi
     raise SuqError(NO_START)
 
 
-def instances_and_estimate(problem: Problem, positions: np.ndarray, mean: np.ndarray, dip: float) -> tuple[Any, Any]:
+def instances_and_estimate(
+    problem: Problem, positions: Float[np.ndarray, "count size"], mean: Float[np.ndarray, " size"], jensen_gap: float
+) -> tuple[Stacked, Instance | None]:
     """The instances at `positions`, and the one at the posterior's `mean` if that can stand for them all.
 
-    `dip` is the potential at the mean less the mean potential. Where the density is log-concave, Jensen's
+    `jensen_gap` is the potential at the mean less the mean potential. Where the density is log-concave, Jensen's
     inequality makes it negative. Otherwise the mean lies between modes, or off a curved ridge.
     """
     instances = jax.device_get(_instances(problem, np.vstack([positions, mean])))
-    return take(instances, slice(-1)), take(instances, -1) if dip <= MAX_DIP else None
+    return take(instances, slice(-1)), take(instances, -1) if jensen_gap <= MAX_JENSEN_GAP else None
 
 
 def _layout(problem: Problem) -> tuple[jax.Array, tuple[()] | None]:
@@ -148,8 +160,9 @@ def _layout(problem: Problem) -> tuple[jax.Array, tuple[()] | None]:
 
 
 @jax.jit
-def _potentials(problem: Problem, positions: jax.Array, count: Any) -> jax.Array:
-    potential, values = Density(problem).potential, jnp.zeros(len(positions))
+def _potentials(problem: Problem, positions: jax.Array, count: Int[ArrayLike, ""]) -> jax.Array:
+    potential = Density(problem).potential
+    values = jnp.zeros(len(positions))
     return jax.lax.fori_loop(0, count, lambda row, values: values.at[row].set(potential(positions[row])), values)
 
 
@@ -159,7 +172,7 @@ def _potential_and_gradient(problem: Problem, position: jax.Array) -> tuple[jax.
 
 
 @jax.jit
-def _with_initial_values(problem: Problem, key: jax.Array, position: jax.Array) -> jax.Array:
+def _with_initial_values(problem: Problem, key: PRNGKeyArray, position: jax.Array) -> jax.Array:
     density = Density(problem)
     values = problem.model.initial(key, density.context)
     stated = _unconstrained(density.trace(values))
@@ -168,11 +181,11 @@ def _with_initial_values(problem: Problem, key: jax.Array, position: jax.Array) 
 
 
 @jax.jit
-def _instances(problem: Problem, positions: jax.Array) -> Any:
+def _instances(problem: Problem, positions: jax.Array) -> Stacked:
     return jax.vmap(Density(problem).instance)(positions)
 
 
-def _reason_for_svi(site: dict[str, Any]) -> str | None:
+def _reason_for_svi(site: Site) -> str | None:
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         return f"plate {site['name']!r} subsamples the data"
     if site["type"] == "param" and isinstance(site["value"], jax.Array | np.ndarray | float):
@@ -180,11 +193,11 @@ def _reason_for_svi(site: dict[str, Any]) -> str | None:
     return None
 
 
-def _is_latent(site: dict[str, Any]) -> bool:
+def _is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _unconstrained(trace: dict[str, Any]) -> dict[str, jax.Array]:
+def _unconstrained(trace: dict[str, Site]) -> dict[str, jax.Array]:
     latent = {name: site for name, site in trace.items() if _is_latent(site)}
     if not latent:
         raise SuqError("the model has no unknown parameter. Use Fixed for a part that is known.")

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy import special, stats
 
 from suq_jax.core.errors import SuqError
@@ -26,23 +26,29 @@ MAX_DIFFERENCED = 16
 DEGREES_OF_FREEDOM = 5
 """The proposal's tails must be heavier than the posterior's, or the weights have no variance."""
 ROUNDS = 4
-GOOD_EFFICIENCY, MIN_EFFICIENCY = 0.3, 0.05
+PROPOSALS_PER_INSTANCE = 8
+GOOD_EFFICIENCY = 0.3
+"""The effective share of the draws below which a method chosen by default gives way to NUTS."""
+MIN_EFFICIENCY = 0.05
+"""The share below which there is a warning."""
 
 
-def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+def draw(problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
     """Weigh draws from a Student t at the mode, and resample them.
 
     The evidence is the mean of prior x likelihood / proposal. While under half of the draws count, the
     proposal moves to their weighted mean and covariance and the draws are made afresh.
     """
     rng = numpy_generator(key)
-    total = max(method.chains * method.samples, 8 * count)
+    total = max(method.chains * method.samples, PROPOSALS_PER_INSTANCE * count)
     layout = coordinates(problem)
-    dtype, is_small = layout.dtype, layout.size <= MAX_DIFFERENCED
+    dtype = layout.dtype
+    is_small = layout.size <= MAX_DIFFERENCED
     approximation = laplace(
         problem, stream(key, "start"), by_differences if is_small and dtype == np.float64 else by_autodiff
     )
-    centre, root = approximation.mode, approximation.root
+    centre = approximation.mode
+    root = approximation.root
     proposal = stats.multivariate_t(np.zeros(len(centre)), df=DEGREES_OF_FREEDOM)
     for _ in range(ROUNDS):
         standard = proposal.rvs(total, random_state=rng).reshape(total, -1)
@@ -56,9 +62,10 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
         if ess >= total / 2:
             break
         # A few heavy weights must not collapse the proposal, so the old one counts as some draws.
-        deviations, inertia = standard - weights @ standard, 2 * len(centre)
-        covariance = ess * (weights * deviations.T) @ deviations + inertia * np.eye(len(centre))
-        root = root @ np.linalg.cholesky(covariance / (ess + inertia))
+        deviations = standard - weights @ standard
+        old_draws = 2 * len(centre)
+        covariance = ess * (weights * deviations.T) @ deviations + old_draws * np.eye(len(centre))
+        root = root @ np.linalg.cholesky(covariance / (ess + old_draws))
     if method.fallback and ess < GOOD_EFFICIENCY * total:
         return dataclasses.replace(method, name=method.fallback).run(problem, key, count)
     if ess < max(count, MIN_EFFICIENCY * total):
@@ -70,7 +77,7 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     # Systematic resampling repeats no draw whose weight is under 1 / count.
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
     centre = centre.astype(dtype)
-    dip = potentials(problem, centre[None])[0] - weights[weights > 0] @ values[weights > 0]
-    instances, estimate = instances_and_estimate(problem, positions[chosen], centre, dip)
+    jensen_gap = potentials(problem, centre[None])[0] - weights[weights > 0] @ values[weights > 0]
+    instances, estimate = instances_and_estimate(problem, positions[chosen], centre, jensen_gap)
     log_evidence = float(special.logsumexp(log_ratios) - math.log(total))
     return Draws(instances, estimate, diagnostics={"ess": ess, "log_evidence": log_evidence})

@@ -2,12 +2,14 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from suq_jax.core.keys import stream
@@ -22,23 +24,29 @@ from suq_jax.submodels.bayesian.inference.density import (
     instances_and_estimate,
 )
 from suq_jax.submodels.bayesian.model import Method, Problem
+from suq_jax.submodels.numerics.backend import Array
 
 MAX_R_HAT = 1.05
+HOPELESS_R_HAT = 1.2
+"""Chains as far apart as this sit in different modes, and running longer would only waste time."""
 MIN_ESS = 100
 """Below this, R-hat and the effective sample size are themselves too noisy to trust."""
 MAX_THINNING = 8
 MAX_DENSE_MASS = 32
 """Up to this many coordinates, the warm-up can learn their correlations."""
 
+_Progress: TypeAlias = tuple[HMCState, jax.Array, jax.Array, jax.Array]
+"""The sampler's state, and the positions, potentials and number of divergences so far."""
+
 
 class _Chain(NamedTuple):
-    positions: Any
-    potentials: Any
-    divergences: Any
-    monitored: dict[str, Any]
+    positions: Float[Array, "*chains samples size"]
+    potentials: Float[Array, "*chains samples"]
+    divergences: Int[Array, "*chains"]
+    monitored: Mapping[str, Array]
 
 
-def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+def draw(problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
     """Run the chains, and once more for longer if they hold too few independent draws."""
     samples = max(method.samples, math.ceil(2 * count / method.chains))
     wanted = max(count, MIN_ESS)
@@ -58,17 +66,16 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
 
     one(0, starts[0])  # A chain of no length compiles the program, which threads would otherwise race to do.
     chains, mixed = run(1)
-    # Chains as far apart as this sit in different modes, and running longer would only waste time.
-    if mixed.ess < wanted and mixed.r_hat < 1.2:
+    if mixed.ess < wanted and mixed.r_hat < HOPELESS_R_HAT:
         chains, mixed = run(min(math.ceil(2 * wanted / max(mixed.ess, 1)), MAX_THINNING))
     divergences = int(chains.divergences.sum())
     _check(mixed, divergences, wanted, method)
 
-    positions = chains.positions.reshape(method.chains * samples, -1)
+    positions = np.asarray(chains.positions).reshape(method.chains * samples, -1)
     chosen = ((np.arange(count) + 0.5) * len(positions) / count).astype(int)
     mean = positions.mean(axis=0, dtype=np.float64).astype(positions.dtype)
-    dip = by_autodiff(problem, mean)[0] - chains.potentials.mean(dtype=np.float64)
-    instances, estimate = instances_and_estimate(problem, positions[chosen], mean, dip)
+    jensen_gap = by_autodiff(problem, mean)[0] - chains.potentials.mean(dtype=np.float64)
+    instances, estimate = instances_and_estimate(problem, positions[chosen], mean, jensen_gap)
     can_average = problem.model.identified and mixed.r_hat <= MAX_R_HAT
     diagnostics = {"r_hat": mixed.r_hat, "ess": mixed.ess, "divergences": float(divergences)}
     return Draws(instances, estimate if can_average else None, diagnostics=diagnostics)
@@ -99,7 +106,13 @@ def _check(mixed: Mixing, divergences: int, wanted: int, method: Method) -> None
 
 @functools.partial(jax.jit, static_argnames=("warmup", "samples"))
 def _chain(
-    problem: Problem, start: ParamInfo, key: jax.Array, thinning: Any, target_accept: Any, warmup: int, samples: int
+    problem: Problem,
+    start: ParamInfo,
+    key: PRNGKeyArray,
+    thinning: int | Int[jax.Array, ""],
+    target_accept: Float[ArrayLike, ""],
+    warmup: int,
+    samples: int,
 ) -> _Chain:
     """One chain. NumPyro's `MCMC` would compile again for each new object and each length."""
     density = Density(problem)
@@ -112,7 +125,7 @@ def _chain(
         rng_key=key,
     )
 
-    def advance(iteration: jax.Array, carry: Any) -> Any:
+    def advance(iteration: jax.Array, carry: _Progress) -> _Progress:
         state, positions, potentials, divergences = carry
         state = step(state)
         slot = jnp.maximum(iteration - warmup, 0) // thinning

@@ -1,34 +1,41 @@
 """Instances from a normal approximation fitted by stochastic variational inference."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO, init_to_median, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
+from numpyro.infer.svi import SVIState
 from numpyro.infer.util import log_density
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.types import Instance, Stacked
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.inference.convergence import normalised_weights
-from suq_jax.submodels.bayesian.inference.density import Density, coordinates, needs_svi
+from suq_jax.submodels.bayesian.inference.density import Density, Site, coordinates, needs_svi
 from suq_jax.submodels.bayesian.inference.laplace import laplace
-from suq_jax.submodels.bayesian.model import Method, Problem
+from suq_jax.submodels.bayesian.model import Method, Problem, Sites
 
 MAX_FULL_RANK = 100
 """Up to this many coordinates the guide learns their correlations, and starts at the mode."""
+FIRST_SCALE = 0.01
+ADAM_MEMORY = 0.99
+"""Adam's b2. A short memory lets the steps recover from the huge gradients of a guide that starts too wide."""
+ELBO_PARTS = 20
+"""The ELBO is averaged over the last of this many parts of the steps."""
 CHECK_DRAWS = 1000
 MIN_EFFICIENCY = 0.1
 MAX_SPEED = 0.5
 """Adam moves a parameter by a whole learning rate a step if its gradient keeps one sign, and hardly at an optimum."""
 
 
-def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+def draw(problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
     """Fit the guide and sample it. The point estimate is the instance at the guide's mean."""
     mode = None
     if problem.model.identified and coordinates(problem).size <= MAX_FULL_RANK and not needs_svi(problem):
@@ -38,7 +45,7 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
     instances, estimate, losses, log_ratios, speed = jax.device_get(
         _fit(problem, key, mode, method.learning_rate, method.steps, count)
     )
-    last_losses = losses[-max(len(losses) // 20, 1) :]
+    last_losses = losses[-max(len(losses) // ELBO_PARTS, 1) :]
     if not np.isfinite(last_losses).all():
         raise SuqError(
             "the variational objective is not finite. Check that the data lie in the likelihood's support, "
@@ -62,9 +69,17 @@ def draw(problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
 
 @functools.partial(jax.jit, static_argnames=("steps", "count"))
 def _fit(
-    problem: Problem, key: jax.Array, mode: jax.Array | None, learning_rate: Any, steps: int, count: int
-) -> tuple[Any, Any, jax.Array, jax.Array | None, jax.Array | None]:
-    density, model = Density(problem), problem.model
+    problem: Problem,
+    key: PRNGKeyArray,
+    mode: jax.Array | None,
+    learning_rate: Float[ArrayLike, ""],
+    steps: int,
+    count: int,
+) -> tuple[
+    Stacked, Instance, Float[jax.Array, " steps"], Float[jax.Array, " checks"] | None, Float[jax.Array, ""] | None
+]:
+    density = Density(problem)
+    model = problem.model
     start_key, fit_key, draw_key, check_key = jax.random.split(key, 4)
     values = model.initial(start_key, density.context) if mode is None else density.sites(mode)
     start = init_to_value(values=values) if values else init_to_median
@@ -72,23 +87,25 @@ def _fit(
     if guide is None and model.identified and density.size <= MAX_FULL_RANK:
         guide = AutoMultivariateNormal(density.model, init_loc_fn=start)
     elif guide is None:
-        guide = AutoNormal(density.model, init_loc_fn=start, init_scale=0.01)
+        guide = AutoNormal(density.model, init_loc_fn=start, init_scale=FIRST_SCALE)
 
-    # A short memory lets the steps recover from the huge gradients of a guide that starts too wide.
     schedule = optax.cosine_decay_schedule(learning_rate, steps)
-    svi = SVI(density.model, guide, optax.adam(schedule, b2=0.99), Trace_ELBO())
+    svi = SVI(density.model, guide, optax.adam(schedule, b2=ADAM_MEMORY), Trace_ELBO())
     late = 3 * steps // 4
 
-    def position(state: Any) -> jax.Array:
+    def position(state: SVIState) -> jax.Array:
         return ravel_pytree(svi.optim.get_params(state.optim_state))[0]
 
-    def advance(carry: Any, step: jax.Array) -> tuple[Any, jax.Array]:
+    def advance(
+        carry: tuple[SVIState, jax.Array | None], step: jax.Array
+    ) -> tuple[tuple[SVIState, jax.Array | None], jax.Array]:
         state, earlier = carry
         moved, loss = svi.stable_update(state)
         return (moved, None if earlier is None else jnp.where(step == late, position(state), earlier)), loss
 
     # Without a fixed density there is neither a mode to start from nor a check by importance weights.
-    state, is_watched = svi.init(fit_key), model.identified and density.needs_svi
+    state = svi.init(fit_key)
+    is_watched = model.identified and density.needs_svi
     (state, earlier), losses = jax.lax.scan(
         advance, (state, position(state) if is_watched else None), jnp.arange(steps)
     )
@@ -96,12 +113,12 @@ def _fit(
     speed = None if earlier is None else jnp.abs(position(state) - earlier).max() / reach
     fitted = svi.get_params(state)
 
-    def replay(latent: dict[str, Any]) -> tuple[Any, jax.Array]:
+    def replay(latent: Sites) -> tuple[Instance, jax.Array]:
         log_joint, trace = log_density(handlers.seed(density.model, 0), (), {}, {**fitted, **latent})
         sites = {name: site["value"] for name, site in trace.items() if _belongs_to_instance(site)}
         return model.instance(sites, density.context), log_joint
 
-    def sample(key: jax.Array) -> tuple[Any, jax.Array]:
+    def sample(key: PRNGKeyArray) -> tuple[Instance, jax.Array]:
         log_guide, trace = log_density(handlers.seed(guide, key), (), {}, fitted)
         instance, log_joint = replay({n: site["value"] for n, site in trace.items() if site["type"] == "sample"})
         return instance, log_joint - log_guide
@@ -115,7 +132,7 @@ def _fit(
     return instances, estimate, losses, log_ratios, None
 
 
-def _belongs_to_instance(site: dict[str, Any]) -> bool:
+def _belongs_to_instance(site: Site) -> bool:
     if site["type"] == "sample":
         return not site["is_observed"]
     return site["type"] == "deterministic" or (site["type"] == "param" and isinstance(site["value"], jax.Array))

@@ -1,25 +1,30 @@
 """The Bayesian counterpart of `PoissonArrivals`."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions as dist
 from scipy import stats
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.keys import numpy_generator
+from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import Priors, Problem
 from suq_jax.submodels.bayesian.priors import Counterpart, gamma_hyperparameters, hyperparameter, positive
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess, PoissonArrivals
+from suq_jax.submodels.learner import Weights
+from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.resampling.schemes import Clusters
 
 PRIOR_ARRIVALS = 0.5
 MAX_DISPERSION = 1.5
+DISPERSION_P_VALUE = 1e-4
+"""Days that vary more than `MAX_DISPERSION` allows get a warning only if chance explains it as rarely as this."""
 MIN_BUSY = 10
 """So many arrivals in one period are no accident, when the others are quiet enough for the prior to matter."""
 
@@ -43,16 +48,16 @@ class Arrivals(Counterpart):
     def parameters(self) -> tuple[str, ...]:
         return ("rates",)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         """Besides the learner's own forms of data, `(times, days)` stands for many days' times of day."""
         if isinstance(data, tuple) and [np.ndim(part) for part in data] == [1, 1]:
             return self, self.learner.arrange(data[0], Clusters(data[1]))[0]
         return self, self.learner.prepare(data)[1]
 
-    def observations(self, rows: Any) -> int:
+    def observations(self, rows: Data) -> int:
         return int(rows[0].sum())
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
         if "rates" in prior:
             return self.methods if gamma_hyperparameters(prior["rates"]) else Counterpart.methods
         if not (observed := rows[1].any(axis=0)).all():
@@ -67,37 +72,38 @@ class Arrivals(Counterpart):
             )
         return self.methods
 
-    def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> ArrivalProcess:
+    def sample_prior(self, rows: Data, weights: Weights, prior: Priors) -> ArrivalProcess:
         counts, times, default = self._totals(rows, weights)
-        shape, rate = PRIOR_ARRIVALS + counts, default + times
+        shape = PRIOR_ARRIVALS + counts
+        rate = default + times
         rates_prior = prior.get("rates", dist.Gamma(PRIOR_ARRIVALS, default))
         rates = positive("rates", rates_prior, near=shape / rate, relative_spread=2 * shape**-0.5)
         return ArrivalProcess(jnp.asarray(self.learner.edges), rates)
 
-    def log_likelihood(self, instance: ArrivalProcess, rows: Any) -> jax.Array:
+    def log_likelihood(self, instance: ArrivalProcess, rows: Data) -> Float[Array, " rows"]:
         counts, exposure = rows
         expected = instance.rates * exposure * np.diff(self.learner.edges)
         return (xlogy(counts, jnp.where(counts > 0, expected, 1)) - expected - gammaln(counts + 1)).sum(axis=1)
 
-    def exact(self, problem: Problem, key: jax.Array, count: int) -> Draws:
+    def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
         counts, times, default = self._totals(problem.rows, problem.weights)
         a, b = gamma_hyperparameters(problem.prior.get("rates")) or (PRIOR_ARRIVALS, default)
-        shape, rate = (
-            counts + hyperparameter(a, "rates", counts.shape),
-            times + hyperparameter(b, "rates", counts.shape),
-        )
-        edges, rates = np.array(self.learner.edges), numpy_generator(key).gamma(shape, 1 / rate, (count, len(counts)))
+        shape = counts + hyperparameter(a, "rates", counts.shape)
+        rate = times + hyperparameter(b, "rates", counts.shape)
+        edges = np.array(self.learner.edges)
+        rates = numpy_generator(key).gamma(shape, 1 / rate, (count, len(counts)))
         return Draws(ArrivalProcess(np.tile(edges, (count, 1)), rates), ArrivalProcess(edges, shape / rate))
 
-    def report(self, draws: Draws, rows: Any, weights: Any) -> dict[str, float]:
+    def report(self, draws: Draws, rows: Data, weights: Weights) -> dict[str, float]:
         """Pearson's statistic on the days' totals, per degree of freedom: 1 for Poisson counts."""
         counts, exposure = (part[weights > 0] for part in rows)
-        expected = exposure @ (counts.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300))
-        totals, expected = counts.sum(axis=1)[expected > 0], expected[expected > 0]
+        expected = exposure @ (counts.sum(axis=0) / np.maximum(exposure.sum(axis=0), np.finfo(float).tiny))
+        totals = counts.sum(axis=1)[expected > 0]
+        expected = expected[expected > 0]
         if (freedom := len(totals) - 1) < 1:
             return {}
         dispersion = float(((totals - expected) ** 2 / expected).sum() / freedom)
-        if dispersion > MAX_DISPERSION and stats.chi2.sf(dispersion * freedom, freedom) < 1e-4:
+        if dispersion > MAX_DISPERSION and stats.chi2.sf(dispersion * freedom, freedom) < DISPERSION_P_VALUE:
             warn(
                 f"The days' arrival totals vary {dispersion:.1f} times as much as Poisson counts would, so the "
                 "posterior of their rates is too narrow. Bootstrap the days instead, or write a NumPyro model "
@@ -105,9 +111,12 @@ class Arrivals(Counterpart):
             )
         return {"dispersion": dispersion}
 
-    def _totals(self, rows: Any, weights: Any) -> tuple[Any, Any, Any]:
+    def _totals(
+        self, rows: Data, weights: Weights
+    ) -> tuple[Float[Array, " periods"], Float[Array, " periods"], Float[Array, " periods"]]:
         """Each period's count and time observed, and its default prior's rate parameter."""
         counts, exposure = ((weights[:, None] * part).sum(axis=0) for part in rows)
-        times, total = exposure * np.diff(self.learner.edges), counts.sum()
+        times = exposure * np.diff(self.learner.edges)
+        total = counts.sum()
         share = PRIOR_ARRIVALS * len(counts) / (total + (total == 0) * PRIOR_ARRIVALS)
         return counts, times, share * (times + (times == 0) * times.mean())

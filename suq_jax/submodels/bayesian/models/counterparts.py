@@ -1,15 +1,14 @@
 """Which Bayesian model stands for which learner."""
 
 from collections.abc import Callable
-from typing import Any
 
 from suq_jax.core.errors import SuqError
 from suq_jax.submodels.bayesian.model import BayesianModel
-from suq_jax.submodels.bayesian.models import laws
 from suq_jax.submodels.bayesian.models.arrivals import Arrivals
-from suq_jax.submodels.bayesian.models.conditional import ConditionalLaw
+from suq_jax.submodels.bayesian.models.conditional import ConditionalModel
 from suq_jax.submodels.bayesian.models.copula import Copula
 from suq_jax.submodels.bayesian.models.empirical import DirichletWeights
+from suq_jax.submodels.bayesian.models.families import FAMILY_MODELS
 from suq_jax.submodels.bayesian.models.logistic import LogisticRegression
 from suq_jax.submodels.bayesian.models.regression import LinearRegression, PolynomialRegression
 from suq_jax.submodels.inputs.arrivals import PoissonArrivals
@@ -19,19 +18,19 @@ from suq_jax.submodels.inputs.empirical import Empirical
 from suq_jax.submodels.predictors.logistic import Logistic
 from suq_jax.submodels.predictors.regression import Linear, Polynomial
 
-COUNTERPARTS: dict[type, Callable[[Any], BayesianModel]] = {
-    **laws.LAWS,
+COUNTERPARTS: dict[type, Callable[..., BayesianModel]] = {
+    **FAMILY_MODELS,
     Empirical: DirichletWeights,
     PoissonArrivals: Arrivals,
     GaussianCopula: Copula,
-    Conditional: ConditionalLaw,
+    Conditional: ConditionalModel,
     Linear: LinearRegression,
     Polynomial: PolynomialRegression,
     Logistic: LogisticRegression,
 }
 
 
-def counterpart(learner: Any) -> BayesianModel:
+def counterpart(learner: object) -> BayesianModel:
     if type(learner) not in COUNTERPARTS:
         raise SuqError(
             f"{type(learner).__name__} has no Bayesian counterpart. Give a NumPyro function `model(data)`, or "

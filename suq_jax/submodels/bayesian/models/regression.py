@@ -2,24 +2,29 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 from numpyro import distributions as dist
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import Priors, Problem
 from suq_jax.submodels.bayesian.models.supervised import Supervised, feature_scales, regression_accuracy
 from suq_jax.submodels.bayesian.priors import LEVEL_WIDTH, check_known, level_prior, parameter, positive
+from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.predictors.regression import Linear, LinearFunction, PolynomialFunction
+from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.predictors.regression import Linear, LinearFunction, Polynomial, PolynomialFunction
 
 MIN_NOISE = 1e-12
 """The least noise, as a share of the response's size: data that fit exactly still need a density."""
+RANK_TOLERANCE = 1e-12
 
 
 class Regression(Supervised):
@@ -32,42 +37,48 @@ class Regression(Supervised):
     methods: ClassVar[tuple[str, ...]] = ("exact", *Supervised.methods)
 
     @abc.abstractmethod
-    def columns(self, frame: Any, x: Any) -> Any:
-        """The design matrix without its constant. `frame` is a fitted function, which lends its origin."""
+    def columns(self, reference: Instance, x: Float[Array, "rows ..."]) -> Float[Array, "rows columns"]:
+        """The design matrix without its constant. `reference` is a fitted function, which lends its origin."""
 
     @abc.abstractmethod
-    def build(self, frame: Any, slopes: Any, intercept: Any, noise: Any) -> Any:
+    def build(
+        self,
+        reference: Instance,
+        slopes: Float[Array, " columns *responses"],
+        intercept: Float[Array, "*responses"],
+        noise: Float[Array, "*responses"],
+    ) -> Instance:
         """The function with these coefficients of `columns`."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("weights", "intercept", "noise")
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
         check_known(prior, ["noise"])
         return Supervised.methods if prior else self.methods
 
-    def log_likelihood(self, instance: Any, rows: Any) -> Any:
+    def log_likelihood(self, instance: Instance, rows: Data) -> Float[Array, " rows"]:
         x, y = rows
         return instance.log_prob(y, given=x).reshape(len(y), -1).sum(axis=1)
 
-    def predict(self, instance: Any, rows: Any) -> Any:
+    def predict(self, instance: Instance, rows: Data) -> Float[Array, "rows ..."]:
         return instance(rows[0])
 
-    def score(self, predictions: np.ndarray, rows: Any) -> dict[str, float]:
+    def score(self, predictions: np.ndarray, rows: Data) -> dict[str, float]:
         return regression_accuracy(predictions, rows[1])
 
-    def frame(self, rows: Any, weights: jax.Array, prior: Priors) -> Any:
+    def reference(self, rows: Data, weights: Weights, prior: Priors) -> Instance:
         return self.learner.fit(jax.random.key(0), rows, weights)
 
-    def context(self, rows: Any, weights: jax.Array, prior: Priors) -> tuple[Priors, Any, LinearFunction]:
-        """The priors, the frame, and least squares on the frame's columns, about which the samplers move."""
-        frame = self.frame(rows, weights, prior)
-        return prior, frame, Linear().fit(jax.random.key(0), (self.columns(frame, rows[0]), rows[1]), weights)
+    def context(self, rows: Data, weights: Weights, prior: Priors) -> tuple[Priors, Instance, LinearFunction]:
+        """The priors, the reference, and least squares on the reference's columns, about which the samplers move."""
+        reference = self.reference(rows, weights, prior)
+        return prior, reference, Linear().fit(jax.random.key(0), (self.columns(reference, rows[0]), rows[1]), weights)
 
-    def sample_prior(self, rows: Any, weights: jax.Array, context: Any) -> Any:
-        prior, frame, fitted = context
-        mean, scale, varies = feature_scales(self.columns(frame, rows[0]), weights)
+    def sample_prior(self, rows: Data, weights: Weights, context: tuple[Priors, Instance, LinearFunction]) -> Instance:
+        prior, reference, fitted = context
+        mean, scale, varies = feature_scales(self.columns(reference, rows[0]), weights)
         level, size, _ = feature_scales(rows[1], weights)
         scale, varies = (part.reshape(-1, *[1] * size.ndim) for part in (scale, varies))
         residual = jnp.where(fitted.noise > MIN_NOISE * size, fitted.noise, size)
@@ -77,21 +88,25 @@ class Regression(Supervised):
         slopes = slopes if "weights" in prior else slopes * varies
 
         # A stated intercept is the value at x = 0, wherever the instance has its origin.
-        shift = backend.matmul(self.columns(frame, jnp.zeros_like(rows[0][:1]))[0], slopes)
+        shift = backend.matmul(self.columns(reference, jnp.zeros_like(rows[0][:1]))[0], slopes)
         near = level - backend.matmul(mean, slopes) + shift
         stated = prior.get("intercept", dist.Normal(near, LEVEL_WIDTH * size))
-        return self.build(frame, slopes, parameter("intercept", stated, near=near, spread=residual) - shift, noise)
+        return self.build(reference, slopes, parameter("intercept", stated, near=near, spread=residual) - shift, noise)
 
-    def exact(self, problem: Problem, key: jax.Array, count: int) -> Draws:
-        frame, rng = jax.device_get(_frame(problem)), numpy_generator(key)
+    def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
+        reference = jax.device_get(_reference(problem))
+        rng = numpy_generator(key)
         x, y = (part[problem.weights > 0] for part in problem.rows)
-        columns, responses = self.columns(frame, x), y.reshape(len(y), -1)
-        mean, level = columns.mean(axis=0), responses.mean(axis=0)
+        columns = self.columns(reference, x)
+        responses = y.reshape(len(y), -1)
+        mean = columns.mean(axis=0)
+        level = responses.mean(axis=0)
         scale = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
         left, values, right = np.linalg.svd((columns - mean) / scale, full_matrices=False)
         # As under Bootstrap, a direction that the features never take gets no coefficient.
-        kept = values > 1e-12 * values.max()
-        basis, root = left[:, kept], right[kept].T / values[kept] / scale[:, None]
+        kept = values > RANK_TOLERANCE * values.max()
+        basis = left[:, kept]
+        root = right[kept].T / values[kept] / scale[:, None]
         if (freedom := len(y) - kept.sum() - 1) < 1:
             raise SuqError(
                 f"{len(y)} rows and {kept.sum() + 1} coefficients leave nothing to estimate the noise from. Give "
@@ -101,11 +116,11 @@ class Regression(Supervised):
         squares = ((responses - level - basis @ scores) ** 2).sum(axis=0)
         squares = np.maximum(squares, (MIN_NOISE * np.maximum(np.abs(responses).max(axis=0), MIN_NOISE)) ** 2)
 
-        def function(noise: np.ndarray, normals: np.ndarray) -> Any:
+        def function(noise: np.ndarray, normals: np.ndarray) -> Instance:
             slopes = root @ (scores + noise * normals[1:])
             intercept = level + noise * normals[0] / np.sqrt(len(y)) - mean @ slopes
             shape = y.shape[1:]
-            return self.build(frame, slopes.reshape(-1, *shape), intercept.reshape(shape), noise.reshape(shape))
+            return self.build(reference, slopes.reshape(-1, *shape), intercept.reshape(shape), noise.reshape(shape))
 
         noises = np.sqrt(squares / rng.chisquare(freedom, (count, len(level))))
         normals = rng.standard_normal((count, len(scores) + 1, len(level)))
@@ -114,33 +129,47 @@ class Regression(Supervised):
 
 
 class LinearRegression(Regression):
-    def columns(self, frame: LinearFunction, x: Any) -> Any:
-        return x - frame.centre
+    def columns(self, reference: LinearFunction, x: Float[Array, "rows ..."]) -> Float[Array, "rows columns"]:
+        return x - reference.centre
 
-    def build(self, frame: LinearFunction, slopes: Any, intercept: Any, noise: Any) -> LinearFunction:
-        return LinearFunction(slopes, intercept, noise, frame.centre)
+    def build(
+        self,
+        reference: LinearFunction,
+        slopes: Float[Array, " columns *responses"],
+        intercept: Float[Array, "*responses"],
+        noise: Float[Array, "*responses"],
+    ) -> LinearFunction:
+        return LinearFunction(slopes, intercept, noise, reference.centre)
 
 
 class PolynomialRegression(Regression):
     """Its "weights" are the coefficients of x, x**2, and so on."""
 
-    def frame(self, rows: Any, weights: jax.Array, prior: Priors) -> PolynomialFunction:
-        fitted = super().frame(rows, weights, prior)
+    learner: Polynomial
+
+    def reference(self, rows: Data, weights: Weights, prior: Priors) -> PolynomialFunction:
+        fitted = super().reference(rows, weights, prior)
         # A user's prior is about the powers of x itself, not of a shifted and scaled x.
         return dataclasses.replace(fitted, centre=jnp.zeros(()), scale=jnp.ones(())) if "weights" in prior else fitted
 
-    def columns(self, frame: PolynomialFunction, x: Any) -> Any:
-        position = (x - frame.centre) / frame.scale
+    def columns(self, reference: PolynomialFunction, x: Float[Array, "rows ..."]) -> Float[Array, "rows columns"]:
+        position = (x - reference.centre) / reference.scale
         return backend.namespace(position).stack([position**k for k in range(1, self.learner.degree + 1)], axis=1)
 
-    def build(self, frame: PolynomialFunction, slopes: Any, intercept: Any, noise: Any) -> PolynomialFunction:
+    def build(
+        self,
+        reference: PolynomialFunction,
+        slopes: Float[Array, " columns *responses"],
+        intercept: Float[Array, "*responses"],
+        noise: Float[Array, "*responses"],
+    ) -> PolynomialFunction:
         coefficients = backend.namespace(slopes, intercept).append(intercept, slopes)
-        return PolynomialFunction(coefficients, noise, frame.centre, frame.scale)
+        return PolynomialFunction(coefficients, noise, reference.centre, reference.scale)
 
 
 @jax.jit
-def _frame(problem: Problem) -> Any:
-    """The frame's origin alone, so that its least squares are never compiled."""
+def _reference(problem: Problem) -> Instance:
+    """The reference's origin alone, so that its least squares are never compiled."""
     assert isinstance(problem.model, Regression)
-    frame = problem.model.frame(problem.rows, problem.weights, problem.prior)
-    return dataclasses.replace(frame, **dict.fromkeys(vars(frame).keys() - {"centre", "scale"}))
+    reference = problem.model.reference(problem.rows, problem.weights, problem.prior)
+    return dataclasses.replace(reference, **dict.fromkeys(vars(reference).keys() - {"centre", "scale"}))

@@ -6,16 +6,20 @@ lognormal about the data's mean, and its relative spread is lognormal about 1. E
 
 import abc
 import dataclasses
+import inspect
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
 from numpyro import distributions as dist
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator
+from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import Priors, Problem
 from suq_jax.submodels.bayesian.priors import (
@@ -31,29 +35,30 @@ from suq_jax.submodels.bayesian.priors import (
     positive,
 )
 from suq_jax.submodels.data import durations, take_rows
-from suq_jax.submodels.inputs import distributions as laws
-from suq_jax.submodels.inputs import families
+from suq_jax.submodels.inputs import distributions, families
+from suq_jax.submodels.learner import Weights
+from suq_jax.submodels.numerics.backend import Array, Numeric
 from suq_jax.submodels.numerics.fitting import weighted_moments
 from suq_jax.submodels.numerics.gamma_transform import MIN_SHAPE
 
 
 @dataclasses.dataclass(frozen=True)
-class Law(Counterpart):
+class FamilyModel(Counterpart):
     """The posterior of a family's parameters, which are named as the fields of its distribution."""
 
     family: families.Family
-    law: ClassVar[Any]
+    distribution: ClassVar[Callable[..., distributions.Distribution]]
     spread: ClassVar[str | None]
     """The parameter that equal values cannot estimate."""
 
     @abc.abstractmethod
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         """Declare the parameters. `values` only set the defaults and the coordinates."""
 
     def is_conjugate(self, censored: bool, prior: Priors) -> bool:
         return False
 
-    def location_unit(self, instance: Any) -> Any:
+    def location_unit(self, instance: Instance) -> Numeric:
         """How far `instance.moved` shifts the location, or its logarithm, for a change of 1."""
         return 1.0
 
@@ -67,12 +72,12 @@ class Law(Counterpart):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(field.name for field in dataclasses.fields(self.law))
+        return tuple(inspect.signature(self.distribution).parameters)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
+    def prepare(self, data: Data) -> tuple[Self, Data]:
         return self, self.family.prepare(data)[1]
 
-    def check(self, values: np.ndarray, censored: Any, prior: Priors) -> None:
+    def check(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"], prior: Priors) -> None:
         check_known(prior, set(self.parameters) - {"mean", "mu"})
         if self.spread and self.spread not in prior and values.max() <= values[~censored].min():
             raise SuqError(
@@ -80,24 +85,26 @@ class Law(Counterpart):
                 f"rows, or a prior on {self.spread!r}."
             )
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
         values, censored = _flagged(rows)
         self.check(values, censored, prior)
         return self.methods if self.is_conjugate(bool(censored.any()), prior) else Counterpart.methods
 
-    def sample_prior(self, rows: Any, weights: jax.Array, prior: Priors) -> laws.Distribution:
-        return self.sample_law(families.split_censored(rows)[0], weights, prior)
+    def sample_prior(self, rows: Data, weights: Weights, prior: Priors) -> distributions.Distribution:
+        return self.sample_distribution(families.split_censored(rows)[0], weights, prior)
 
-    def log_likelihood(self, instance: Any, rows: Any) -> jax.Array:
+    def log_likelihood(self, instance: Instance, rows: Data) -> Float[Array, " rows"]:
         return self.family.log_likelihood(instance, rows)
 
 
-class ExponentialLaw(Law):
+class ExponentialModel(FamilyModel):
     """Under a Gamma(a, b) prior the rate is Gamma(a + uncensored count, b + total time)."""
 
-    law, spread, methods = laws.ExponentialDistribution, None, ("exact", *Counterpart.methods)
+    distribution = distributions.ExponentialDistribution
+    spread = None
+    methods = ("exact", *Counterpart.methods)
 
-    def check(self, values: np.ndarray, censored: Any, prior: Priors) -> None:
+    def check(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"], prior: Priors) -> None:
         super().check(values, censored, prior)
         if "rate" not in prior and not values.any():
             raise SuqError("every value is 0, so the rate has no bound. Give more rows, or a prior on 'rate'.")
@@ -105,51 +112,56 @@ class ExponentialLaw(Law):
     def is_conjugate(self, censored: bool, prior: Priors) -> bool:
         return "rate" not in prior or gamma_hyperparameters(prior["rate"]) is not None
 
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         rate = 1 / _level_and_variation(values, weights)[0]
-        return self.law(positive("rate", prior.get("rate", level_prior(rate)), near=rate))
+        return self.distribution(positive("rate", prior.get("rate", level_prior(rate)), near=rate))
 
-    def exact(self, problem: Problem, key: jax.Array, count: int) -> Draws:
+    def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
         values, censored = _flagged(_real_rows(problem))
         a, b = gamma_hyperparameters(problem.prior.get("rate")) or (0, 0)
-        shape, rate = hyperparameter(a, "rate") + (~censored).sum(), hyperparameter(b, "rate") + values.sum()
-        return Draws(self.law(numpy_generator(key).gamma(shape, 1 / rate, count)), self.law(shape / rate))
+        shape = hyperparameter(a, "rate") + (~censored).sum()
+        rate = hyperparameter(b, "rate") + values.sum()
+        return Draws(
+            self.distribution(numpy_generator(key).gamma(shape, 1 / rate, count)), self.distribution(shape / rate)
+        )
 
 
-class GammaLaw(Law):
-    law, spread = laws.GammaDistribution, "shape"
+class GammaModel(FamilyModel):
+    distribution = distributions.GammaDistribution
+    spread = "shape"
 
-    def check(self, values: np.ndarray, censored: Any, prior: Priors) -> None:
+    def check(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"], prior: Priors) -> None:
         super().check(values, censored, prior)
         check_known(prior, ["shape"], MIN_SHAPE)
 
-    def location_unit(self, instance: Any) -> Any:
+    def location_unit(self, instance: Instance) -> Numeric:
         return instance.shape**-0.5
 
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         level, variation = _level_and_variation(values, weights)
         default = dist.LogNormal(0.0, 2 * SPREAD_WIDTH)  # The relative spread is shape**-0.5.
         shape = positive("shape", prior.get("shape", default), near=variation**-2, least=MIN_SHAPE)
         scale_prior = prior.get("scale", level_prior(level / shape))
-        return self.law(shape, positive("scale", scale_prior, near=level / shape, relative_spread=shape**-0.5))
+        return self.distribution(shape, positive("scale", scale_prior, near=level / shape, relative_spread=shape**-0.5))
 
 
-class WeibullLaw(Law):
-    law, spread = laws.WeibullDistribution, "shape"
+class WeibullModel(FamilyModel):
+    distribution = distributions.WeibullDistribution
+    spread = "shape"
 
-    def location_unit(self, instance: Any) -> Any:
+    def location_unit(self, instance: Instance) -> Numeric:
         return 1 / instance.shape
 
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         mean_log, std_log = _log_moments(values, weights)
         guess = math.pi / math.sqrt(6) / std_log
         shape = positive("shape", prior.get("shape", dist.LogNormal(0.0, SPREAD_WIDTH)), near=guess)
         scale_prior = prior.get("scale", level_prior(_level_and_variation(values, weights)[0]))
         near = jnp.exp(mean_log + np.euler_gamma / guess)
-        return self.law(shape, positive("scale", scale_prior, near=near, relative_spread=1 / shape))
+        return self.distribution(shape, positive("scale", scale_prior, near=near, relative_spread=1 / shape))
 
 
-class _NormalScores(Law):
+class _NormalScores(FamilyModel):
     """A law that is normal on some scale.
 
     It is conjugate for complete values: under the flat prior, or with a known spread and a normal prior.
@@ -160,7 +172,7 @@ class _NormalScores(Law):
     @abc.abstractmethod
     def normal_values(self, values: np.ndarray) -> np.ndarray: ...
 
-    def location_unit(self, instance: Any) -> Any:
+    def location_unit(self, instance: Instance) -> Numeric:
         return getattr(instance, self.parameters[1])
 
     def is_conjugate(self, censored: bool, prior: Priors) -> bool:
@@ -168,9 +180,12 @@ class _NormalScores(Law):
         has_closed_form = location is None or (type(location) is dist.Normal and spread is not None)
         return not censored and not is_distribution(spread) and has_closed_form
 
-    def exact(self, problem: Problem, key: jax.Array, count: int) -> Draws:
-        values, rng = self.normal_values(_flagged(_real_rows(problem))[0]), numpy_generator(key)
-        (location_name, spread_name), size, mean = self.parameters, len(values), values.mean()
+    def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
+        values = self.normal_values(_flagged(_real_rows(problem))[0])
+        rng = numpy_generator(key)
+        location_name, spread_name = self.parameters
+        size = len(values)
+        mean = values.mean()
         if spread_name in problem.prior:
             std = hyperparameter(problem.prior[spread_name], spread_name)[()]
             stds = np.full(count, std)
@@ -178,22 +193,24 @@ class _NormalScores(Law):
             std = values.std(ddof=1)
             stds = std * np.sqrt((size - 1) / rng.chisquare(size - 1, count))
         errors = stds / math.sqrt(size)
-        if (location := problem.prior.get(location_name)) is not None:
+        if is_distribution(location := problem.prior.get(location_name)):
             centre, width = (hyperparameter(part, location_name) for part in (location.loc, location.scale))
-            trust = width**2 / (width**2 + std**2 / size)
-            mean, errors = centre + trust * (mean - centre), errors * np.sqrt(trust)
-        return Draws(self.law(rng.normal(mean, errors), stds), self.law(mean, std))
+            data_share = width**2 / (width**2 + std**2 / size)
+            mean = centre + data_share * (mean - centre)
+            errors = errors * np.sqrt(data_share)
+        return Draws(self.distribution(rng.normal(mean, errors), stds), self.distribution(mean, std))
 
 
-class NormalLaw(_NormalScores):
-    law, spread = laws.NormalDistribution, "std"
+class NormalModel(_NormalScores):
+    distribution = distributions.NormalDistribution
+    spread = "std"
 
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         mean, spread = weighted_moments(values, weights)
         spread = jnp.where(spread > 0, spread, _or_one(jnp.abs(mean)))
         std = positive("std", prior.get("std", level_prior(spread)), near=spread)
         mean_prior = prior.get("mean", dist.Normal(mean, LEVEL_WIDTH * std))
-        return self.law(parameter("mean", mean_prior, near=mean, spread=std), std)
+        return self.distribution(parameter("mean", mean_prior, near=mean, spread=std), std)
 
     def normal_values(self, values: np.ndarray) -> np.ndarray:
         return values
@@ -203,41 +220,42 @@ class NormalLaw(_NormalScores):
         return {"mean": level_prior(level), "std": dist.LogNormal(np.log(level), SPREAD_WIDTH)}
 
 
-class LogNormalLaw(_NormalScores):
-    law, spread = laws.LogNormalDistribution, "sigma"
+class LogNormalModel(_NormalScores):
+    distribution = distributions.LogNormalDistribution
+    spread = "sigma"
 
-    def sample_law(self, values: jax.Array, weights: jax.Array, prior: Priors) -> laws.Distribution:
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
         mean_log, std_log = _log_moments(values, weights)
         sigma = positive("sigma", prior.get("sigma", dist.LogNormal(0.0, SPREAD_WIDTH)), near=std_log)
         default = dist.Normal(jnp.log(_level_and_variation(values, weights)[0]), LEVEL_WIDTH)
-        return self.law(parameter("mu", prior.get("mu", default), near=mean_log, spread=sigma), sigma)
+        return self.distribution(parameter("mu", prior.get("mu", default), near=mean_log, spread=sigma), sigma)
 
     def normal_values(self, values: np.ndarray) -> np.ndarray:
         return np.log(values)
 
 
-LAWS: dict[type, type[Law]] = {
-    families.Exponential: ExponentialLaw,
-    families.Gamma: GammaLaw,
-    families.Weibull: WeibullLaw,
-    families.Normal: NormalLaw,
-    families.LogNormal: LogNormalLaw,
+FAMILY_MODELS: dict[type, type[FamilyModel]] = {
+    families.Exponential: ExponentialModel,
+    families.Gamma: GammaModel,
+    families.Weibull: WeibullModel,
+    families.Normal: NormalModel,
+    families.LogNormal: LogNormalModel,
 }
 
 
-def law_of(family: Any) -> Law:
-    if type(family) not in LAWS:
-        names = ", ".join(f"{known.__name__}()" for known in LAWS)
+def model_of(family: object) -> FamilyModel:
+    if not isinstance(family, families.Family) or type(family) not in FAMILY_MODELS:
+        names = ", ".join(f"{known.__name__}()" for known in FAMILY_MODELS)
         raise SuqError(f"A family with a posterior is needed here, one of {names}, not {family!r}.")
-    return LAWS[type(family)](family)
+    return FAMILY_MODELS[type(family)](family)
 
 
-def _flagged(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+def _flagged(rows: Data) -> tuple[np.ndarray, np.ndarray]:
     values, censored = durations(rows)
     return values, np.zeros(len(values), bool) if censored is None else censored
 
 
-def _real_rows(problem: Problem) -> Any:
+def _real_rows(problem: Problem) -> Data:
     return take_rows(problem.rows, np.flatnonzero(problem.weights))
 
 
@@ -245,11 +263,11 @@ def _or_one(value: jax.Array) -> jax.Array:
     return jnp.where(value > 0, value, 1.0)
 
 
-def _level_and_variation(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _level_and_variation(values: jax.Array, weights: Weights) -> tuple[jax.Array, jax.Array]:
     mean, std = weighted_moments(values, weights)
     return _or_one(mean), _or_one(std / _or_one(mean))
 
 
-def _log_moments(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _log_moments(values: jax.Array, weights: Weights) -> tuple[jax.Array, jax.Array]:
     mean, std = weighted_moments(jnp.log(_or_one(values)), jnp.where(values > 0, weights, 0.0))
     return mean, _or_one(std)

@@ -2,70 +2,75 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import KeyLike, numpy_generator, stream
 from suq_jax.core.pytree import pytree, static
+from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.bayesian.models.laws import Law, law_of
+from suq_jax.submodels.bayesian.models.families import FamilyModel, model_of
 from suq_jax.submodels.bayesian.posterior import Posterior
 from suq_jax.submodels.bayesian.priors import priors_under
+from suq_jax.submodels.inputs.distributions import Marginal
 from suq_jax.submodels.inputs.families import Exponential, Family, Gamma, LogNormal, Weibull
 from suq_jax.submodels.numerics import backend
-from suq_jax.submodels.numerics.backend import Array, Randomness, Shape
+from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
 
 
 @pytree
 class ChosenDistribution:
     """The law `candidates[index]`, of the family `names[index]`. All its draws come from that one law."""
 
-    index: Array
-    candidates: tuple[Any, ...]
+    index: Int[Array, "*instances"]
+    candidates: tuple[Marginal, ...]
     names: tuple[str, ...] = static()
 
     @property
     def mean(self) -> Array:
         return self._choose([law.mean for law in self.candidates])
 
-    def sample(self, key: Randomness, shape: Shape = ()) -> Array:
+    def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]:
         return self._call("sample", key, shape)
 
-    def sample_remaining(self, key: Randomness, elapsed: Array) -> Array:
+    def sample_remaining(self, key: Randomness, elapsed: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("sample_remaining", key, elapsed)
 
-    def log_prob(self, value: Array, given: None = None) -> Array:
+    def log_prob(self, value: Float[Numeric, "*batch"], given: None = None) -> Float[Array, "*batch"]:
         return self._call("log_prob", value)
 
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("cdf", value)
 
-    def log_survival(self, value: Array) -> Array:
+    def log_survival(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("log_survival", value)
 
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("quantile", probability)
 
-    def to_normal(self, value: Array) -> Array:
+    def to_normal(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("to_normal", value)
 
-    def from_normal(self, score: Array) -> Array:
+    def from_normal(self, score: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         return self._call("from_normal", score)
 
-    def _call(self, method: str, *arguments: Any) -> Array:
+    def _call(self, method: str, *arguments: object) -> Array:
         if np.ndim(self.index) == 0 and not isinstance(self.index, jax.core.Tracer):
             return getattr(self.candidates[int(self.index)], method)(*arguments)
         return self._choose([getattr(law, method)(*arguments) for law in self.candidates])
 
-    def _choose(self, results: list[Array]) -> Array:
-        xp, chosen = backend.namespace(self.index, results), results[0]
+    def _choose(self, results: Sequence[Numeric]) -> Array:
+        xp = backend.namespace(self.index, results)
+        chosen = results[0]
         for position, result in enumerate(results[1:], start=1):
             chosen = xp.where(self.index == position, result, chosen)
-        return chosen[()]
+        return xp.asarray(chosen)[()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +90,7 @@ class FamilyAverage(BayesianModel):
 
     def __post_init__(self) -> None:
         families = tuple(self.families) if isinstance(self.families, list | tuple) else ()
-        if len({law_of(family) for family in families}) < max(2, len(families)):
+        if len({model_of(family) for family in families}) < max(2, len(families)):
             raise SuqError("`families` must be two or more different families, such as (Gamma(), LogNormal()).")
         object.__setattr__(self, "families", families)
         if self.probabilities is not None:
@@ -94,32 +99,32 @@ class FamilyAverage(BayesianModel):
                 raise SuqError(f"`probabilities` must be {len(families)} positive numbers that add up to 1.")
             object.__setattr__(self, "probabilities", tuple(shares.tolist()))
 
-    def weights(self, data: Any, *, key: KeyLike, prior: Priors | None = None) -> dict[str, float]:
+    def weights(self, data: Data, *, key: KeyLike, prior: Priors | None = None) -> dict[str, float]:
         """Each family's posterior probability."""
         diagnostics = Posterior(self, data, prior=prior).draw(key, 64).diagnostics
-        return {law.name: diagnostics[f"weight_{law.name}"] for law in self._laws}
+        return {model.name: diagnostics[f"weight_{model.name}"] for model in self._models}
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(f"{law.name}.{name}" for law in self._laws for name in law.parameters)
+        return tuple(f"{model.name}.{name}" for model in self._models for name in model.parameters)
 
-    def prepare(self, data: Any) -> tuple[Self, Any]:
-        return self, [law.prepare(data)[1] for law in self._laws][-1]
+    def prepare(self, data: Data) -> tuple[Self, Data]:
+        return self, [model.prepare(data)[1] for model in self._models][-1]
 
-    def methods_for(self, rows: Any, prior: Priors) -> tuple[str, ...]:
-        for law in self._laws:
-            law.methods_for(rows, priors_under(law.name, prior))
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
+        for model in self._models:
+            model.methods_for(rows, priors_under(model.name, prior))
         return self.methods
 
-    def infer(self, problem: Problem, key: jax.Array, count: int, method: Method) -> Draws:
+    def infer(self, problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
         draws = {}
-        for law in self._laws:
-            prior = {**law.comparable_priors(problem), **priors_under(law.name, problem.prior)}
-            if all(isinstance(prior.get(name), np.ndarray) for name in law.parameters):
-                raise SuqError(f"{law.name} needs an unknown parameter to take part. Give one a narrow prior.")
-            candidate = dataclasses.replace(method, subject=f"{method.subject} ({law.name})")
-            part = Problem(problem.rows, problem.weights, prior, law)
-            draws[law.name] = candidate.run(part, stream(key, law.name), count)
+        for model in self._models:
+            prior = {**model.comparable_priors(problem), **priors_under(model.name, problem.prior)}
+            if all(isinstance(prior.get(name), np.ndarray) for name in model.parameters):
+                raise SuqError(f"{model.name} needs an unknown parameter to take part. Give one a narrow prior.")
+            candidate = dataclasses.replace(method, subject=f"{method.subject} ({model.name})")
+            part = Problem(problem.rows, problem.weights, prior, model)
+            draws[model.name] = candidate.run(part, stream(key, model.name), count)
 
         evidences = np.array([each.diagnostics["log_evidence"] for each in draws.values()])
         weights = np.exp(evidences - evidences.max()) * (self.probabilities or 1)
@@ -132,5 +137,5 @@ class FamilyAverage(BayesianModel):
         return Draws(instances, estimate=None, diagnostics=diagnostics)
 
     @property
-    def _laws(self) -> list[Law]:
-        return [law_of(family) for family in self.families]
+    def _models(self) -> list[FamilyModel]:
+        return [model_of(family) for family in self.families]
