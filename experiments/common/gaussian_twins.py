@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from suq_jax.core.keys import as_key
-from suq_jax.validation.joint_ranks import make_pool
+from suq_jax.validation.joint_ranks import rank_jointly
 from suq_jax.validation.omnibus import procedure as omnibus
 from suq_jax.validation.omnibus import scores
 from suq_jax.validation.published import copulas
-from suq_jax.validation.published.null_distributions import copula_distribution, marginal_distribution, pooled_twin
+from suq_jax.validation.published.null_distributions import copula_distribution, marginal_distribution, simulated_copula
 from suq_jax.validation.published.stepdown import romano_wolf
 from suq_jax.validation.published.uniformity import ad_statistic, ks_statistic
 from suq_jax.validation.reading.history import read_history
@@ -58,20 +58,20 @@ class SharedTwin:
         key = as_key(int(generator.integers(2**32)))
         simulated = twin_replications(generator, epochs, replications, kpis)
         history = read_history(real_outcomes(generator, (epochs, kpis), *ALIGNED), simulated)
-        pool = make_pool(history, generator)
+        ranked = rank_jointly(history, generator)
         self.ordered = np.sort(history.simulated)
         self.critical = {}
         self.twins = {}
         for name in ("ks", "ad"):
-            null = marginal_distribution(pool, key, name, resamples, "exchange")
+            null = marginal_distribution(ranked, key, name, resamples, "exchange")
             steps = romano_wolf(null.statistic, null.resampled, alpha=ALPHA * kpis / (kpis + 1))
             self.critical[name] = steps.critical_values.max()
         for name in joints:
-            null = copula_distribution(pool, key, name, resamples, "exchange", None)
+            null = copula_distribution(ranked, key, name, resamples, "exchange", None)
             self.critical[name] = null.critical_value(ALPHA / (kpis + 1))
-            self.twins[name] = pooled_twin(pool, key, name, None)
-        self.omnibus = omnibus.run_omnibus(pool, generator, resamples) if with_omnibus else None
-        self.table = scores.score_table(pool.sizes)[0]
+            self.twins[name] = simulated_copula(ranked, key, name, None)
+        self.omnibus = omnibus.run_omnibus(ranked, generator, resamples) if with_omnibus else None
+        self.table = scores.score_table(ranked.sizes)[0]
 
     def verdicts(self, outcomes):
         """Test name -> whether it rejects each of the systems in `outcomes` (systems, epochs, kpis)."""
@@ -93,5 +93,5 @@ class SharedTwin:
         if (test := self.omnibus) is not None:
             rows = 1 + np.where(test.flipped, count - ranks, ranks)
             reduced = jax.device_get(_families(test.calibration, self.table, rows))
-            verdicts["omnibus"] = test.combination.p_value(omnibus.family_maxima(reduced, test.pooled_scale)) <= ALPHA
+            verdicts["omnibus"] = test.combination.p_value(omnibus.family_maxima(reduced, test.average_scale)) <= ALPHA
         return verdicts

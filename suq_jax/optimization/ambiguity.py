@@ -1,18 +1,36 @@
 """The worst mean over a Kullback-Leibler ball of distributions."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_positive
 from suq_jax.core.failures import require
 
 MAX_ITERATIONS = 60
+LARGEST_STEP = 2
+"""In the logarithm of the tilt."""
+TOLERANCE_POWER = 0.4
+"""Of the machine's precision. The dual is flat at its minimum, so its error is about the square of the tilt's."""
 
 
-def worst_case_mean(costs: Any, radius: float, *, probabilities: Any = None) -> jax.Array:
+class _Bracket(NamedTuple):
+    """A search for the logarithm of the tilt."""
+
+    point: jax.Array
+    low: jax.Array
+    high: jax.Array
+    last_step: jax.Array
+    iterations: jax.Array
+
+
+def worst_case_mean(
+    costs: ArrayLike, radius: float, *, probabilities: ArrayLike | None = None
+) -> Float[jax.Array, "..."]:
     """The largest mean of `costs`, along the last axis, over all q with KL(q || p) <= `radius`.
 
     It equals the minimum over lam > 0 of lam radius + lam log E_p[exp(costs / lam)]. Its gradient in `costs` is the
@@ -21,7 +39,8 @@ def worst_case_mean(costs: Any, radius: float, *, probabilities: Any = None) -> 
     >>> round(float(worst_case_mean([2.0, -4.0, -10.0, -10.0, -10.0], 0.1)), 3)
     -4.15
     """
-    radius, costs = check_positive("radius", radius, zero=True), jnp.asarray(costs, float)
+    radius = check_positive("radius", radius, zero=True)
+    costs = jnp.asarray(costs, float)
     if costs.ndim == 0 or costs.shape[-1] == 0:
         raise SuqError(f"`costs` needs a last axis of outcomes, but has shape {costs.shape}.")
     shares = jnp.ones(costs.shape[-1]) if probabilities is None else jnp.asarray(probabilities, float)
@@ -34,13 +53,17 @@ def worst_case_mean(costs: Any, radius: float, *, probabilities: Any = None) -> 
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _worst_case_means(costs: jax.Array, shares: jax.Array, radius: float) -> jax.Array:
+def _worst_case_means(
+    costs: Float[jax.Array, "... outcomes"], shares: Float[jax.Array, "... outcomes"], radius: float
+) -> Float[jax.Array, "..."]:
     if radius == 0:
         return (shares * costs).sum(axis=-1)
     return jnp.vectorize(functools.partial(_worst_case, radius=radius), signature="(n),(n)->()")(costs, shares)
 
 
-def _worst_case(costs: jax.Array, shares: jax.Array, radius: float) -> jax.Array:
+def _worst_case(
+    costs: Float[jax.Array, " outcomes"], shares: Float[jax.Array, " outcomes"], radius: float
+) -> Float[jax.Array, ""]:
     fixed = jax.lax.stop_gradient(costs)
     top = jnp.where(shares > 0, fixed, -jnp.inf).max()
     on_top = jnp.where(fixed == top, shares, 0)
@@ -54,29 +77,35 @@ def _worst_case(costs: jax.Array, shares: jax.Array, radius: float) -> jax.Array
     return jnp.where(reaches_top, (on_top * costs).sum() / on_top.sum(), dual)
 
 
-def _tilt(costs: jax.Array, shares: jax.Array, radius: float, skip: jax.Array) -> jax.Array:
+def _tilt(
+    costs: Float[jax.Array, " outcomes"], shares: Float[jax.Array, " outcomes"], radius: float, skip: jax.Array
+) -> Float[jax.Array, ""]:
     """The 1 / lam at which the divergence is `radius`: Newton's method on logarithms, kept inside a bracket."""
 
     def moments(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         mean = (weights * costs).sum()
         return mean, (weights * (costs - mean) ** 2).sum()
 
-    def improve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(search: _Bracket) -> _Bracket:
         point, low, high, _, count = search
         tilt = jnp.exp(point)
         weights = shares * jnp.exp(tilt * costs)
         mean, variance = moments(weights / weights.sum())
         divergence = tilt * mean - jnp.log(weights.sum())
-        low, high = jnp.where(divergence < radius, point, low), jnp.where(divergence < radius, high, point)
-        newton = point + jnp.clip(jnp.log(radius / divergence) * divergence / (tilt**2 * variance), -2, 2)
-        halved = jnp.minimum((low + high) / 2, low + 2)
+        low = jnp.where(divergence < radius, point, low)
+        high = jnp.where(divergence < radius, high, point)
+        step = jnp.log(radius / divergence) * divergence / (tilt**2 * variance)
+        newton = point + jnp.clip(step, -LARGEST_STEP, LARGEST_STEP)
+        halved = jnp.minimum((low + high) / 2, low + LARGEST_STEP)
         moved = jnp.where((newton >= low) & (newton <= high), newton, halved)
-        return moved, low, high, jnp.abs(moved - point), count + 1
+        return _Bracket(moved, low, high, jnp.abs(moved - point), count + 1)
 
-    tolerance = float(jnp.finfo(costs.dtype).eps) ** 0.4
+    def is_unsettled(search: _Bracket) -> jax.Array:
+        return ~skip & (search.last_step > tolerance) & (search.iterations < MAX_ITERATIONS)
+
+    tolerance = float(jnp.finfo(costs.dtype).eps) ** TOLERANCE_POWER
     start = jnp.where(skip, 0, jnp.log(2 * radius / moments(shares)[1]) / 2)  # Exact for normal costs.
     unknown = jnp.full_like(start, jnp.inf)
     low = jnp.full_like(start, jnp.log(8 * radius) / 2)  # By Hoeffding's lemma, the divergence is at most tilt^2 / 8.
-    search: tuple[jax.Array, ...] = start, low, unknown, unknown, jnp.int32(0)
-    point = jax.lax.while_loop(lambda s: ~skip & (s[3] > tolerance) & (s[4] < MAX_ITERATIONS), improve, search)[0]
-    return jnp.exp(point)
+    search = _Bracket(start, low, unknown, unknown, jnp.int32(0))
+    return jnp.exp(jax.lax.while_loop(is_unsettled, improve, search).point)

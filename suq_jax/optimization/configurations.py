@@ -3,22 +3,24 @@
 import dataclasses
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from suq_jax.core.errors import warn
 from suq_jax.core.pytree import as_stacked, leading_size, take
+from suq_jax.core.types import Simulator, Stacked
 from suq_jax.simulation.setup import Setup, set_up
 from suq_jax.simulation.work import Work
+from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Instances
 
 
 @dataclasses.dataclass(frozen=True)
 class Configurations:
     setup: Setup
-    rows: np.ndarray
+    rows: Int[np.ndarray, "configurations submodels"]
     """Distinct indices into the setup's pool."""
     whole_set: bool
     """Whether they are all that there are, and not a sample."""
@@ -26,11 +28,18 @@ class Configurations:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def stacked(self) -> dict[str, Any]:
+    def stacked(self) -> dict[str, Stacked]:
         """The uncertain models, with the configuration as their leading axis."""
         return {name: take(pool, self.rows[:, column]) for column, (name, pool) in enumerate(self.setup.pool.items())}
 
-    def work(self, simulator: Any, decisions: Any, key: jax.Array, replications: int, rows: Any = slice(None)) -> Work:
+    def work(
+        self,
+        simulator: Simulator,
+        decisions: Stacked,
+        key: jax.Array,
+        replications: int,
+        rows: np.ndarray | slice = slice(None),
+    ) -> Work:
         """Every decision at these configurations, with common random numbers."""
         work = self.setup.work(
             simulator, key=key, replications=replications, cases={"decision": decisions}, common_numbers=True
@@ -39,12 +48,17 @@ class Configurations:
 
 
 def draw_configurations(
-    submodels: Any, key: jax.Array, instances: int | None, *, default: int, most: float, vary: Collection[str] | None
+    submodels: Mapping[str, Submodel],
+    key: jax.Array,
+    instances: int | None,
+    *,
+    default: int,
+    most: float,
+    vary: Collection[str] | None,
 ) -> Configurations:
     """`instances` configurations: by default `default`, or enough to use all that any `Instances` brings, to `most`."""
-    given = (
-        {name: m for name, m in submodels.items() if isinstance(m, Instances)} if isinstance(submodels, Mapping) else {}
-    )
+    named = submodels if isinstance(submodels, Mapping) else {}  # `set_up` refuses anything else.
+    given = {name: model for name, model in named.items() if isinstance(model, Instances)}
     if instances is None:
         sizes = [leading_size(as_stacked(m.stacked, "`Instances`"), repr(name)) for name, m in given.items()]
         instances = int(min(max([default, *sizes]), most))

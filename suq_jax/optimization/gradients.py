@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import optax
@@ -10,9 +10,21 @@ import optax
 from suq_jax.optimization.regions import Region
 
 MOST_FORWARD = 8
+"""Forward mode costs a pass for each coordinate, and is used up to this many."""
+FIRST_STEP = 0.1
+"""As a share of the region's width."""
+HALVING_STEPS = 8
+"""After this many, a step is half as long as the first."""
+MOMENTUM = 0.5
+EPSILON = 1e-18
+"""Far below optax's default, which would slow the steps on a cost in small units."""
+
+Auxiliary = TypeVar("Auxiliary")
 
 
-def differentiate(function: Callable[[jax.Array], tuple[jax.Array, Any]], point: jax.Array) -> tuple[jax.Array, Any]:
+def differentiate(
+    function: Callable[[jax.Array], tuple[jax.Array, Auxiliary]], point: jax.Array
+) -> tuple[jax.Array, Auxiliary]:
     """The Jacobian of the first thing that `function` returns, and the second thing."""
     if point.size > MOST_FORWARD:
         with contextlib.suppress(ValueError):  # A loop of random length has no reverse mode.
@@ -28,10 +40,10 @@ def default_optimizer(region: Region, memory: float) -> optax.GradientTransforma
     """
 
     def rate(step: jax.Array) -> jax.Array:
-        return 0.1 / (1 + step / 8)
+        return FIRST_STEP / (1 + step / HALVING_STEPS)
 
     if region.projection is None:
-        steps = optax.adam(rate, b1=0.5, b2=memory, eps=1e-18)
+        steps = optax.adam(rate, b1=MOMENTUM, b2=memory, eps=EPSILON)
     else:  # Scaling each coordinate apart would move the point at which the projected steps come to rest.
-        steps = optax.novograd(rate, b1=0.0, b2=memory, eps=1e-18)
+        steps = optax.novograd(rate, b1=0.0, b2=memory, eps=EPSILON)
     return optax.chain(steps, optax.stateless(lambda move, _: move * region.scale))

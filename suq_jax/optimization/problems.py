@@ -1,22 +1,32 @@
 """A decision problem's parts: its simulator, the KPI to minimise, its candidates and its known models."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
 from suq_jax.core.errors import SuqError, choose_kpi
 from suq_jax.core.failures import collect_requirements, require
-from suq_jax.core.pytree import as_arrays, leading_size
+from suq_jax.core.pytree import as_arrays, leading_size, take
+from suq_jax.core.types import Decision, Instance, Models, Output, Simulator, SimulatorFunction, Stacked
 from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import UNNAMED, named_outputs
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 from suq_jax.submodels.numerics import backend
+
+Candidates: TypeAlias = Sequence[Decision] | Stacked
+"""A list of decisions, or one pytree whose leading axis runs over them."""
+
+Drawn: TypeAlias = Mapping[str, PyTree]
+"""A replication's random inputs, under the names of the submodels that they were drawn from."""
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +39,8 @@ class DrawAndCost:
     `log_prob(value, given=decision)`. The pair is itself a simulator, and works wherever one does.
     """
 
-    draw: Callable[..., Mapping[str, Any]]
-    cost: Callable[[Mapping[str, Any], Any], Any]
+    draw: Callable[..., Drawn]
+    cost: Callable[[Drawn, Decision], Output]
     dependent: Collection[str] = ()
 
     def __post_init__(self) -> None:
@@ -38,14 +48,16 @@ class DrawAndCost:
         object.__setattr__(self, "dependent", tuple(names))
         check_signature(self.draw, ["decision"] if self.dependent else [], "key")
 
-    def __call__(self, key: jax.Array, models: Mapping[str, Any], decision: Any = None) -> Any:
+    def __call__(self, key: jax.Array, models: Models, decision: Decision = None) -> Output:
         return self.cost(self._inputs(key, models, decision), decision)
 
-    def _inputs(self, key: jax.Array, models: Mapping[str, Any], decision: Any) -> Mapping[str, Any]:
+    def _inputs(self, key: jax.Array, models: Models, decision: Decision) -> Drawn:
         return self.draw(key, models, decision=decision) if self.dependent else self.draw(key, models)
 
 
-def draw_inputs(problem: DrawAndCost, key: jax.Array, models: Any, decision: Any, names: Collection[str]) -> Any:
+def draw_inputs(
+    problem: DrawAndCost, key: jax.Array, models: Models, decision: Decision, names: Collection[str]
+) -> Drawn:
     """One replication's inputs, which must include those of the submodels in `names`."""
     inputs = problem._inputs(key, models, decision)
     if missing := [name for name in names if not isinstance(inputs, Mapping) or name not in inputs]:
@@ -53,7 +65,7 @@ def draw_inputs(problem: DrawAndCost, key: jax.Array, models: Any, decision: Any
     return inputs
 
 
-def log_density(models: Mapping[str, Any], inputs: Any, decision: Any, dependent: Collection[str]) -> jax.Array:
+def log_density(models: Models, inputs: Drawn, decision: Decision, dependent: Collection[str]) -> Float[jax.Array, ""]:
     """The log density, under `models`, of those `inputs` that they name."""
     total = jnp.zeros(())
     for name, model in models.items():
@@ -64,27 +76,29 @@ def log_density(models: Mapping[str, Any], inputs: Any, decision: Any, dependent
     return total
 
 
-def check_split(problem: Any, method: str) -> None:
+def check_split(problem: object, method: str) -> None:
     if not isinstance(problem, DrawAndCost):
         raise SuqError(f"{method} needs the sampled inputs: give the simulator as `DrawAndCost(draw, cost)`.")
 
 
-def check_traceable(simulator: Any, method: str) -> None:
+def check_traceable(simulator: Simulator, method: str) -> SimulatorFunction:
+    """`simulator`, if it is a JAX function of a decision."""
     if isinstance(simulator, HostSimulator):
         raise SuqError(
             f"{method} runs inside JAX, so it cannot call a `host` simulator. `compare` and `kn` can, and so can "
             '`minimize` with `candidates` or method="gp".'
         )
     check_signature(simulator, ["decision"], "key")
+    return cast(SimulatorFunction, simulator)
 
 
-def pick(outputs: Mapping[str, Any], kpi: str | None) -> Any:
+def pick(outputs: Mapping[str, T], kpi: str | None) -> T:
     """The output that `kpi` names, or the only one."""
     named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
     return named[choose_kpi(kpi, named)]
 
 
-def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> dict[str, jax.Array]:
+def traced_outputs(function: Callable[..., Output], *arguments: PyTree, **keywords: PyTree) -> dict[str, jax.Array]:
     """One replication's KPIs as floats, so that a `require` that fails in it shows as NaN whatever their type."""
     with collect_requirements() as requirements:
         returned = named_outputs(function(*arguments, **keywords))
@@ -94,7 +108,7 @@ def traced_outputs(function: Callable[..., Any], *arguments: Any, **keywords: An
     return outputs
 
 
-def stacked_candidates(candidates: Any, minimum: int = 2) -> tuple[Any, int]:
+def stacked_candidates(candidates: Candidates, minimum: int = 2) -> tuple[Stacked, int]:
     """The candidates as a pytree with a leading axis, and how many there are."""
     is_listed = isinstance(candidates, list | range) or _is_plain_tuple(candidates)
     if is_listed and len(candidates):
@@ -111,12 +125,17 @@ def stacked_candidates(candidates: Any, minimum: int = 2) -> tuple[Any, int]:
     return stacked, count
 
 
-def _is_plain_tuple(value: Any) -> bool:
+def candidate_at(candidates: Stacked, index: Int[backend.Array, ""]) -> Decision:
+    """`index` may be traced."""
+    return take(jax.tree.map(jnp.asarray, candidates), index)
+
+
+def _is_plain_tuple(value: object) -> bool:
     """A tuple of numbers, or of such tuples, is a list. Any other tuple is a pytree."""
     return type(value) is tuple and all(np.isscalar(item) or _is_plain_tuple(item) for item in value)
 
 
-def known_models(models: Any) -> dict[str, Any]:
+def known_models(models: object) -> dict[str, Instance]:
     """One instance of each model, taken out of `Fixed` where it is in one."""
     if not isinstance(models, Mapping):
         raise SuqError(f"`models` must be a dict from names to instances, not {type(models).__name__}.")

@@ -1,37 +1,48 @@
 """Where a continuous decision may lie: a box, or any set with a projection."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.pytree import pytree, static
+from suq_jax.submodels.numerics import backend
+
+Bounds: TypeAlias = Sequence[ArrayLike] | np.ndarray
+"""(low, high): numbers, or arrays of the decision's shape."""
+
+Projection: TypeAlias = Callable[[jax.Array], jax.Array]
+
+RESTART_SHIFT = 0.0317
+"""A share of the region's width. A round one might land on another special point."""
 
 
 @pytree
 class Region:
-    low: Any
-    high: Any
-    start: Any
-    scale: Any
+    low: Float[np.ndarray, "*decision"]
+    high: Float[np.ndarray, "*decision"]
+    start: Float[np.ndarray, "*decision"]
+    scale: Float[np.ndarray, "*decision"]
     """What a large move is in each coordinate."""
-    projection: Callable[[jax.Array], jax.Array] | None = static()
+    projection: Projection | None = static()
 
-    def project(self, decision: Any) -> jax.Array:
+    def project(self, decision: Float[backend.Array, "*decision"]) -> Float[jax.Array, "*decision"]:
         if self.projection is None:
             return jnp.clip(decision, self.low, self.high)
         return jnp.asarray(self.projection(jnp.asarray(decision)), float)
 
     def restarted_near(self, decision: np.ndarray) -> "Region":
-        step = 0.0317 * self.scale  # Not a round share, which might land on another special point.
+        step = RESTART_SHIFT * self.scale
         start = np.where(decision + step <= self.high, decision + step, decision - step)
         return Region(self.low, self.high, start, self.scale, self.projection)
 
 
-def make_region(bounds: Any, projection: Any, start: Any) -> Region:
+def make_region(bounds: Bounds | None, projection: Projection | None, start: ArrayLike | None) -> Region:
     if bounds is not None and projection is not None:
         raise SuqError("Give `bounds` or a `projection`, not both: a projection can include the bounds.")
     if projection is not None and not callable(projection):
@@ -60,6 +71,6 @@ def make_region(bounds: Any, projection: Any, start: Any) -> Region:
     return Region(np.array(low), np.array(high), np.array(first), scale, projection)
 
 
-def _could_be_pairs(bounds: Any) -> bool:
+def _could_be_pairs(bounds: Bounds) -> bool:
     kinds = list | tuple if isinstance(bounds, list) else tuple
     return all(isinstance(side, kinds) and len(side) == 2 and side[0] < side[1] for side in bounds)

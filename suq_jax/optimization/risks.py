@@ -3,10 +3,12 @@
 import abc
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_positive, check_probability
 from suq_jax.submodels.numerics import backend
@@ -22,7 +24,7 @@ class Risk(abc.ABC):
     """
 
     @abc.abstractmethod
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
         """The risk of equally likely values along the last axis. Larger is worse."""
 
 
@@ -30,7 +32,7 @@ class Risk(abc.ABC):
 class Mean(Risk):
     """The average over instances: neutral to risk."""
 
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
         return _as_array(means).mean(axis=-1)
 
 
@@ -43,9 +45,9 @@ class MeanVariance(Risk):
     def __post_init__(self) -> None:
         check_positive("weight", self.weight, zero=True)
 
-    def __call__(self, means: Any) -> Any:
-        means = _as_array(means)
-        return means.mean(axis=-1) + self.weight * means.var(axis=-1, ddof=int(means.shape[-1] > 1))
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
+        costs = _as_array(means)
+        return costs.mean(axis=-1) + self.weight * costs.var(axis=-1, ddof=int(costs.shape[-1] > 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +59,7 @@ class VaR(Risk):
     def __post_init__(self) -> None:
         check_probability("level", self.level)
 
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
         count = np.shape(means)[-1]
         rank = max(1, math.ceil(round(self.level * count, 9)))  # 0.07 * 100 is a hair above 7.
         return _weigh_by_rank(means, lambda ranks: ranks == rank)
@@ -76,7 +78,7 @@ class CVaR(Risk):
     def __post_init__(self) -> None:
         check_probability("level", self.level)
 
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
         count = np.shape(means)[-1]
         tail = (1 - self.level) * count
         return _weigh_by_rank(means, lambda ranks: (ranks - count + tail).clip(0, 1) / tail)
@@ -86,11 +88,11 @@ class CVaR(Risk):
 class Worst(Risk):
     """The largest over instances. With `Instances`, this is distributionally robust optimization over a finite set."""
 
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: ArrayLike) -> Float[backend.Array, "..."]:
         return _as_array(means).max(axis=-1)
 
 
-def check_risk(risk: Any) -> None:
+def check_risk(risk: object) -> None:
     if not isinstance(risk, Risk):
         raise SuqError(
             f"`risk` must be Mean(), MeanVariance(weight), VaR(level), CVaR(level), Worst() or another Risk, "
@@ -98,15 +100,17 @@ def check_risk(risk: Any) -> None:
         )
 
 
-def _as_array(means: Any) -> Any:
+def _as_array(means: ArrayLike) -> Float[backend.Array, "... instances"]:
     return backend.namespace(means).asarray(means, dtype=float)
 
 
-def _weigh_by_rank(means: Any, weight: Any) -> Any:
-    means = _as_array(means)
-    xp, places = backend.namespace(means), np.arange(means.shape[-1])
+def _weigh_by_rank(means: ArrayLike, weight: Callable[[backend.Array], backend.Array]) -> Float[backend.Array, "..."]:
+    costs = _as_array(means)
+    xp = backend.namespace(costs)
+    places = np.arange(costs.shape[-1])
     if xp is np or len(places) > MOST_COMPARED:
-        return (xp.sort(means, axis=-1) * weight(places + 1)).sum(axis=-1)
-    own, other = means[..., :, None], means[..., None, :]
-    ranks = jnp.where(places[:, None] >= places, other <= own, other < own).sum(axis=-1, dtype=means.dtype)
-    return (means * weight(ranks)).sum(axis=-1)
+        return (xp.sort(costs, axis=-1) * weight(places + 1)).sum(axis=-1)
+    own = costs[..., :, None]
+    other = costs[..., None, :]
+    ranks = jnp.where(places[:, None] >= places, other <= own, other < own).sum(axis=-1, dtype=costs.dtype)
+    return (costs * weight(ranks)).sum(axis=-1)

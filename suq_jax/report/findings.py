@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -55,7 +55,7 @@ class Findings:
         if isinstance(shares, str):
             return shares
         if not shares["variance"].any():
-            return "The output is the same in every run" + " of an epoch" * bool(self.result.states) + "."
+            return f"The output is the same in every run{' of an epoch' if self.result.states else ''}."
         if len(shares) == 2:
             return "No submodel is treated as uncertain, so the interval shows simulation noise alone."
         return shares
@@ -100,10 +100,10 @@ class Findings:
     def drivers(self) -> list[Element]:
         if isinstance(self.shares, str):
             return [element("p", self.shares)]
-        lead = (
-            f"{_SCOPES[self.aggregate]}, the" if self.result.states else "The"
-        ) + " largest source of uncertainty is"
-        overall, members = element("p", largest_source(lead, self.shares)), self.member_shares
+        opening = f"{_SCOPES[self.aggregate]}, the" if self.result.states else "The"
+        lead = f"{opening} largest source of uncertainty is"
+        overall = element("p", largest_source(lead, self.shares))
+        members = self.member_shares
         if not isinstance(members, pd.DataFrame):
             return [overall, *share_table(self.shares, self.level)]
         sentence = largest_source("With groups split into their members, it is", members)
@@ -117,7 +117,7 @@ class Findings:
         ]
 
     def advice(self) -> list[str]:
-        return [_MISFIT] * self.misses_reality + self._narrowing()
+        return [_MISFIT, *self._narrowing()] if self.misses_reality else self._narrowing()
 
     def _narrowing(self) -> list[str]:
         if self.plan is not None:
@@ -132,10 +132,13 @@ class Findings:
 
     def epoch_table(self, epochs: Labels | None = None, most: int | None = None) -> Element:
         interval = self.interval
-        columns = [interval.estimate, interval.low, interval.high] + [self.observed] * (self.observed is not None)
+        columns = [interval.estimate, interval.low, interval.high]
+        if self.observed is not None:
+            columns.append(self.observed)
         rows = list(zip(epoch_names(len(interval.low), epochs), *columns, strict=True))
         cells = [[name, *self._numbers(*values)] for name, *values in rows[:most]]
-        cells += [[f"and {len(rows) - len(cells):,} more"]] * (len(cells) < len(rows))
+        if len(cells) < len(rows):
+            cells.append([f"and {len(rows) - len(cells):,} more"])
         header = ["Epoch", "Forecast", "Low", "High", self.observed_as.capitalize()][: 1 + len(columns)]
         return table(header, cells, numeric=range(1, 5))
 
@@ -147,12 +150,13 @@ class Findings:
             parts = [name, " is ", element("strong", estimate), " in every run."]
         if self.observed is not None and self.gap is not None:
             place = "below" if self.gap.low > 0 else "above" if self.gap.high < 0 else "inside"
-            relation = f", {place} the interval" * self.varies
+            relation = f", {place} the interval" if self.varies else ""
             parts.append(f" The {self.observed_as} value is {self._numbers(*self.observed)[0]}{relation}.")
         return parts
 
     def _over_epochs(self, name: Element) -> list[Content]:
-        estimates, widths = self.interval.estimate, self.interval.width
+        estimates = self.interval.estimate
+        widths = self.interval.width
         lowest, highest, narrowest, widest = self._numbers(estimates.min(), estimates.max(), widths.min(), widths.max())
         span = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
         width = narrowest if narrowest == widest else f"{narrowest} to {widest}"
@@ -170,9 +174,9 @@ class Findings:
         spread = float(np.mean(self.interval.width))
         return [format_alike(value, spread=spread)[0] if np.isfinite(value) else "" for value in values]
 
-    def _shares(self, **options: Any) -> pd.DataFrame | str:
+    def _shares(self, *, aggregate: str, within_groups: bool = False) -> pd.DataFrame | str:
         try:
-            shares = self.result.attribution(self.level, kpi=self.kpi, **options)
+            shares = self.result.attribution(self.level, kpi=self.kpi, aggregate=aggregate, within_groups=within_groups)
         except SuqError as error:
             return str(error)
         in_order = ranked(shares)
@@ -199,7 +203,8 @@ def share_table(shares: pd.DataFrame, level: float) -> list[Element]:
         ]
         return table(["Source", "", "Share", f"{confidence(level)} bounds"], rows, numeric=(2, 3))
 
-    short, sources = listed(*leading(shares, _MOST_ROWS)), len(shares) - 2
+    short = listed(*leading(shares, _MOST_ROWS))
+    sources = len(shares) - 2
     return [short, folded(f"All {sources} sources", listed(shares, sources))] if sources > _MOST_ROWS else [short]
 
 

@@ -5,6 +5,11 @@ import functools
 import numpy as np
 import scipy
 
+_FEWEST_STEPS = 10
+_MOST_STEPS = 100
+"""Of the grid, which otherwise has one for each value."""
+_BISECTIONS = 12
+
 
 @functools.lru_cache(maxsize=32)
 def ecdf_band(count: int, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -13,16 +18,20 @@ def ecdf_band(count: int, level: float) -> tuple[np.ndarray, np.ndarray, np.ndar
     The bounds are binomial quantiles at one pointwise level, the loosest for which the exact probability of staying
     within all of them is at least `level`.
     """
-    grid = np.linspace(0, 1, min(max(count, 10), 100) + 1)
+    grid = np.linspace(0, 1, min(max(count, _FEWEST_STEPS), _MOST_STEPS) + 1)
 
     def bounds(pointwise: float) -> tuple[np.ndarray, np.ndarray]:
         low, high = scipy.stats.binom.interval(1 - pointwise, count, grid)
         return low.astype(int), high.astype(int)
 
-    safe, risky = (1 - level) / len(grid), 1 - level
-    for _ in range(12):
+    safe = (1 - level) / len(grid)
+    risky = 1 - level
+    for _ in range(_BISECTIONS):
         middle = np.sqrt(safe * risky)
-        safe, risky = (middle, risky) if _coverage(count, *bounds(middle)) >= level else (safe, middle)
+        if _coverage(count, *bounds(middle)) >= level:
+            safe = middle
+        else:
+            risky = middle
     return grid, *bounds(safe)
 
 

@@ -1,16 +1,16 @@
 """An epoch's observation and replications, ranked together.
 
 If the twin is aligned, the observation is exchangeable with its epoch's replications. So a resample lets a random
-member of each pool play the observation. A test that treats the members alike in everything else it computes is
+member of each epoch play the observation. A test that treats the members alike in everything else it computes is
 then exact, for any number of replications and any distribution in each epoch.
 """
 
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.errors import warn
 from suq_jax.core.formatting import counted, listing
@@ -21,51 +21,56 @@ _BLOCK_VALUES = 2**17
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Pool:
-    values: np.ndarray
-    """(epochs, kpis, members). Member 0 is the observation; NaN fills the places from `sizes` on."""
-    ranks: np.ndarray
-    """The same shape: 0 to size - 1 within each epoch and KPI, ties broken at random."""
-    sizes: np.ndarray
-    """(epochs,) the number of members."""
-    observed: np.ndarray
-    """(epochs, kpis) whether there is an observation."""
+class JointRanks:
+    """An epoch's members are its observation and its replications."""
 
-    def select(self, epochs: Any = slice(None), kpis: Any = slice(None)) -> "Pool":
+    values: Float[np.ndarray, "epochs kpis members"]
+    """Member 0 is the observation; NaN fills the places from `sizes` on."""
+    ranks: Int[np.ndarray, "epochs kpis members"]
+    """From 0 to size - 1 within each epoch and KPI, ties broken at random."""
+    sizes: Int[np.ndarray, " epochs"]
+    """The number of members."""
+    observed: Bool[np.ndarray, "epochs kpis"]
+    """Whether there is an observation."""
+
+    def select(self, epochs: np.ndarray | slice = slice(None), kpis: np.ndarray | slice = slice(None)) -> "JointRanks":
         values, ranks, observed = (array[epochs][:, kpis] for array in (self.values, self.ranks, self.observed))
-        return Pool(values, ranks, self.sizes[epochs], observed)
+        return JointRanks(values, ranks, self.sizes[epochs], observed)
 
     @functools.cached_property
-    def informative(self) -> np.ndarray:
-        """(epochs, kpis) whether there is an observation and the members are not all equal."""
+    def informative(self) -> Bool[np.ndarray, "epochs kpis"]:
+        """Whether there is an observation and the members are not all equal."""
         return self.observed & (np.fmin.reduce(self.values, axis=2) < np.fmax.reduce(self.values, axis=2))
 
     @property
-    def filled(self) -> np.ndarray:
-        """(epochs, members) which places hold a member."""
+    def filled(self) -> Bool[np.ndarray, "epochs members"]:
+        """Which places hold a member."""
         return np.arange(self.values.shape[2]) < self.sizes[:, None]
 
-    def uniforms(self, members: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """The randomized transform (..., epochs, kpis) of one of the `members` (..., epochs) of each epoch."""
+    def uniforms(
+        self, members: Int[np.ndarray, "... epochs"], generator: np.random.Generator
+    ) -> Float[np.ndarray, "... epochs kpis"]:
+        """The randomized transform of one member of each epoch."""
         ranks = self.ranks[np.arange(len(self.sizes)), :, members]
         uniforms = (ranks + generator.random(ranks.shape)) / self.sizes[:, None]
         return np.where(self.observed, uniforms, np.nan)
 
     @functools.cached_property
-    def interpolated(self) -> np.ndarray:
-        """(epochs, members, kpis): each member under the interpolated ECDF of the others. NaN if unobserved."""
+    def interpolated(self) -> Float[np.ndarray, "epochs members kpis"]:
+        """Each member under the interpolated ECDF of the others. NaN if unobserved."""
         result = np.empty(self.values.shape, np.float32)
         places = np.arange(self.values.shape[2])
         for block in _blocks(self.values):
             ordered = np.sort(self.values[block])
-            lower, upper = np.roll(ordered, 1, axis=2), np.roll(ordered, -1, axis=2)
+            lower = np.roll(ordered, 1, axis=2)
+            upper = np.roll(ordered, -1, axis=2)
             levels = interpolate(places, self.sizes[block, None, None] - 1, lower, ordered, upper)
             result[block] = np.take_along_axis(levels, self.ranks[block], axis=2)
         result[~self.observed] = np.nan
         return np.ascontiguousarray(result.transpose(0, 2, 1))
 
 
-def make_pool(history: History, generator: np.random.Generator) -> Pool:
+def rank_jointly(history: History, generator: np.random.Generator) -> JointRanks:
     """Rank on the host: in float64, so that no two values tie by rounding."""
     values = np.concatenate([history.observed[..., None], history.simulated], axis=2)
     observed, kept = _complete_cases(history)
@@ -81,7 +86,7 @@ def make_pool(history: History, generator: np.random.Generator) -> Pool:
         replications[:] = np.take_along_axis(replications, order[:, None], axis=2)
         members[~observed[block]] = np.nan
         np.put_along_axis(ranks[block], _order_with_random_ties(members, generator), places, axis=2)
-    return Pool(values, ranks, 1 + kept.sum(1, dtype=np.int32), observed)
+    return JointRanks(values, ranks, 1 + kept.sum(1, dtype=np.int32), observed)
 
 
 def _complete_cases(history: History) -> tuple[np.ndarray, np.ndarray]:
@@ -90,8 +95,10 @@ def _complete_cases(history: History) -> tuple[np.ndarray, np.ndarray]:
     A KPI can be undefined in a run, as a mean wait is when nobody came. Runs that lack it differ in the other
     KPIs too, so the same condition must select the replications and the observations.
     """
-    absent, observed = np.isnan(history.simulated), ~np.isnan(history.observed)
-    exists, offered = ~absent.all(1), ~absent.all(2)
+    absent = np.isnan(history.simulated)
+    observed = ~np.isnan(history.observed)
+    exists = ~absent.all(1)
+    offered = ~absent.all(2)
     holes = absent & exists[:, None] & offered[..., None]
     patchy = holes.any((0, 2))
     if not patchy.any():

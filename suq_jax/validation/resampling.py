@@ -1,13 +1,15 @@
-"""Running a resampling program chunk by chunk, in bounded memory."""
+"""Resampling: the draws, the count that a level allows, and running a program chunk by chunk in bounded memory."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int, PyTree, Shaped
 
 from suq_jax.core.chunking import BYTES_PER_VALUE, even_size, most_at_once
+from suq_jax.core.errors import SuqError
 from suq_jax.core.threads import map_on_cores, worker_count
 
 _MOST_THREADS = 8
@@ -16,6 +18,9 @@ _BATCH_VALUES = 2**17
 _CPU_CHUNK_VALUES = 2**21
 _MOST_VALUES = 2**28
 """Keeps flat indices within 32 bits."""
+_ROUNDING = 1e-12
+_COUNT_ROUNDING = 1e-9
+"""Relative and absolute allowances, so that a product or quotient that should be a whole number is one."""
 
 
 def chunk_size(count: int, values_each: int) -> int:
@@ -26,13 +31,13 @@ def chunk_size(count: int, values_each: int) -> int:
     return count if count <= most else even_size(count, most, _workers())
 
 
-def in_chunks(program: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
+def in_chunks(program: Callable[[np.ndarray], PyTree[jax.Array]], count: int, size: int) -> PyTree[np.ndarray]:
     """`program(numbers)` for the resamples numbered 0 to count - 1, joined along the first axis on the host.
 
     Chunks run side by side, so `program` must not call LAPACK: see `programs.thread_guard`.
     """
 
-    def run(start: int) -> Any:
+    def run(start: int) -> PyTree[np.ndarray]:
         return jax.device_get(program(np.arange(start, start + size, dtype=np.int32)))
 
     chunks = map_on_cores(run, range(0, count, size), _workers())
@@ -55,7 +60,9 @@ def map_in_batches(function: Callable[[jax.Array], jax.Array], rows: jax.Array, 
     return results.reshape(-1, *results.shape[2:])[: len(rows)]
 
 
-def random_picks(generator: np.random.Generator, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def random_picks(
+    generator: np.random.Generator, sizes: Int[np.ndarray, " epochs"]
+) -> Callable[[np.ndarray], np.ndarray]:
     """A function from consecutive resample numbers to random indices (resamples, epochs) below each epoch's size.
 
     A resample depends on its number alone, and not on its chunk. The draws are made on the host: they are a small
@@ -70,14 +77,16 @@ def random_picks(generator: np.random.Generator, sizes: np.ndarray) -> Callable[
     return draw
 
 
-def exchanges(generator: np.random.Generator, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def exchanges(generator: np.random.Generator, sizes: Int[np.ndarray, " epochs"]) -> Callable[[np.ndarray], np.ndarray]:
     """`random_picks` in which resample 0 is the real observation, so that it meets the very same arithmetic."""
     draw = random_picks(generator, sizes)
     return lambda numbers: draw(numbers) * (numbers > 0)[:, None]
 
 
-def picked(members: jax.Array, picks: jax.Array) -> jax.Array:
-    """From `members` (epochs, members, kpis), the history (resamples, epochs, kpis) of each row of `picks`."""
+def picked(
+    members: Shaped[jax.Array, "epochs members kpis"], picks: Int[jax.Array, "resamples epochs"]
+) -> Shaped[jax.Array, "resamples epochs kpis"]:
+    """The history of each row of `picks`."""
     return members[jnp.arange(len(members), dtype=jnp.int32), picks]
 
 
@@ -86,3 +95,14 @@ def sort_uniforms(uniforms: jax.Array) -> jax.Array:
     # Such floats have the order of their bits, and XLA sorts integers several times faster on CPU.
     bits = jax.lax.bitcast_convert_type(jnp.abs(uniforms), jnp.int32)
     return jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), jnp.float32)
+
+
+def tail_count(alpha: float, resamples: int) -> int:
+    """The largest k with k / (resamples + 1) <= alpha."""
+    count = math.floor(alpha * (resamples + 1) * (1 + _ROUNDING))
+    if count < 1:
+        raise SuqError(
+            f"{resamples} resamples can never reject at a level of {alpha:.3g}. "
+            f"Use at least {math.ceil(1 / alpha - _COUNT_ROUNDING) - 1}."
+        )
+    return min(count, resamples)

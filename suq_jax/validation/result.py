@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy
+from jaxtyping import Float
 
 from suq_jax import report
 from suq_jax.core.errors import SuqError, check_count, check_probability, choose_kpi
@@ -24,6 +25,12 @@ from suq_jax.validation.transforms import normal_scores
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_POINTS = 2000
+_EPOCHS_PER_BIN = 5
+_MOST_BINS = 20
+_MOST_CORRELATION = 0.999
+"""Keeps Fisher's transform finite."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Validation(BaseResult, stored_as="Validation"):
@@ -36,13 +43,13 @@ class Validation(BaseResult, stored_as="Validation"):
     """How many epochs had an observation to test."""
     missing: dict[str, int]
     """KPI -> its number of missing observations."""
-    settings: dict[str, Any]
+    settings: dict[str, object]
     transformed: pd.DataFrame
     """The randomized transform of each observation: independent and uniform over epochs if the twin is aligned."""
     _rows: tuple[Row, ...]
     _bias: dict[str, float]
-    _twin: np.ndarray
-    """(histories, epochs, kpis): `transformed` as it could be for an aligned twin."""
+    _twin: Float[np.ndarray, "histories epochs kpis"]
+    """`transformed` as it could be for an aligned twin."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -84,13 +91,16 @@ class Validation(BaseResult, stored_as="Validation"):
     def simulated_transformed(self) -> pd.DataFrame:
         """Up to 2,000 points like those of `transformed`, drawn from the twin."""
         points = self._twin.reshape(-1, len(self.kpis))
-        return pd.DataFrame(points[:2000].astype(float), columns=list(self.kpis))
+        return pd.DataFrame(points[:_MOST_POINTS].astype(float), columns=list(self.kpis))
 
     def rank_histogram(self, level: float = 0.95, *, kpi: str | None = None, bins: int | None = None) -> pd.DataFrame:
         """Counts of `transformed` in equal bins. An aligned twin keeps every count between `low` and `high` with a
         probability of at least `level`."""
-        values, level = self._column(kpi), check_probability("level", level)
-        bins = int(np.clip(len(values) // 5, 2, 20)) if bins is None else check_count("bins", bins, 2)
+        values = self._column(kpi)
+        level = check_probability("level", level)
+        if bins is None:
+            bins = int(np.clip(len(values) // _EPOCHS_PER_BIN, 2, _MOST_BINS))
+        bins = check_count("bins", bins, 2)
         counts, edges = np.histogram(values, bins, (0, 1))
         low, high = scipy.stats.binom.interval(1 - (1 - level) / bins, len(values), 1 / bins)
         columns = {"left": edges[:-1], "right": edges[1:], "count": counts, "expected": len(values) / bins}
@@ -112,8 +122,10 @@ class Validation(BaseResult, stored_as="Validation"):
         width = scipy.special.ndtri((1 + check_probability("level", level)) / 2)
         first, second = np.triu_indices(len(self.kpis), 1)
         observed = _correlations(self.transformed.to_numpy())[first, second]
-        fisher = np.arctanh(np.clip([_correlations(twin)[first, second] for twin in self._twin], -0.999, 0.999))
-        centre, margin = fisher.mean(0), width * fisher.std(0, ddof=1)
+        simulated = [_correlations(twin)[first, second] for twin in self._twin]
+        fisher = np.arctanh(np.clip(simulated, -_MOST_CORRELATION, _MOST_CORRELATION))
+        centre = fisher.mean(0)
+        margin = width * fisher.std(0, ddof=1)
         names = np.array(self.kpis)
         return pd.DataFrame(
             {"first": names[first], "second": names[second], "observed": observed, "simulated": np.tanh(centre)}

@@ -1,25 +1,33 @@
 """The probability integral transform: where each observation falls among its epoch's replications."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.validation.reading.history import History, read_history
+from suq_jax.validation.types import Observed, Simulated
+
+_NEAREST_END = 1e-7
+"""About the spacing of float32 under 1."""
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
 
 def probability_transform(
-    observed: Any,
-    simulated: Any,
+    observed: Observed,
+    simulated: Simulated,
     *,
     method: str = "plain",
     key: KeyLike | None = None,
     epoch: str | Sequence[str] | None = None,
-) -> Any:
+) -> np.ndarray | pd.Series | pd.DataFrame | dict[str, np.ndarray | pd.Series]:
     """Each observation's value under the distribution function of its epoch's r replications.
 
     With j replications at or below the observation, `method` gives
@@ -39,7 +47,7 @@ def probability_transform(
     check_choice("method", method, ("plain", "interpolated", "randomized"))
     history = read_history(observed, simulated, epoch)
     if method == "plain":
-        below, ties, replications = standing(history)
+        below, ties, replications = rank_counts(history)
         values = np.where(np.isnan(history.observed), np.nan, (below + ties) / np.maximum(replications, 1))
     elif method == "interpolated":
         values = interpolated_ecdf(history.observed, history.simulated)
@@ -60,39 +68,44 @@ def probability_transform(
     return values.reshape(np.shape(observed))
 
 
-def standing(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rank_counts(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How many replications lie below each observation, how many equal it, and how many there are."""
-    observed, simulated = history.observed[..., None], history.simulated
+    observed = history.observed[..., None]
+    simulated = history.simulated
     return (simulated < observed).sum(-1), (simulated == observed).sum(-1), (~np.isnan(simulated)).sum(-1)
 
 
-def randomized(history: History, noise: np.ndarray) -> np.ndarray:
-    below, ties, replications = standing(history)
+def randomized(history: History, noise: Float[np.ndarray, "epochs kpis"]) -> Float[np.ndarray, "epochs kpis"]:
+    below, ties, replications = rank_counts(history)
     return np.where(np.isnan(history.observed), np.nan, (below + noise * (ties + 1)) / (replications + 1))
 
 
 def normal_scores(uniforms: np.ndarray) -> np.ndarray:
     """Finite even where rounding has made a transform exactly 0 or 1."""
-    return ndtri(np.clip(uniforms, 1e-7, 1 - 1e-7))
+    return ndtri(np.clip(uniforms, _NEAREST_END, 1 - _NEAREST_END))
 
 
-def interpolated_ecdf(values: Any, samples: Any, decode: Callable[[Any], Any] = np.asarray) -> Any:
+def interpolated_ecdf(
+    values: ArrayT, samples: ArrayT, decode: Callable[[ArrayT], ArrayT] = lambda codes: codes
+) -> ArrayT:
     """The interpolated ECDF of `samples` (..., r), NaN where absent, at `values` (...). NumPy or JAX.
 
     Both may be codes in the order of the numbers they stand for, which `decode` then gives.
     """
     xp = samples.__array_namespace__()
-    at_most, above = samples <= values[..., None], samples > values[..., None]
+    at_most = samples <= values[..., None]
+    above = samples > values[..., None]
     lower = xp.max(xp.where(at_most, samples, -xp.inf), axis=-1)
     upper = xp.min(xp.where(above, samples, xp.inf), axis=-1)
     level = interpolate(at_most.sum(-1), (at_most | above).sum(-1), decode(lower), decode(values), decode(upper))
     return xp.where(xp.isnan(values), xp.nan, level)
 
 
-def interpolate(position: Any, count: Any, lower: Any, value: Any, upper: Any) -> Any:
+def interpolate(position: ArrayT, count: ArrayT, lower: ArrayT, value: ArrayT, upper: ArrayT) -> ArrayT:
     """The interpolated ECDF of `count` samples at a value between number `position` (`lower`) and the next."""
     xp = value.__array_namespace__()
-    position, count = position.astype(value.dtype), count.astype(value.dtype)
+    position = position.astype(value.dtype)
+    count = count.astype(value.dtype)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         fraction = (value - lower) / (upper - lower)
         # Tied or infinite neighbours leave the place between them open.

@@ -5,28 +5,32 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability, warn
 from suq_jax.core.formatting import listing
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.results.base import keeps_warnings
 from suq_jax.validation.findings import Row, omnibus_rows
-from suq_jax.validation.joint_ranks import Pool, make_pool
+from suq_jax.validation.joint_ranks import JointRanks, rank_jointly
 from suq_jax.validation.omnibus.procedure import run_omnibus
 from suq_jax.validation.published.procedure import Procedure
-from suq_jax.validation.published.stepdown import tail_count
 from suq_jax.validation.reading.history import History, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
+from suq_jax.validation.resampling import tail_count
 from suq_jax.validation.result import Validation
+from suq_jax.validation.types import Observed, Simulated
 
-_TWIN_HISTORIES = 200
+_FEWEST_HISTORIES = 20
+_MOST_HISTORIES = 200
 _TWIN_VALUES = 2**22
+"""A result keeps histories drawn from the twin for its plots: as many as hold about this many values."""
 
 
 @keeps_warnings
 def validate(
-    observed: Any,
-    simulated: Any,
+    observed: Observed,
+    simulated: Simulated,
     *,
     key: KeyLike,
     alpha: float = 0.05,
@@ -64,10 +68,12 @@ def validate(
     >>> result.rejected, result.table.finding[0]
     (True, "the twin's wait runs too low")
     """
-    key, alpha = as_key(key), check_probability("alpha", alpha)
+    key = as_key(key)
+    alpha = check_probability("alpha", alpha)
     resamples = check_count("resamples", resamples)
     tail_count(alpha, resamples)
-    procedure = _procedure(method, marginal=marginal, joint=joint, resampling=resampling, bandwidth=bandwidth)
+    options = {"marginal": marginal, "joint": joint, "resampling": resampling, "bandwidth": bandwidth}
+    procedure = _procedure(method, options)
     history = read_history(observed, simulated, epoch)
     if window is not None:
         history = history.select(slice(-check_count("window", window), None))
@@ -75,15 +81,16 @@ def validate(
     warn_of_shared_seeds(history)
 
     generator = numpy_generator(stream(key, "ties"))
-    pool = make_pool(history, generator)
-    if not pool.observed.any():
+    ranked = rank_jointly(history, generator)
+    if not ranked.observed.any():
         raise SuqError("No epoch has an observation that can be compared with its replications.")
-    transformed = pool.uniforms(np.zeros(len(pool.sizes), int), generator)
-    testable = np.asarray(pool.informative.any(0))
-    rows = _untestable_rows(history, pool, testable)
+    transformed = ranked.uniforms(np.zeros(len(ranked.sizes), int), generator)
+    testable = np.asarray(ranked.informative.any(0))
+    rows = _untestable_rows(history, ranked, testable)
     if testable.any():
-        tested = pool if testable.all() else pool.select(kpis=testable)
-        kpis, uniforms = np.array(history.kpis, object)[testable].tolist(), transformed[:, testable]
+        tested = ranked if testable.all() else ranked.select(kpis=testable)
+        kpis = np.array(history.kpis, object)[testable].tolist()
+        uniforms = transformed[:, testable]
         _warn_if_hopeless(tested, alpha)
         if procedure is None:
             rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
@@ -92,25 +99,25 @@ def validate(
     place = {kpi: index for index, kpi in enumerate(history.kpis)}
     rows.sort(key=lambda row: place.get(row.kpi, len(place)))
 
-    histories = int(np.clip(_TWIN_VALUES // pool.observed.size, 20, _TWIN_HISTORIES))
-    members = generator.integers(pool.sizes, size=(histories, len(pool.sizes)))
+    histories = int(np.clip(_TWIN_VALUES // ranked.observed.size, _FEWEST_HISTORIES, _MOST_HISTORIES))
+    members = generator.integers(ranked.sizes, size=(histories, len(ranked.sizes)))
     settings = {"resamples": resamples, "window": window} | (dataclasses.asdict(procedure) if procedure else {})
     return Validation(
         p_value=float(np.nanmin([1.0, *(row.p_value for row in rows)])),
         alpha=alpha,
         method=method,
         kpis=history.kpis,
-        epochs=int(pool.observed.any(1).sum()),
+        epochs=int(ranked.observed.any(1).sum()),
         missing=history.missing(),
         settings={name: value for name, value in settings.items() if value is not None},
         transformed=history.frame(transformed),
         _rows=tuple(rows),
-        _bias=_bias(history, pool),
-        _twin=pool.uniforms(members, generator).astype(np.float32),
+        _bias=_bias(history, ranked),
+        _twin=ranked.uniforms(members, generator).astype(np.float32),
     )
 
 
-def _procedure(method: str, **options: Any) -> Procedure | None:
+def _procedure(method: str, options: dict[str, Any]) -> Procedure | None:
     given = {name: value for name, value in options.items() if value is not None}
     if check_choice("method", method, ("omnibus", "stepdown")) == "stepdown":
         return Procedure(**given)
@@ -119,26 +126,28 @@ def _procedure(method: str, **options: Any) -> Procedure | None:
     return None
 
 
-def _untestable_rows(history: History, pool: Pool, testable: np.ndarray) -> list[Row]:
+def _untestable_rows(history: History, ranked: JointRanks, testable: Bool[np.ndarray, " kpis"]) -> list[Row]:
     rows = []
     for index in np.flatnonzero(~testable):
-        if pool.observed[:, index].any():
-            p_value, finding = 1.0, "constant in each epoch, and equal to the observation"
+        if ranked.observed[:, index].any():
+            p_value = 1.0
+            finding = "constant in each epoch, and equal to the observation"
         else:
-            p_value, finding = np.nan, "not tested: there is no observation"
+            p_value = np.nan
+            finding = "not tested: there is no observation"
         rows.append(Row(history.kpis[index], "none", np.nan, p_value, False, finding))
     return rows
 
 
-def _warn_if_hopeless(pool: Pool, alpha: float) -> None:
+def _warn_if_hopeless(ranked: JointRanks, alpha: float) -> None:
     """The observed history is one of only so many that exchange can produce."""
-    if np.log(pool.sizes[pool.informative.any(1)]).sum() < np.log(1 / alpha):
+    if np.log(ranked.sizes[ranked.informative.any(1)]).sum() < np.log(1 / alpha):
         warn(f"With so few epochs and replications, no result could be significant at alpha = {alpha:g}.")
 
 
-def _bias(history: History, pool: Pool) -> dict[str, float]:
+def _bias(history: History, ranked: JointRanks) -> dict[str, float]:
     """The twin's mean less the observation, averaged over epochs."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        means = pool.values[..., 1:].sum(2, where=pool.filled[:, None, 1:]) / (pool.sizes[:, None] - 1)
-        bias = (means - pool.values[..., 0]).sum(0, where=pool.observed) / pool.observed.sum(0)
+        means = ranked.values[..., 1:].sum(2, where=ranked.filled[:, None, 1:]) / (ranked.sizes[:, None] - 1)
+        bias = (means - ranked.values[..., 0]).sum(0, where=ranked.observed) / ranked.observed.sum(0)
     return dict(zip(history.kpis, bias.tolist(), strict=True))

@@ -31,8 +31,8 @@ def nested_descent(key):
 
 def gaussian_process(key):
     points = np.linspace(0, 1, 20).reshape(10, 2)
-    belief = surrogate.believe(key, points, points[:, 0], np.ones(10), points[:, :1], points[:4, 1:])
-    return surrogate.choose_next(key, belief, opt.CVaR(0.5))
+    posterior = surrogate.fit_posterior(key, points, points[:, 0], np.ones(10), points[:, :1], points[:4, 1:])
+    return surrogate.choose_next(key, posterior, opt.CVaR(0.5))
 
 
 def kn(key):

@@ -10,6 +10,7 @@ import suq_jax as suq
 from suq_jax import optimization as opt
 from suq_jax import report
 from suq_jax import submodels as sm
+from tests.report.test_pages import Parsed
 
 SUBMODELS = {"target": suq.Instances(np.linspace(2.0, 4.0, 8))}
 SIZES = {"key": 0, "replications": 8, "kpi": "miss"}
@@ -80,6 +81,38 @@ def test_a_line_ends_where_its_candidate_was_eliminated(selection, ax):
         assert_allclose(drawn[name].get_ydata(), selection.trace["means"][: lasted[candidate], candidate])
     assert_allclose(drawn["eliminated"].get_xdata(), lasted[[0, 2]])
     assert_allclose(drawn["eliminated"].get_ydata(), np.asarray(selection.means)[[0, 2]], rtol=1e-4)
+
+
+def test_candidates_are_ranked_with_their_runs(selection, ax):
+    drawn = lines(report.plot_candidates(selection, ax=ax))
+    assert_allclose(drawn["chosen"].get_xydata(), [[selection.means[1], 0]])
+    assert_allclose(drawn["eliminated"].get_xdata(), np.asarray(selection.means)[[2, 0]])
+    assert ax.get_yticklabels()[2].get_text() == f"0 ({selection.replications[0]} runs)"
+
+
+def test_gaps_are_ranked_with_their_bounds(ax):
+    comparison = opt.compare(aim, SUBMODELS, candidates=[9.0, 3.0, 3.1], instances=8, **SIZES)
+    drawn, table = lines(report.plot_gaps(comparison, ax=ax)), comparison.table
+    assert_allclose(drawn["ruled out"].get_xydata(), [[table["gap"][0], 2]])
+    assert_allclose(ax.collections[1].get_segments()[0][:, 0], table.loc[0, ["low", "high"]].astype(float))
+    assert_allclose(drawn["could be best"].get_xdata(), sorted(table["gap"][1:]))
+    assert ax.get_yticklabels()[2].get_text() == "0: 9"
+
+
+def test_a_long_allocation_shows_its_largest_parts_and_says_so(ax):
+    report.plot_allocation(opt.Allocation({"demand": 50.0}, np.arange(20.0), 0.1), ax=ax)
+    assert [bar.get_width() for bar in ax.patches] == [50, *range(6, 20)]
+    assert "15 of 21 shown" in ax.get_xlabel()
+
+
+def test_a_searchs_page_has_its_constraints_and_its_path(descent, among_candidates, tmp_path):
+    pages = []
+    for solution in (descent, among_candidates):
+        solution.report(tmp_path / "page.html")
+        pages.append(Parsed((tmp_path / "page.html").read_text(encoding="utf-8")))
+    assert "decision[1]" in pages[0].plots[1]
+    assert ["Steps", str(len(descent.trace))] in pages[0].rows
+    assert ["Mean() of size", "2.5", "2", "0", "yes"] in pages[1].rows
 
 
 def test_summaries_hold_the_sentences_and_the_table(descent, selection):

@@ -258,7 +258,7 @@ def test_figures_for_the_plots():
     np.testing.assert_allclose(pairs.observed[0], stats.pearsonr(*stats.norm.ppf(result.transformed).T[:2])[0])
     assert pairs.observed.between(pairs.low, pairs.high).tolist() == [True, False, False]
     assert list(result.simulated_transformed) == list(NAMES)
-    with pytest.raises(SuqError, match="wait, lost, busy"):
+    with pytest.raises(SuqError, match="'wait', 'lost', 'busy'"):
         result.ecdf_difference()
 
 

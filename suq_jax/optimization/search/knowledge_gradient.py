@@ -1,25 +1,27 @@
 """The knowledge gradient of a risk measure under a Gaussian belief (Cakmak, Astudillo, Frazier and Zhou 2020)."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_count, check_positive
 from suq_jax.core.failures import require
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.optimization.risks import Risk, check_risk
-from suq_jax.submodels.numerics.backend import matmul
+from suq_jax.submodels.numerics.backend import Numeric, matmul
 
 FINE_NODES = 64
+"""Of the Gauss-Hermite rule over the next observation."""
 
 
 def knowledge_gradient(
-    means: Any, covariance: Any, *, key: KeyLike, risk: Risk, noise_variance: float = 0.0, draws: int = 4096
-) -> tuple[jax.Array, jax.Array]:
+    means: ArrayLike, covariance: ArrayLike, *, key: KeyLike, risk: Risk, noise_variance: float = 0.0, draws: int = 4096
+) -> tuple[Float[jax.Array, " decisions"], Float[jax.Array, "decisions instances"]]:
     """Each decision's expected risk R, and what simulating each (decision, instance) pair would gain.
 
     The mean costs are jointly normal, with `means` of shape (decisions, instances) and `covariance` of that shape
@@ -27,13 +29,15 @@ def knowledge_gradient(
     variance about the mean cost is `noise_variance`.
     """
     check_risk(risk)
-    mean, covariance = jnp.asarray(means, float), jnp.asarray(covariance, float)
+    mean = jnp.asarray(means, float)
+    covariance = jnp.asarray(covariance, float)
     if mean.ndim != 2 or covariance.shape != mean.shape * 2:
         raise SuqError(
             f"`means` needs the shape (decisions, instances) and `covariance` that shape twice, not {mean.shape} and "
             f"{covariance.shape}."
         )
-    noise, draws = check_positive("noise_variance", noise_variance, zero=True), check_count("draws", draws, 2)
+    noise = check_positive("noise_variance", noise_variance, zero=True)
+    draws = check_count("draws", draws, 2)
     risks, gained = _risks_and_gains(as_key(key), mean, covariance, noise, risk, draws)
     message = "`means` must be finite, and `covariance` finite and positive semidefinite."
     return require(jnp.isfinite(gained), message, (risks, gained))
@@ -41,21 +45,29 @@ def knowledge_gradient(
 
 @functools.partial(jax.jit, static_argnames=("risk", "draws"))
 def _risks_and_gains(
-    key: jax.Array, mean: jax.Array, covariance: jax.Array, noise: float, risk: Risk, draws: int
+    key: jax.Array,
+    mean: Float[jax.Array, "decisions instances"],
+    covariance: Float[jax.Array, "decisions instances decisions instances"],
+    noise: float,
+    risk: Risk,
+    draws: int,
 ) -> tuple[jax.Array, jax.Array]:
-    normals, own = base_normals(key, draws, mean.shape[1]), jnp.arange(len(mean))
+    normals = base_normals(key, draws, mean.shape[1])
+    own = jnp.arange(len(mean))
     risks = risk(mean[:, None] + residuals(covariance[own, :, own], normals)[1]).mean(axis=1)
     gained = gains(mean, covariance, noise, normals, jnp.arange(mean.size), risk=risk, nodes=FINE_NODES)
     return risks, gained.reshape(mean.shape)
 
 
-def base_normals(key: jax.Array, draws: int, instances: int) -> jax.Array:
+def base_normals(key: jax.Array, draws: int, instances: int) -> Float[jax.Array, "draws instances"]:
     """In antithetic pairs, which makes the expected Mean exact."""
     half = jax.random.normal(key, (-(-draws // 2), instances))
     return jnp.concatenate([half, -half])
 
 
-def residuals(covariances: jax.Array, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+def residuals(
+    covariances: Float[jax.Array, "decisions instances instances"], normals: Float[jax.Array, "draws instances"]
+) -> tuple[jax.Array, jax.Array]:
     """Each decision's Cholesky factor, and its centred draws, of shape (decisions, draws, instances)."""
     precision = jnp.finfo(covariances.dtype)
     jitter = precision.eps**0.5 * covariances.max() + precision.tiny
@@ -64,12 +76,19 @@ def residuals(covariances: jax.Array, normals: jax.Array) -> tuple[jax.Array, ja
 
 
 def gains(
-    mean: jax.Array, covariance: jax.Array, noise: Any, normals: jax.Array, pairs: jax.Array, *, risk: Risk, nodes: int
-) -> jax.Array:
+    mean: Float[jax.Array, "decisions instances"],
+    covariance: Float[jax.Array, "decisions instances decisions instances"],
+    noise: Numeric,
+    normals: Float[jax.Array, "draws instances"],
+    pairs: Int[jax.Array, " pairs"],
+    *,
+    risk: Risk,
+    nodes: int,
+) -> Float[jax.Array, " pairs"]:
     """The knowledge gradient at `pairs`, which are flat indices into `mean`."""
     own = jnp.arange(len(mean))
     factors, centred = residuals(covariance[own, :, own], normals)
-    surprises, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    innovations, weights = np.polynomial.hermite_e.hermegauss(nodes)
 
     def gain(pair: jax.Array) -> jax.Array:
         column = covariance.reshape(*mean.shape, -1)[..., pair]
@@ -79,7 +98,7 @@ def gains(
         # gives draws of what is left, with no new factorisation.
         whitened = solve_triangular(factors, shift[..., None], lower=True)[..., 0]
         explained = matmul(whitened, normals.T) / (1 + jnp.sqrt(jnp.maximum(1 - (whitened**2).sum(1), 0)))[:, None]
-        moves = surprises[:, None, None] - explained
+        moves = innovations[:, None, None] - explained
         after = risk(mean[:, None] + centred + moves[..., None] * shift[:, None]).mean(axis=-1)
         shares = weights / weights.sum()
         # On average an observation leaves R unchanged. Taking R from that average cancels the draws' error.

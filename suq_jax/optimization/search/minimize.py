@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_positive, check_probability, warn
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.pytree import take
+from suq_jax.core.types import Decision, Executor, Simulator, Stacked
 from suq_jax.optimization.configurations import Configurations, draw_configurations
-from suq_jax.optimization.problems import check_traceable, stacked_candidates
-from suq_jax.optimization.regions import Region, make_region
+from suq_jax.optimization.problems import Candidates, check_traceable, stacked_candidates
+from suq_jax.optimization.regions import Bounds, Projection, Region, make_region
 from suq_jax.optimization.risks import Mean, Risk, Worst, check_risk
 from suq_jax.optimization.search.objectives import Constraint, Goals, Measured, measure
 from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
@@ -30,18 +32,29 @@ MOST_GP_INSTANCES = 128
 DEFAULT_STEPS = {"gradient": 1000, "gp": 60}
 DEFAULT_RUNS = 16_384
 """For each decision, over all its configurations."""
-NEIGHBOUR_DISTANCE, MOST_NEIGHBOUR_AXES, CLEAR_ERRORS = 0.05, 4, 5
+FEWEST_DEFAULT_REPLICATIONS = 32
+NEIGHBOUR_DISTANCE = 0.05
+"""As a share of the region's width."""
+MOST_NEIGHBOUR_AXES = 4
+CLEAR_ERRORS = 5
+"""A neighbour counts as better, or as feasible, by this many standard errors."""
+ROUNDING = 1e-5
+"""Relative to the objective, in float32."""
+NEGLIGIBLE_GAP = 0.01
+"""Relative to the largest gap to a neighbour."""
+BROKEN_ERRORS = 2
+"""A limit that fresh runs exceed by this many standard errors gets a warning."""
 _MEAN = Mean()
 
 
 @keeps_warnings
 def minimize(
-    simulator: Any,
+    simulator: Simulator,
     submodels: Mapping[str, Submodel],
     *,
     key: KeyLike,
-    bounds: Any = None,
-    candidates: Any = None,
+    bounds: Bounds | None = None,
+    candidates: Candidates | None = None,
     risk: Risk = _MEAN,
     kpi: str | None = None,
     constraint: Constraint | Sequence[Constraint] | None = None,
@@ -50,13 +63,13 @@ def minimize(
     instances: int | None = None,
     replications: int | None = None,
     method: str | None = None,
-    projection: Callable[[jax.Array], jax.Array] | None = None,
-    start: Any = None,
+    projection: Projection | None = None,
+    start: ArrayLike | None = None,
     steps: int | None = None,
     tolerance: float = 0.005,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """The decision that minimises the `risk`, over instances, of the mean of `simulator(key, models, decision)`.
@@ -89,7 +102,8 @@ def minimize(
         raise SuqError("Give either `bounds` (or a `projection`) for a continuous decision, or `candidates`.")
     if candidates is not None:
         _refuse("`candidates`", method=method, steps=steps, **descent_options)
-        method, candidates = "candidates", stacked_candidates(candidates, 1)[0]
+        method = "candidates"
+        candidates = stacked_candidates(candidates, 1)[0]
     else:
         method = check_choice("method", "gradient" if method is None else method, DEFAULT_STEPS)
         steps = DEFAULT_STEPS[method] if steps is None else check_count("steps", steps)
@@ -97,41 +111,47 @@ def minimize(
         if method == "gp":
             _refuse('method="gp"', **descent_options)
         else:
-            check_traceable(simulator, "Gradient descent")
+            function = check_traceable(simulator, "Gradient descent")
         region = make_region(bounds, projection, start)
 
-    def draw(purpose: str, method: str) -> _Study:
-        default, most = DEFAULT_INSTANCES[method], MOST_GP_INSTANCES if method == "gp" else np.inf
+    def draw(purpose: str, method: str) -> _NestedSample:
+        default = DEFAULT_INSTANCES[method]
+        most = MOST_GP_INSTANCES if method == "gp" else np.inf
         drawn = draw_configurations(submodels, stream(key, purpose), instances, default=default, most=most, vary=vary)
-        count = max(32, DEFAULT_RUNS // len(drawn)) if replications is None else replications
+        count = max(FEWEST_DEFAULT_REPLICATIONS, DEFAULT_RUNS // len(drawn)) if replications is None else replications
         count = check_count("replications", count) + count % 2
         check_size(len(drawn), count)
-        options = {"batch_size": batch_size, "executor": executor, "progress": progress}
-        return _Study(simulator, goals, drawn, count, stream(key, f"{purpose} runs"), options)
+        runner = functools.partial(run, batch_size=batch_size, executor=executor, progress=progress)
+        return _NestedSample(simulator, goals, drawn, count, stream(key, f"{purpose} runs"), runner)
 
-    study = draw("search", method)
-    if isinstance(risk, Worst) and not study.configurations.whole_set:
+    sample = draw("search", method)
+    if isinstance(risk, Worst) and not sample.configurations.whole_set:
         warn("Worst() over sampled instances grows with their number, and its error is unreliable. Consider CVaR.")
     if method == "candidates":
-        decision, trace = _choose(study, candidates)
-        stopped, checked = "exhausted", jax.tree.map(lambda leaf: np.asarray(leaf)[None], decision)
+        decision, trace = _choose(sample, candidates)
+        stopped = "exhausted"
+        checked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], decision)
     elif method == "gp":
         from suq_jax.optimization.search.gaussian_process import search
 
         assert steps is not None
-        decision, stopped, trace = search(study.at_pair, study.configurations, goals, region, study.key, steps)
+        decision, stopped, trace = search(sample.at_pair, sample.configurations, goals, region, sample.key, steps)
         checked = np.asarray(decision)[None]
     else:
         from suq_jax.optimization.search.descent import descend
 
         assert steps is not None
-        options: dict[str, Any] = {
-            "replications": study.replications,
-            "steps": steps,
-            "tolerance": tolerance,
-            "optimizer": optimizer,
-        }
-        descend_in = functools.partial(descend, simulator, study.configurations, goals, key=study.key, **options)
+        descend_in = functools.partial(
+            descend,
+            function,
+            sample.configurations,
+            goals,
+            key=sample.key,
+            replications=sample.replications,
+            steps=steps,
+            tolerance=tolerance,
+            optimizer=optimizer,
+        )
         decision, stopped, trace = descend_in(region=region)
         if stopped == "zero gradient":  # A smooth cost has one too, if the start happens to be its optimum.
             again = descend_in(region=region.restarted_near(decision))
@@ -150,46 +170,48 @@ def minimize(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Study:
+class _NestedSample:
     """One draw of the instances, and the runs that are made on it."""
 
-    simulator: Any
+    simulator: Simulator
     goals: Goals
     configurations: Configurations
     replications: int
     key: jax.Array
-    options: dict[str, Any]
+    run: Callable[[Work], Outputs]
 
-    def measure(self, decisions: Any) -> Measured:
-        outputs = self._run(self.configurations.work(self.simulator, decisions, self.key, self.replications))
+    def measure(self, decisions: Stacked) -> Measured:
+        outputs = self.run(self.configurations.work(self.simulator, decisions, self.key, self.replications))
         rng = numpy_generator(stream(self.key, "resamples"))
         return measure(self.goals, outputs, rng, whole_set=self.configurations.whole_set)
 
     def at_pair(self, decision: np.ndarray, row: int, key: jax.Array) -> np.ndarray:
-        work = self.configurations.work(self.simulator, np.asarray(decision)[None], key, self.replications, [row])
-        return self.goals.inner(np.stack(self.goals.select(self._run(work))).astype(float)).ravel()
+        work = self.configurations.work(
+            self.simulator, np.asarray(decision)[None], key, self.replications, np.array([row])
+        )
+        return self.goals.inner(np.stack(self.goals.select(self.run(work))).astype(float)).ravel()
 
-    def _run(self, work: Work) -> Outputs:
-        return run(work, **self.options)
 
-
-def _goals(kpi: str | None, risk: Risk, constraint: Any, radius: float) -> Goals:
+def _goals(kpi: str | None, risk: Risk, constraint: Constraint | Sequence[Constraint] | None, radius: float) -> Goals:
     check_risk(risk)
-    constraints = () if constraint is None else constraint if isinstance(constraint, list | tuple) else [constraint]
+    given = () if constraint is None else constraint
+    constraints = given if isinstance(given, Sequence) else [given]
     if not all(isinstance(item, Constraint) for item in constraints):
         raise SuqError(f"`constraint` must be a Constraint(kpi, limit, risk), or a list of them, not {constraint!r}.")
     return Goals(kpi, risk, tuple(constraints), check_positive("radius", radius, zero=True))
 
 
-def _refuse(mode: str, **options: Any) -> None:
+def _refuse(mode: str, **options: object) -> None:
     if given := [f"`{name}`" for name, value in options.items() if value is not None]:
         raise SuqError(f"{mode} cannot be combined with {' or '.join(given)}.")
 
 
-def _choose(study: _Study, candidates: Any) -> tuple[Any, pd.DataFrame]:
+def _choose(sample: _NestedSample, candidates: Stacked) -> tuple[Decision, pd.DataFrame]:
     """The best feasible candidate; of equals, the one with most room under the constraints."""
-    measured, goals = study.measure(candidates), study.goals
-    values, errors = measured.values, measured.errors
+    measured = sample.measure(candidates)
+    goals = sample.goals
+    values = measured.values
+    errors = measured.errors
     feasible = (values[1:] <= goals.limits[:, None]).all(axis=0)
     if not feasible.any():
         lowest = zip(goals.labels[1:], values[1:].min(axis=1), goals.limits, strict=True)
@@ -200,7 +222,8 @@ def _choose(study: _Study, candidates: Any) -> tuple[Any, pd.DataFrame]:
     columns["gap"], columns["gap_error"] = measured.gaps(best)
     for label, value, error in zip(goals.labels[1:], values[1:], errors[1:], strict=True):
         columns |= {label: value, f"{label}: error": error}
-    columns |= {"feasible": feasible} if goals.constraints else {}
+    if goals.constraints:
+        columns["feasible"] = feasible
     return take(candidates, best), pd.DataFrame(columns).rename_axis("candidate")
 
 
@@ -214,7 +237,7 @@ def _with_neighbours(decision: np.ndarray, region: Region, rng: np.random.Genera
 def _has_better_neighbour(fresh: Measured, goals: Goals) -> bool:
     gaps, errors = fresh.gaps(0)
     is_feasible = (fresh.values[1:] + CLEAR_ERRORS * fresh.errors[1:] <= goals.limits[:, None]).all(axis=0)
-    rounding = 1e-5 * np.abs(fresh.values[0]).max() + 0.01 * np.abs(gaps).max()
+    rounding = ROUNDING * np.abs(fresh.values[0]).max() + NEGLIGIBLE_GAP * np.abs(gaps).max()
     return bool((is_feasible & (gaps < -CLEAR_ERRORS * errors - rounding)).any())
 
 
@@ -222,15 +245,16 @@ def _warn_if_broken(fresh: Measured, goals: Goals) -> None:
     for label, value, error, limit in zip(
         goals.labels[1:], fresh.values[1:, 0], fresh.errors[1:, 0], goals.limits, strict=True
     ):
-        if value - 2 * error > limit:
+        if value - BROKEN_ERRORS * error > limit:
             warn(
                 f"In fresh runs, {label} is {value:.5g}, above its limit of {limit:g}: the search misjudged it. Raise "
                 "`instances` or `replications`, or lower the limit."
             )
 
 
-def _solution(decision: Any, fresh: Measured, goals: Goals, stopped: str, trace: pd.DataFrame) -> Solution:
-    values, errors = fresh.values[:, 0], fresh.errors[:, 0]
+def _solution(decision: Decision, fresh: Measured, goals: Goals, stopped: str, trace: pd.DataFrame) -> Solution:
+    values = fresh.values[:, 0]
+    errors = fresh.errors[:, 0]
     constraints = {"limit": goals.limits, "value": values[1:], "error": errors[1:], "met": values[1:] <= goals.limits}
     ball = f" (worst case within KL radius {goals.radius:g})" if goals.radius else ""
     return Solution(

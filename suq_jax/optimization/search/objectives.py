@@ -4,10 +4,11 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError
 from suq_jax.optimization.ambiguity import worst_case_mean
@@ -16,7 +17,11 @@ from suq_jax.optimization.risks import Mean, Risk, check_risk
 from suq_jax.submodels.numerics import backend
 
 RESAMPLES = 200
+"""For a standard error."""
 MOST_BLOCKS = 64
+"""Of replications, from whose spread the noise is resampled."""
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Goals:
     radius: float
 
     @property
-    def limits(self) -> np.ndarray:
+    def limits(self) -> Float[np.ndarray, " constraints"]:
         return np.array([constraint.limit for constraint in self.constraints], float)
 
     @property
@@ -56,24 +61,24 @@ class Goals:
     def labels(self) -> list[str]:
         return ["value", *(f"{constraint.risk} of {constraint.kpi}" for constraint in self.constraints)]
 
-    def select(self, outputs: Mapping[str, Any]) -> list[Any]:
+    def select(self, outputs: Mapping[str, ArrayT]) -> list[ArrayT]:
         return [pick(outputs, kpi) for kpi in (self.kpi, *(constraint.kpi for constraint in self.constraints))]
 
-    def inner(self, runs: Any) -> Any:
+    def inner(self, runs: Float[ArrayT, "... replications"]) -> Float[ArrayT, "..."]:
         """An instance's cost from its replications, along the last axis."""
         if not self.radius:
             return runs.mean(axis=-1)
         return backend.namespace(runs).asarray(worst_case_mean(runs, self.radius))
 
-    def summarise(self, runs: Any) -> Any:
+    def summarise(self, runs: Float[ArrayT, "... replications"]) -> Float[ArrayT, "... 3"]:
         """`inner` of all the replications and of each half, along a new last axis."""
         xp = backend.namespace(runs)
         halves = self.inner(runs.reshape(*runs.shape[:-1], 2, -1))
         whole = self.inner(runs) if self.radius else halves.mean(axis=-1)
         return xp.concatenate([whole[..., None], halves], axis=-1)
 
-    def values(self, summaries: Any) -> Any:
-        """The risks, from summaries of shape (goals, ..., instances, 3).
+    def values(self, summaries: Float[ArrayT, "goals ... instances 3"]) -> Float[ArrayT, "goals ..."]:
+        """The risks, from each goal's summaries.
 
         Noise biases a risk by about c / replications, and so twice as much in each half, which gives c away. For
         MeanVariance the corrected variance is exactly the covariance of the two halves.
@@ -87,13 +92,11 @@ class Goals:
 class Measured:
     """The goals at some decisions, which share instances, random numbers and resamples."""
 
-    values: np.ndarray
-    """Of shape (goals, decisions)."""
-    resampled: np.ndarray
-    """Of shape (goals, decisions, resamples)."""
+    values: Float[np.ndarray, "goals decisions"]
+    resampled: Float[np.ndarray, "goals decisions resamples"]
 
     @property
-    def errors(self) -> np.ndarray:
+    def errors(self) -> Float[np.ndarray, "goals decisions"]:
         return _spread(self.resampled)
 
     def gaps(self, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +112,8 @@ def measure(goals: Goals, outputs: Mapping[str, np.ndarray], rng: np.random.Gene
     runs = np.stack(goals.select(outputs)).astype(float)
     with jax.enable_x64(True):
         summaries = goals.summarise(runs)
-        count, half = runs.shape[2], runs.shape[3] // 2
+        count = runs.shape[2]
+        half = runs.shape[3] // 2
         if whole_set:
             size = -(-half // (MOST_BLOCKS // 2))
             halves = runs.reshape(*runs.shape[:3], 2, half)[..., : half // size * size]

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax import report
 from suq_jax.core.errors import SuqError, check_positive, warn
@@ -15,7 +17,10 @@ from suq_jax.results.base import BaseResult, keeps_warnings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_ITERATIONS, TOLERANCE = 100_000, 1e-9
+MAX_ITERATIONS = 100_000
+TOLERANCE = 1e-9
+"""The share by which the rate may fall short of the best."""
+NOTABLE_SHORTFALL = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Allocation(BaseResult, stored_as="Allocation"):
 
     observations: dict[str, float]
     """By stream."""
-    replications: np.ndarray
+    replications: Float[np.ndarray, " candidates"]
     """By candidate."""
     rate: float
     """The probability of a wrong choice after t stages falls as exp(-rate t)."""
@@ -51,11 +56,11 @@ class Allocation(BaseResult, stored_as="Allocation"):
 
 @keeps_warnings
 def optimal_allocation(
-    means: Any,
-    variances: Any,
+    means: ArrayLike,
+    variances: ArrayLike,
     *,
-    gradients: Mapping[str, Any],
-    covariances: Mapping[str, Any],
+    gradients: Mapping[str, ArrayLike],
+    covariances: Mapping[str, ArrayLike],
     costs: Mapping[str, float],
     data_budget: float,
     simulation_budget: float,
@@ -69,7 +74,8 @@ def optimal_allocation(
         covariances: By stream: of the statistic of one datum.
         costs: By stream: of one datum. A replication costs 1.
     """
-    means, variances = np.asarray(means, float), np.asarray(variances, float)
+    means = np.asarray(means, float)
+    variances = np.asarray(variances, float)
     if means.ndim != 1 or len(means) < 2 or variances.shape != means.shape:
         raise SuqError("`means` and `variances` need one entry for each of at least two candidates.")
     if not (np.isfinite(means + variances) & (variances > 0)).all():
@@ -79,8 +85,10 @@ def optimal_allocation(
     squares = (means[rivals] - means[best]) ** 2
     if not squares.all():
         raise SuqError("Two candidates tie for best, and no budget can tell them apart.")
-    prices, (of_inputs, of_noise) = check_costs(costs, gradients), inflations(check_drop_rate(drop_rate))
-    budgets = check_positive("data_budget", data_budget), check_positive("simulation_budget", simulation_budget)
+    prices = check_costs(costs, gradients)
+    of_inputs, of_noise = inflations(check_drop_rate(drop_rate))
+    data_budget = check_positive("data_budget", data_budget)
+    simulation_budget = check_positive("simulation_budget", simulation_budget)
 
     # Rival i's variance over its squared gap is the sum of loads[i] / (observations, replications).
     inputs = np.column_stack([_sensitivity(name, gradients, covariances, best, len(means)) for name in gradients])
@@ -93,31 +101,34 @@ def optimal_allocation(
     for _ in range(MAX_ITERATIONS):
         data, runs = np.split(np.sqrt(weights @ loads), [len(prices)])
         spending = data * np.sqrt(prices)
-        observations = budgets[0] * spending / (spending.sum() or 1.0) / prices
-        amounts = np.append(observations, budgets[1] * runs / runs.sum())
+        observations = data_budget * spending / (spending.sum() or 1.0) / prices
+        amounts = np.append(observations, simulation_budget * runs / runs.sum())
         ratios = loads @ np.divide(1, amounts, out=np.zeros_like(amounts), where=amounts > 0)
         if (shortfall := ratios.max() / (weights @ ratios) - 1) < TOLERANCE:
             break
         weights = weights * ratios / (weights @ ratios)
-    if shortfall > 1e-4:
+    if shortfall > NOTABLE_SHORTFALL:
         warn(f"The balance equations were not solved exactly: the rate may be {shortfall:.2%} below the best.")
     return Allocation(
         dict(zip(gradients, observations.tolist(), strict=True)), amounts[len(prices) :], float(0.5 / ratios.max())
     )
 
 
-def check_costs(costs: Any, names: Collection[str]) -> np.ndarray:
+def check_costs(costs: Mapping[str, float], names: Collection[str]) -> Float[np.ndarray, " streams"]:
     if not names or not isinstance(costs, Mapping) or set(costs) != set(names):
         raise SuqError(f"`costs` must be a dict with the price of one datum for each stream: {list(names)}.")
     return np.array([check_positive(f"costs[{name!r}]", costs[name]) for name in names])
 
 
-def _sensitivity(name: str, gradients: Any, covariances: Any, best: int, count: int) -> np.ndarray:
+def _sensitivity(
+    name: str, gradients: Mapping[str, ArrayLike], covariances: Mapping[str, ArrayLike], best: int, count: int
+) -> Float[np.ndarray, " candidates"]:
     """G' Sigma G, for the gradient G of each candidate's gap to the best."""
     slopes = np.asarray(gradients[name], float)
     if slopes.shape[:1] != (count,) or name not in covariances:
         raise SuqError(f"Stream {name!r} needs a gradient for each of the {count} candidates, and a covariance.")
-    slopes, covariance = (slopes - slopes[best]).reshape(count, -1), np.atleast_2d(covariances[name])
+    slopes = (slopes - slopes[best]).reshape(count, -1)
+    covariance = np.atleast_2d(covariances[name])
     if covariance.shape != slopes.shape[1:] * 2:
         raise SuqError(f"The covariance of {name!r} must have shape {slopes.shape[1:] * 2}, not {covariance.shape}.")
     sensitivity = (slopes @ covariance * slopes).sum(axis=1)

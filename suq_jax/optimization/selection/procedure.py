@@ -2,32 +2,39 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int, PyTree
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.core.pytree import take
-from suq_jax.optimization.selection import result as selection
-from suq_jax.optimization.selection.result import Selection, candidate_at
-from suq_jax.optimization.staging import in_any_lane, run_step, stage
-from suq_jax.optimization.streaming.batches import Batch, as_batches, observed
+from suq_jax.optimization.problems import candidate_at
+from suq_jax.optimization.programs import compile_program, in_any_lane, run_step
+from suq_jax.optimization.selection.result import FRESH_REPLICATIONS, Selection, checked_selection
+from suq_jax.optimization.selection.status import Status
+from suq_jax.optimization.streaming.batches import Batch, Counts, Observation, StageData, as_batches, observed
 from suq_jax.optimization.streaming.moving_average import AverageState, Latest, MovingAverage
 from suq_jax.optimization.streaming.windows import Estimates, Sums
 from suq_jax.results.base import keeps_warnings
 
+Plan: TypeAlias = PyTree[jax.Array]
+"""What a procedure has decided so far, as a named tuple of its own."""
+
+_Outcome: TypeAlias = tuple[Selection, dict[str, Bool[jax.Array, ""]]]
+"""The selection, and for each stream whether any gradient was other than zero."""
+
 
 class ProcedureState(NamedTuple):
     average: AverageState
-    plan: Any
-    """What the procedure has decided so far."""
-    status: jax.Array
+    plan: Plan
+    status: Int[jax.Array, ""]
 
     @property
     def done(self) -> jax.Array:
-        return self.status != selection.RUNNING
+        return self.status != Status.RUNNING
 
 
 class Procedure(abc.ABC):
@@ -40,18 +47,20 @@ class Procedure(abc.ABC):
             raise SuqError(f"The first argument must be a MovingAverage, not {type(estimator).__name__}.")
         if estimator._count < 2:
             raise SuqError("A choice needs at least 2 `candidates`.")
-        self._estimator, self._count, self._names = estimator, estimator._count, list(estimator._inputs.streams)
+        self._estimator = estimator
+        self._count = estimator._count
+        self._names = list(estimator._inputs.streams)
 
     def init(self) -> ProcedureState:
-        return ProcedureState(self._estimator.init(), self._first_plan(), jnp.array(selection.RUNNING, int))
+        return ProcedureState(self._estimator.init(), self._first_plan(), jnp.array(Status.RUNNING, int))
 
-    def run(self, key: KeyLike, observe: Callable[[jax.Array], Any]) -> Selection:
+    def run(self, key: KeyLike, observe: Callable[[jax.Array], Observation]) -> Selection:
         """Run to the end, on data from a JAX function `observe(key)`. This is pure, so it can be vmapped over keys."""
 
-        def run_all(key: jax.Array) -> tuple[Selection, Any]:
+        def run_all(key: jax.Array) -> _Outcome:
             def one_stage(state: ProcedureState) -> ProcedureState:
                 own = jax.random.fold_in(key, state.average.latest.stage)
-                return self._step(own, state, *self._order(state, *observed(observe, stream(own, "data"))))
+                return self._step(own, state, *self._stage_inputs(state, *observed(observe, stream(own, "data"))))
 
             return self._result(key, jax.lax.while_loop(lambda state: in_any_lane(~state.done), one_stage, self.init()))
 
@@ -62,53 +71,66 @@ class Procedure(abc.ABC):
         return self._finish(self._result, as_key(key), state)
 
     @abc.abstractmethod
-    def _first_plan(self) -> Any: ...
+    def _first_plan(self) -> Plan: ...
 
     @abc.abstractmethod
-    def _order(self, state: ProcedureState, data: Any, counts: Any) -> tuple[dict[str, Batch], jax.Array]:
+    def _stage_inputs(
+        self, state: ProcedureState, data: StageData, counts: Counts
+    ) -> tuple[dict[str, Batch], jax.Array]:
         """This stage's data, and its replications by candidate."""
 
     @abc.abstractmethod
-    def _decide(self, key: jax.Array, plan: Any, latest: Latest, history: Sums) -> tuple[Any, jax.Array]:
+    def _decide(self, key: jax.Array, plan: Plan, latest: Latest, history: Sums) -> tuple[Plan, Int[jax.Array, ""]]:
         """The next plan and the status."""
 
     @abc.abstractmethod
-    def _standing(self, plan: Any, estimates: Estimates) -> tuple[jax.Array, jax.Array]:
+    def _means_and_survivors(
+        self, plan: Plan, estimates: Estimates
+    ) -> tuple[Float[jax.Array, " candidates"], Bool[jax.Array, " candidates"]]:
         """Each candidate's mean, and whether it is still in contention."""
 
-    def _batches(self, data: Any, counts: Any) -> dict[str, Batch]:
+    def _batches(self, data: StageData, counts: Counts) -> dict[str, Batch]:
         return as_batches(data, counts, self._names)
 
-    def _checked_step(self, key: KeyLike, state: ProcedureState, *order: Any) -> tuple[ProcedureState, Estimates]:
-        state = run_step(self._step, lambda state: state.average.latest.health, as_key(key), state, *order)
+    def _checked_step(
+        self, key: KeyLike, state: ProcedureState, batches: dict[str, Batch], runs: Float[jax.Array, " candidates"]
+    ) -> tuple[ProcedureState, Estimates]:
+        state = run_step(self._step, lambda state: state.average.latest.failure, as_key(key), state, batches, runs)
         return state, state.average.latest.estimates
 
-    def _step(self, key: jax.Array, state: ProcedureState, batches: Any, runs: jax.Array) -> ProcedureState:
+    def _step(
+        self, key: jax.Array, state: ProcedureState, batches: dict[str, Batch], runs: Float[jax.Array, " candidates"]
+    ) -> ProcedureState:
         runs = jnp.where(state.done, 0, runs)
         history, latest = self._estimator._advance(stream(key, "runs"), state.average, batches, runs)
         plan, status = self._decide(stream(key, "decision"), state.plan, latest, history)
-        status = jnp.where(jnp.isnan(latest.health), selection.FAILED, status).astype(int)
+        status = jnp.where(jnp.isnan(latest.failure), Status.FAILED, status).astype(int)
         # A finished run stays as it is. Its history is left alone, since choosing between two would copy them.
-        old, new = (state.average.latest, state.plan, state.status), (latest, plan, status)
+        old = (state.average.latest, state.plan, state.status)
+        new = (latest, plan, status)
         latest, plan, status = jax.tree.map(lambda old, new: jnp.where(state.done, old, new), old, new)
         return ProcedureState(AverageState(history, latest), plan, status)
 
-    def _result(self, key: jax.Array, state: ProcedureState) -> tuple[Selection, dict[str, jax.Array]]:
-        """The selection, and for each stream whether any gradient was other than zero."""
-        estimator, (history, latest) = self._estimator, state.average
-        means, survivors = self._standing(state.plan, latest.estimates)
+    def _result(self, key: jax.Array, state: ProcedureState) -> _Outcome:
+        estimator = self._estimator
+        history, latest = state.average
+        means, survivors = self._means_and_survivors(state.plan, latest.estimates)
         index = jnp.argmin(jnp.where(survivors, means, jnp.inf))
-        decision, parameters = candidate_at(estimator.candidates, index), estimator._inputs.parameters(latest.moments)
-        fresh = jax.vmap(
-            lambda own: estimator._inputs.output(estimator.simulator, estimator.kpi, own, parameters, decision)
-        )(jax.random.split(stream(key, "fresh"), selection.FRESH_REPLICATIONS))
+        decision = candidate_at(estimator.candidates, index)
+        parameters = estimator._inputs.parameters(latest.moments)
+
+        def replicate(key: jax.Array) -> jax.Array:
+            return estimator._inputs.output(estimator.simulator, estimator.kpi, key, parameters, decision)
+
+        fresh = jax.vmap(replicate)(jax.random.split(stream(key, "fresh"), FRESH_REPLICATIONS))
         variance = fresh.var(ddof=1) / len(fresh)
         for name, gradients in latest.estimates.gradients.items():
             moments = latest.moments[name]
             variance += (jnp.outer(gradients[index], gradients[index]) * moments.covariance).sum() / moments.rows
 
         stages = jnp.arange(1, estimator.max_stages + 1)
-        now, dropped = take(history, stages), take(history, estimator._first_kept(stages))
+        now = take(history, stages)
+        dropped = take(history, estimator._first_kept(stages))
         averages = latest.origin + (now.outputs - dropped.outputs) / (now.runs - dropped.runs)
         # As in the estimates, a mean stays as it was while its window is empty.
         last_filled = jax.lax.cummax(jnp.where(now.runs > dropped.runs, stages[:, None] - 1, 0))
@@ -132,8 +154,8 @@ class Procedure(abc.ABC):
         return chosen, {name: (gradients != 0).any() for name, gradients in latest.estimates.gradients.items()}
 
     @keeps_warnings
-    def _finish(self, function: Callable[..., Any], *arguments: Any) -> Selection:
-        program, message = stage(function, *arguments)
+    def _finish(self, function: Callable[..., _Outcome], *arguments: PyTree) -> Selection:
+        program, message = compile_program(function, *arguments)
         chosen, matters = program(*arguments)
         if self._uses_gradients and not isinstance(chosen.status, jax.core.Tracer):
             for name in (name for name, value in matters.items() if not value):
@@ -141,4 +163,4 @@ class Procedure(abc.ABC):
                     f"Every gradient in {name!r} is exactly zero, so its error was ignored. If it does affect the "
                     'output, give the simulator as a DrawAndCost and use gradient="likelihood_ratio".'
                 )
-        return selection.checked(chosen, message, "max_stages")
+        return checked_selection(chosen, message, "max_stages")

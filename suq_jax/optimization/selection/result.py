@@ -1,65 +1,59 @@
 """What a procedure that selects among candidates returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from suq_jax import report
 from suq_jax.core.errors import warn
 from suq_jax.core.failures import require
-from suq_jax.core.pytree import pytree, static, take
+from suq_jax.core.pytree import pytree, static
+from suq_jax.core.types import Decision
+from suq_jax.optimization.selection.status import EXPLANATIONS, REASONS, Status
 from suq_jax.report.decisions import describe_decision, describe_value
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult
+from suq_jax.submodels.numerics import backend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RUNNING, ALONE, INDIFFERENT, CAP, BUDGET, FAILED = range(6)
-REASONS = ("running", "one survivor", "within delta", "cap", "budget", "not finite")
-_EXPLANATIONS = (
-    "The procedure has not finished, so this choice has no guarantee.",
-    "Every other candidate was eliminated.",
-    "No other survivor can be better by more than `delta`.",
-    "The run hit its cap before it could decide, so this choice has no guarantee.",
-    "The budget is spent. A fixed budget gives no guarantee.",
-    "An output was not finite, so this choice means nothing.",
-)
 FRESH_REPLICATIONS = 64
+"""For the value of the chosen candidate."""
 
 
 @pytree
 class Selection(BaseResult, stored_as="Selection"):
     """The chosen candidate. It is a pytree of arrays, so it can leave `jit` and `vmap`."""
 
-    index: Any
-    decision: Any
-    value: Any
+    index: Int[backend.Array, "*batch"]
+    decision: Decision
+    value: Float[backend.Array, "*batch"]
     """The mean of fresh runs, which the choice has not biased."""
-    error: Any
+    error: Float[backend.Array, "*batch"]
     """The standard error of `value`. With streaming data it includes the error of the input estimates."""
-    status: Any
+    status: Int[backend.Array, "*batch"]
     """The code behind `stopped` and `guaranteed`."""
-    stages: Any
-    means: Any
+    stages: Int[backend.Array, "*batch"]
+    means: Float[backend.Array, "*batch candidates"]
     """Each candidate's estimate when it was last simulated."""
-    replications: Any
+    replications: Int[backend.Array, "*batch candidates"]
     """How many of each candidate's replications the procedure used."""
-    survivors: Any
-    trace: dict[str, Any]
+    survivors: Bool[backend.Array, "*batch candidates"]
+    trace: dict[str, Float[backend.Array, "..."]]
     """Arrays with a row for each possible stage; those from `stages` on are NaN."""
     method: str = static()
 
     @property
-    def guaranteed(self) -> Any:
+    def guaranteed(self) -> Bool[backend.Array, "*batch"]:
         """Whether the procedure ended by its own rule, which is what its probability of error rests on."""
-        return (self.status == ALONE) | (self.status == INDIFFERENT)
+        return (self.status == Status.ALONE) | (self.status == Status.INDIFFERENT)
 
     @property
-    def stopped(self) -> Any:
+    def stopped(self) -> str | list[str]:
         """Why: "one survivor", "within delta", "cap", "budget", "running" or "not finite"."""
         return np.array(REASONS)[np.asarray(self.status)].tolist()
 
@@ -79,17 +73,14 @@ class Selection(BaseResult, stored_as="Selection"):
         return self.table
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each candidate's estimate by stage, or its last one if the procedure keeps no trace."""
-        has_stages = self.trace and np.all(self.stages)
-        return (report.plot_elimination if has_stages else report.plot_candidates)(self, ax=ax)
+        """Each candidate's estimate by stage, up to its elimination."""
+        return report.plot_elimination(self, ax=ax)
 
     @property
     def _is_single(self) -> bool:
         """As a pytree it may also hold a batch, tracers, or whatever was mapped over it."""
-        is_concrete = isinstance(self.index, int | np.generic | np.ndarray | jax.Array) and not isinstance(
-            self.index, jax.core.Tracer
-        )
-        return is_concrete and np.ndim(self.index) == 0
+        is_numeric = isinstance(self.index, int | np.generic | np.ndarray | jax.Array)
+        return is_numeric and not isinstance(self.index, jax.core.Tracer) and np.ndim(self.index) == 0
 
     def _sentences(self) -> list[str]:
         if not self._is_single:
@@ -97,7 +88,7 @@ class Selection(BaseResult, stored_as="Selection"):
         return [
             f"{self.method} chose candidate {self.index}: {describe_decision(self.decision)}",
             f"Value {describe_value(float(self.value), float(self.error))}, after {self.stages} stages.",
-            _EXPLANATIONS[int(self.status)],
+            EXPLANATIONS[int(self.status)],
         ]
 
     def _printed_table(self) -> pd.DataFrame | None:
@@ -109,13 +100,13 @@ class Selection(BaseResult, stored_as="Selection"):
         return selection_page(self)
 
 
-def candidate_at(candidates: Any, index: jax.Array) -> Any:
-    return take(jax.tree.map(jnp.asarray, candidates), index)
-
-
-def checked(selection: Selection, message: str, cap: str) -> Selection:
+def checked_selection(selection: Selection, message: str, cap: str) -> Selection:
     """Fail if an output was not finite; outside traced code, also warn of a run that hit its cap."""
-    selection = require((selection.status != FAILED) & (abs(selection.value) < np.inf), message, selection)
-    if not isinstance(selection.status, jax.core.Tracer) and selection.status == CAP:
+    selection = require(
+        (selection.status != Status.FAILED) & (selection.value > -np.inf) & (selection.value < np.inf),
+        message,
+        selection,
+    )
+    if not isinstance(selection.status, jax.core.Tracer) and selection.status == Status.CAP:
         warn(f"{selection.method} reached `{cap}` undecided, so its choice has no guarantee. Raise that, or `delta`.")
     return selection

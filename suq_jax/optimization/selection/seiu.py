@@ -3,32 +3,38 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_count, check_positive, check_probability
 from suq_jax.core.keys import KeyLike
-from suq_jax.optimization.selection import result as selection
 from suq_jax.optimization.selection.procedure import Procedure, ProcedureState
-from suq_jax.optimization.streaming.batches import Batch
+from suq_jax.optimization.selection.status import Status
+from suq_jax.optimization.streaming.batches import Batch, Counts, StageData
 from suq_jax.optimization.streaming.moving_average import Latest, MovingAverage
 from suq_jax.optimization.streaming.windows import Estimates, Sums
 from suq_jax.submodels.numerics import backend
 
 TAIL_DRAWS = 128
+"""For the quantile of the largest of correlated normals."""
+REFINEMENTS = 2
+SHRINKAGE = 0.999
+"""Keeps a correlation matrix positive definite when candidates are all but identical."""
 ROUNDING = 32
 """The relative error allowed for in a running sum of products, in units of the machine's precision."""
 
 
-class Field(NamedTuple):
-    survivors: jax.Array
-    widths: jax.Array
+class Contenders(NamedTuple):
+    survivors: Bool[jax.Array, " candidates"]
+    widths: Float[jax.Array, "candidates candidates"]
     """Survivor i goes when its mean exceeds that of survivor j by more than `widths[i, j]`."""
-    means: jax.Array
+    means: Float[jax.Array, " candidates"]
     """As they were when each candidate last survived."""
 
 
@@ -37,31 +43,44 @@ class Elimination(Procedure):
 
     def __init__(self, estimator: MovingAverage, alpha: float, delta: float) -> None:
         super().__init__(estimator)
-        self._alpha, self._delta = check_probability("alpha", alpha), check_positive("delta", delta, zero=True)
+        self._alpha = check_probability("alpha", alpha)
+        self._delta = check_positive("delta", delta, zero=True)
 
     def step(
-        self, key: KeyLike, state: ProcedureState, data: Any, counts: Any = None, *, replications: Any = None
+        self,
+        key: KeyLike,
+        state: ProcedureState,
+        data: StageData,
+        counts: Counts = None,
+        *,
+        replications: int | jax.Array | None = None,
     ) -> tuple[ProcedureState, Estimates]:
         """One stage, as in `MovingAverage.step`, with one number of `replications` for all survivors.
 
         `state.plan` holds `survivors` and `widths`. Once `state.done`, further steps change nothing.
         """
-        if np.ndim(replications):
+        if replications is not None and np.ndim(replications):
             raise SuqError("`replications` must be one number, for every survivor.")
         runs = self._estimator._runs(replications) * state.plan.survivors
         return self._checked_step(key, state, self._batches(data, counts), runs)
 
     @abc.abstractmethod
-    def _widths(self, key: jax.Array, latest: Latest, survivors: jax.Array, alpha: jax.Array) -> jax.Array:
+    def _widths(
+        self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
+    ) -> Float[jax.Array, "candidates candidates"]:
         """Bands such that, for each i, the errors of mean_i - mean_j all lie below them with probability 1 - alpha."""
 
-    def _first_plan(self) -> Field:
-        return Field(jnp.ones(self._count, bool), jnp.full((self._count,) * 2, jnp.inf, float), jnp.zeros(self._count))
+    def _first_plan(self) -> Contenders:
+        return Contenders(
+            jnp.ones(self._count, bool), jnp.full((self._count,) * 2, jnp.inf, float), jnp.zeros(self._count)
+        )
 
-    def _order(self, state: ProcedureState, data: Any, counts: Any) -> tuple[dict[str, Batch], jax.Array]:
+    def _stage_inputs(
+        self, state: ProcedureState, data: StageData, counts: Counts
+    ) -> tuple[dict[str, Batch], jax.Array]:
         return self._batches(data, counts), self._estimator._runs(None) * state.plan.survivors
 
-    def _decide(self, key: jax.Array, plan: Field, latest: Latest, history: Sums) -> tuple[Field, jax.Array]:
+    def _decide(self, key: jax.Array, plan: Contenders, latest: Latest, history: Sums) -> tuple[Contenders, jax.Array]:
         alpha = 6 * self._alpha / (math.pi * latest.stage) ** 2
         means = jnp.where(plan.survivors, latest.estimates.means, plan.means)
         widths = jnp.nan_to_num(self._widths(key, latest, plan.survivors, alpha), nan=jnp.inf, posinf=jnp.inf)
@@ -71,12 +90,12 @@ class Elimination(Procedure):
         is_close_enough = ~(rivals & ~(means[leader] - means + widths[:, leader] <= self._delta)).any()
         status = jnp.select(
             [~rivals.any(), is_close_enough, latest.stage >= self._estimator.max_stages],
-            [selection.ALONE, selection.INDIFFERENT, selection.CAP],
-            selection.RUNNING,
+            [Status.ALONE, Status.INDIFFERENT, Status.CAP],
+            Status.RUNNING,
         )
-        return Field(survivors, widths, means), status
+        return Contenders(survivors, widths, means), status
 
-    def _standing(self, plan: Field, estimates: Estimates) -> tuple[jax.Array, jax.Array]:
+    def _means_and_survivors(self, plan: Contenders, estimates: Estimates) -> tuple[jax.Array, jax.Array]:
         return plan.means, plan.survivors
 
 
@@ -100,9 +119,9 @@ class SEIU(Elimination):
         self,
         estimator: MovingAverage,
         *,
-        output_scale: Any,
-        data_scale: Mapping[str, Any],
-        lipschitz: Mapping[str, Any],
+        output_scale: ArrayLike,
+        data_scale: Mapping[str, ArrayLike],
+        lipschitz: Mapping[str, ArrayLike],
         alpha: float = 0.05,
         delta: float = 0.0,
     ) -> None:
@@ -112,15 +131,17 @@ class SEIU(Elimination):
                 raise SuqError(f"`{label}` must be a dict with an entry for each of {self._names}.")
         scales = _constants("output_scale", output_scale, (self._count,))
         self._noise = (scales[:, None] + scales) ** 2 if estimator.common_numbers else scales[:, None] ** 2 + scales**2
-        self._reach = {}
+        self._input_bounds = {}
         for name, shape in estimator._inputs.shapes.items():
             slopes = np.expand_dims(lipschitz[name], -1) if np.ndim(lipschitz[name]) == 2 else lipschitz[name]
             slopes = _constants("lipschitz", slopes, (self._count, self._count, math.prod(shape)))
-            self._reach[name] = slopes @ _constants("data_scale", data_scale[name], shape).ravel()
+            self._input_bounds[name] = slopes @ _constants("data_scale", data_scale[name], shape).ravel()
 
-    def _widths(self, key: jax.Array, latest: Latest, survivors: jax.Array, alpha: jax.Array) -> jax.Array:
+    def _widths(
+        self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
+    ) -> Float[jax.Array, "candidates candidates"]:
         estimates = latest.estimates
-        inputs = sum(reach * estimates.input_scales[name][:, None] for name, reach in self._reach.items())
+        inputs = sum(bound * estimates.input_scales[name][:, None] for name, bound in self._input_bounds.items())
         noise = self._noise / estimates.window[:, None]
         return jnp.sqrt(2 * (inputs**2 + noise) * jnp.log(2 * (self._count - 1) / alpha))
 
@@ -136,8 +157,11 @@ class SEIUMCB(Elimination):
         super().__init__(estimator, alpha, delta)
         self._warmup = check_count("warmup", warmup, 2)
 
-    def _widths(self, key: jax.Array, latest: Latest, survivors: jax.Array, alpha: jax.Array) -> jax.Array:
-        count, covariance = self._count, latest.estimates.covariance
+    def _widths(
+        self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
+    ) -> Float[jax.Array, "candidates candidates"]:
+        count = self._count
+        covariance = latest.estimates.covariance
         rivals = (np.arange(count)[:, None] + np.arange(1, count)) % count
 
         def critical(own: jax.Array, others: jax.Array) -> jax.Array:
@@ -148,7 +172,7 @@ class SEIUMCB(Elimination):
             is_live = survivors[others] & jnp.isfinite(units)
             correlation = jnp.where(is_live[:, None] & is_live, units[:, None] * differences * units, 0)
             return largest_normal_quantile(
-                key, jnp.where(jnp.eye(count - 1, dtype=bool), 1, 0.999 * correlation), alpha
+                key, jnp.where(jnp.eye(count - 1, dtype=bool), 1, SHRINKAGE * correlation), alpha
             )
 
         both = jnp.diag(covariance)[:, None] + jnp.diag(covariance)
@@ -159,28 +183,31 @@ class SEIUMCB(Elimination):
         return jnp.where(sizes.min() >= self._warmup, widths, jnp.inf)
 
 
-def largest_normal_quantile(key: jax.Array, correlation: jax.Array, alpha: Any) -> jax.Array:
+def largest_normal_quantile(
+    key: jax.Array, correlation: Float[jax.Array, "size size"], alpha: float | Float[jax.Array, ""]
+) -> jax.Array:
     """The c that the largest of standard normals with this correlation exceeds with probability `alpha`.
 
     Plain Monte Carlo sees nothing so far out. Given that one of the d normals exceeds c, let s be the mean of
     1 / (how many do). The probability is then d s P(Z > c), and s changes so slowly that a few iterations settle c.
     """
-    size, (normal_key, uniform_key) = len(correlation), jax.random.split(key)
+    size = len(correlation)
+    normal_key, uniform_key = jax.random.split(key)
     forced = np.tile(np.arange(size), -(-TAIL_DRAWS // size))
     normals = backend.matmul(backend.normal(normal_key, (len(forced), size)), jnp.linalg.cholesky(correlation).T)
     rest = normals - correlation[forced] * normals[np.arange(len(forced)), forced][:, None]
     uniforms = 1 - backend.uniform(uniform_key, len(forced))
 
-    def refine(_: Any, tail: jax.Array) -> jax.Array:
+    def refine(_: int, tail: jax.Array) -> jax.Array:
         scores = -ndtri(tail * jnp.append(uniforms, 1))
         exceeding = (rest + correlation[forced] * scores[:-1, None] > scores[-1]).sum(axis=1)
         # If rounding spoils the factor, this is Bonferroni.
         return alpha / size / (1 / jnp.maximum(exceeding, 1)).mean()
 
-    return -ndtri(jax.lax.fori_loop(0, 2, refine, jnp.asarray(alpha / size, float)))
+    return -ndtri(jax.lax.fori_loop(0, REFINEMENTS, refine, jnp.asarray(alpha / size, float)))
 
 
-def _constants(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _constants(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     try:
         array = np.broadcast_to(np.asarray(value, float), shape)
     except (TypeError, ValueError):

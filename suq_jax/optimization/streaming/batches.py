@@ -1,20 +1,31 @@
 """One stage's data: a batch of rows for each input, of which the first so many count."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import as_arrays, leading_size
+from suq_jax.core.types import Data
+from suq_jax.submodels.numerics import backend
+
+StageData: TypeAlias = Mapping[str, Data]
+"""One stage's rows, by input."""
+
+Counts: TypeAlias = int | backend.Array | Mapping[str, int | backend.Array] | None
+"""How many of the rows are real: all of them, one number for every input, or a number for each."""
+
+Observation: TypeAlias = StageData | tuple[StageData, Counts]
 
 
 class Batch(NamedTuple):
-    rows: Any
-    weights: jax.Array
+    rows: Data
+    weights: Float[jax.Array, " rows"]
     """1 for a row that counts, and 0 for padding."""
 
     def total(self, values: jax.Array) -> jax.Array:
@@ -23,7 +34,7 @@ class Batch(NamedTuple):
         return jnp.where(weights == 0, 0, weights * values).sum(axis=0)
 
 
-def as_batches(data: Any, counts: Any, names: Collection[str]) -> dict[str, Batch]:
+def as_batches(data: StageData, counts: Counts, names: Collection[str]) -> dict[str, Batch]:
     """`counts` is None for whole batches, one number for all, or a dict by name. An input may have no batch."""
     if not isinstance(data, Mapping):
         raise SuqError(f"`data` must be a dict from {', '.join(map(repr, names))} to rows, not {type(data).__name__}.")
@@ -34,7 +45,8 @@ def as_batches(data: Any, counts: Any, names: Collection[str]) -> dict[str, Batc
     for name, rows in data.items():
         rows = as_arrays(rows)
         size = leading_size(rows, f"the batch of {check_choice('data', name, names)!r}")
-        count = counts.get(name, size) if isinstance(counts, Mapping) else size if counts is None else counts
+        given = counts.get(name) if isinstance(counts, Mapping) else counts
+        count = size if given is None else given
         message = f"The count of {name!r} must be one whole number between 0 and the {size} rows of its batch."
         if np.ndim(count):
             raise SuqError(message)
@@ -44,7 +56,7 @@ def as_batches(data: Any, counts: Any, names: Collection[str]) -> dict[str, Batc
     return batches
 
 
-def observed(observe: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+def observed(observe: Callable[..., Observation], *arguments: PyTree) -> tuple[StageData, Counts]:
     """Call a user's source of data, which returns `data` or `(data, counts)`."""
     returned = observe(*arguments)
     return returned if isinstance(returned, tuple) else (returned, None)

@@ -1,21 +1,25 @@
 """Bayesian stochastic gradient descent with streaming data (Liu, Lin and Zhou 2024)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import check_count, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.core.types import SimulatorFunction
 from suq_jax.optimization.gradients import default_optimizer, differentiate
-from suq_jax.optimization.problems import check_traceable, draw_inputs, pick, traced_outputs
-from suq_jax.optimization.regions import make_region
+from suq_jax.optimization.problems import DrawAndCost, check_traceable, draw_inputs, pick, traced_outputs
+from suq_jax.optimization.programs import run_step
+from suq_jax.optimization.regions import Bounds, Projection, make_region
 from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
-from suq_jax.optimization.staging import run_step
-from suq_jax.optimization.streaming.batches import Batch, as_batches, observed
+from suq_jax.optimization.streaming.batches import Batch, Counts, Observation, StageData, as_batches, observed
 from suq_jax.optimization.streaming.particles import (
     BySource,
     Particles,
@@ -29,24 +33,28 @@ from suq_jax.submodels.base import Submodel
 
 FRESH_REPLICATIONS = 4096
 MEMORY = 0.999
+"""Of the optimizer's running gradient size."""
+BASELINE_MEMORY = 0.95
+BASELINE_UPDATE = 0.05
+"""The weights of the old and the new in the running mean of the costs."""
 FEWEST_PARTICLES = 2
 
 
 class SGDState(NamedTuple):
-    decision: jax.Array
+    decision: Float[jax.Array, "*decision"]
     log_weights: BySource
     """The posterior, on the prior's particles."""
-    optimizer: Any
-    baseline: jax.Array
+    optimizer: optax.OptState
+    baseline: Float[jax.Array, ""]
     """A running mean of earlier costs."""
 
 
 class SGDInfo(NamedTuple):
     """Of a stage's last gradient step."""
 
-    cost: jax.Array
-    gradient: jax.Array
-    effective_particles: jax.Array
+    cost: Float[jax.Array, ""]
+    gradient: Float[jax.Array, "*decision"]
+    effective_particles: Float[jax.Array, ""]
 
 
 class BayesianSGD:
@@ -65,22 +73,25 @@ class BayesianSGD:
 
     def __init__(
         self,
-        simulator: Any,
+        simulator: SimulatorFunction,
         submodels: Mapping[str, Submodel],
         *,
         key: KeyLike,
-        bounds: Any = None,
-        projection: Callable[[jax.Array], jax.Array] | None = None,
-        start: Any = None,
+        bounds: Bounds | None = None,
+        projection: Projection | None = None,
+        start: ArrayLike | None = None,
         kpi: str | None = None,
-        optimizer: Any = None,
+        optimizer: optax.GradientTransformation | None = None,
         steps: int = 1,
         replications: int = 1,
         particles: int = 1024,
     ) -> None:
         check_traceable(simulator, "BayesianSGD")
-        self._simulator, self._kpi, self._region = simulator, kpi, make_region(bounds, projection, start)
-        self._steps, self._replications = check_count("steps", steps), check_count("replications", replications)
+        self._simulator = simulator
+        self._kpi = kpi
+        self._region = make_region(bounds, projection, start)
+        self._steps = check_count("steps", steps)
+        self._replications = check_count("replications", replications)
         self._optimizer = optimizer or default_optimizer(self._region, MEMORY)
         self._particles = Particles(submodels, key, particles, getattr(simulator, "dependent", ()))
 
@@ -88,7 +99,7 @@ class BayesianSGD:
         start = self._region.project(self._region.start)
         return SGDState(start, self._particles.prior(), self._optimizer.init(start), jnp.zeros(()))
 
-    def step(self, key: KeyLike, state: SGDState, data: Any, counts: Any = None) -> tuple[SGDState, SGDInfo]:
+    def step(self, key: KeyLike, state: SGDState, data: StageData, counts: Counts = None) -> tuple[SGDState, SGDInfo]:
         """Take in `data`, a dict of rows observed under `state.decision`, of which the first `counts` are real."""
         batches = as_batches(data, counts, self._particles.instances)
         state, info = run_step(self._step, lambda result: result[1], as_key(key), state, batches)
@@ -96,16 +107,17 @@ class BayesianSGD:
         return state, info
 
     @keeps_warnings
-    def run(self, key: KeyLike, observe: Callable[[jax.Array, jax.Array], Any], *, stages: int) -> Solution:
+    def run(self, key: KeyLike, observe: Callable[[jax.Array, jax.Array], Observation], *, stages: int) -> Solution:
         """Run `stages` stages against a JAX function `observe(key, decision)` that gives `data` or `(data, counts)`."""
-        key, stages = as_key(key), check_count("stages", stages)
+        key = as_key(key)
+        stages = check_count("stages", stages)
 
-        def one_stage(state: SGDState, key: jax.Array) -> tuple[SGDState, Any]:
+        def one_stage(state: SGDState, key: jax.Array) -> tuple[SGDState, tuple[jax.Array, SGDInfo]]:
             data, counts = observed(observe, stream(key, "data"), state.decision)
             state, info = self._step(key, state, as_batches(data, counts, self._particles.instances))
             return state, (state.decision, info)
 
-        def run_all(key: jax.Array) -> Any:
+        def run_all(key: jax.Array) -> tuple[tuple[jax.Array, SGDInfo], jax.Array]:
             state, trace = jax.lax.scan(one_stage, self.init(), jax.random.split(key, stages))
             keys, indices = self._draws(stream(key, "fresh"), state.log_weights, FRESH_REPLICATIONS)
             return trace, jax.vmap(self._cost, (0, 0, None))(keys, indices, state.decision)
@@ -136,9 +148,10 @@ class BayesianSGD:
                 return terms.mean(), costs.mean()
 
             gradient, cost = differentiate(surrogate, state.decision)
-            move, inner = self._optimizer.update(gradient, state.optimizer, state.decision)
+            move, optimizer_state = self._optimizer.update(gradient, state.optimizer, state.decision)
             decision = self._region.project(state.decision + move)
-            return SGDState(decision, log_weights, inner, 0.95 * state.baseline + 0.05 * cost), (cost, gradient)
+            baseline = BASELINE_MEMORY * state.baseline + BASELINE_UPDATE * cost
+            return SGDState(decision, log_weights, optimizer_state, baseline), (cost, gradient)
 
         keys = jax.random.split(stream(key, "steps"), self._steps)
         state, steps = jax.lax.scan(descend, state._replace(log_weights=log_weights), keys)
@@ -160,6 +173,7 @@ class BayesianSGD:
             cost = self._cost(key, index, x)
             return cost, cost
         models = particles.known | particles.at(index)
+        assert isinstance(self._simulator, DrawAndCost)
         inputs = draw_inputs(self._simulator, key, models, state.decision, particles.scored)
         cost = pick(traced_outputs(self._simulator.cost, inputs, x), self._kpi)
         weight = jax.lax.stop_gradient(cost) - state.baseline

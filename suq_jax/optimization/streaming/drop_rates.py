@@ -1,16 +1,19 @@
 """How the share of early outputs that is dropped trades input error against simulation noise."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.special
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError
 
+LARGEST_DROP_RATE = 0.999
+"""At 1 nothing is kept, and the variance is infinite."""
 
-def check_drop_rate(drop_rate: Any) -> float:
+
+def check_drop_rate(drop_rate: object) -> float:
     if not isinstance(drop_rate, numbers.Real) or not 0 <= float(drop_rate) < 1:
         raise SuqError(f"`drop_rate` must be at least 0 and below 1, not {drop_rate!r}.")
     return float(drop_rate)
@@ -22,7 +25,7 @@ def inflations(drop_rate: float) -> tuple[float, float]:
     return 2 / kept + 2 * float(scipy.special.xlogy(drop_rate, drop_rate)) / kept**2, 1 / kept
 
 
-def best_drop_rate(input_variance: Any, noise_variance: Any, *, gaps: Any = 1.0) -> float:
+def best_drop_rate(input_variance: ArrayLike, noise_variance: ArrayLike, *, gaps: ArrayLike = 1.0) -> float:
     """The drop rate at which the estimate of a difference has the least variance in the long run.
 
     `input_variance` is what one stage's data leave in the difference, the sum of G' Sigma G / n over streams, and
@@ -46,5 +49,7 @@ def best_drop_rate(input_variance: Any, noise_variance: Any, *, gaps: Any = 1.0)
         return float(((of_inputs * inputs + of_noise * noise) / gaps**2).max())
 
     # Each rival's variance falls and then rises, and so does the largest of them.
-    found = scipy.optimize.minimize_scalar(worst, bounds=(0, 0.999), method="bounded", options={"xatol": 1e-9})
+    found = scipy.optimize.minimize_scalar(
+        worst, bounds=(0, LARGEST_DROP_RATE), method="bounded", options={"xatol": 1e-9}
+    )
     return float(found.x) if found.fun < worst(0.0) else 0.0

@@ -1,33 +1,42 @@
 """The moving-average estimator of candidates' means while input data stream in (Wu, Wang and Zhou 2022)."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.errors import SuqError, check_choice, check_count
 from suq_jax.core.failures import require
 from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.optimization.problems import DrawAndCost, check_split, check_traceable, stacked_candidates
-from suq_jax.optimization.selection.result import candidate_at
-from suq_jax.optimization.staging import replication_key, run_counts, run_step
-from suq_jax.optimization.streaming.batches import Batch, as_batches
+from suq_jax.core.types import SimulatorFunction
+from suq_jax.optimization.problems import (
+    Candidates,
+    DrawAndCost,
+    candidate_at,
+    check_split,
+    check_traceable,
+    stacked_candidates,
+)
+from suq_jax.optimization.programs import replication_key, run_counts, run_step
+from suq_jax.optimization.streaming.batches import Batch, Counts, StageData, as_batches
 from suq_jax.optimization.streaming.drop_rates import check_drop_rate
-from suq_jax.optimization.streaming.streams import GRADIENTS, Inputs, Moments
+from suq_jax.optimization.streaming.streams import GRADIENTS, Inputs, Moments, StreamModel
 from suq_jax.optimization.streaming.windows import Estimates, Sums, no_estimates, stage_sums, window_estimates
+from suq_jax.submodels.numerics import backend
 
 
 class Latest(NamedTuple):
-    stage: jax.Array
+    stage: Int[jax.Array, ""]
     moments: dict[str, Moments]
-    origin: jax.Array
+    origin: Float[jax.Array, " candidates"]
     """Each candidate's first mean. Sums are taken about it, so that float32 keeps the variances."""
-    in_step: jax.Array
+    in_step: Bool[jax.Array, "candidates candidates"]
     """By pair: whether the two have always had equally many replications."""
     estimates: Estimates
-    health: jax.Array
+    failure: Float[jax.Array, ""]
     """0, or NaN once a datum or an output has not been finite."""
 
 
@@ -53,10 +62,10 @@ class MovingAverage:
         max_stages: The room in the state.
     """
 
-    simulator: Any
-    submodels: Mapping[str, Any]
+    simulator: SimulatorFunction
+    submodels: Mapping[str, StreamModel]
     _: dataclasses.KW_ONLY
-    candidates: Any
+    candidates: Candidates
     kpi: str | None = None
     drop_rate: float = 0.2
     replications: int = 10
@@ -75,7 +84,7 @@ class MovingAverage:
         gradient = check_choice("gradient", self.gradient or default, GRADIENTS)
         if gradient != "pathwise":
             check_split(self.simulator, f"gradient={gradient!r}")
-        if gradient == "regression" and self.simulator.dependent:
+        if gradient == "regression" and isinstance(self.simulator, DrawAndCost) and self.simulator.dependent:
             raise SuqError('Regression needs inputs that are free of the decision. Use gradient="likelihood_ratio".')
         candidates, count = stacked_candidates(self.candidates, 1)
         settled = {"gradient": gradient, "candidates": candidates, "_count": count, "_inputs": Inputs(self.submodels)}
@@ -83,17 +92,27 @@ class MovingAverage:
             object.__setattr__(self, name, value)
 
     def init(self) -> AverageState:
-        count, inputs = self._count, self._inputs
-        moments, zeros = inputs.first_moments(), jnp.zeros(count)
-        outputs, clues = zeros[:, None], jnp.zeros((count, 1, inputs.size))
-        row = jax.eval_shape(stage_sums, outputs, clues, zeros, zeros, jnp.zeros(len(moments)))
+        count = self._count
+        inputs = self._inputs
+        moments = inputs.first_moments()
+        zeros = jnp.zeros(count)
+        outputs = zeros[:, None]
+        terms = jnp.zeros((count, 1, inputs.size))
+        row = jax.eval_shape(stage_sums, outputs, terms, zeros, zeros, jnp.zeros(len(moments)))
         # The spare row takes the writes of a procedure that has finished.
         history = jax.tree.map(lambda leaf: jnp.zeros((self.max_stages + 2, *leaf.shape)), row)
-        in_step, estimates = jnp.ones((count, count), bool), no_estimates(count, inputs)
+        in_step = jnp.ones((count, count), bool)
+        estimates = no_estimates(count, inputs)
         return AverageState(history, Latest(jnp.zeros((), int), moments, zeros, in_step, estimates, jnp.zeros(())))
 
     def step(
-        self, key: KeyLike, state: AverageState, data: Any, counts: Any = None, *, replications: Any = None
+        self,
+        key: KeyLike,
+        state: AverageState,
+        data: StageData,
+        counts: Counts = None,
+        *,
+        replications: int | Sequence[int] | backend.Array | None = None,
     ) -> tuple[AverageState, Estimates]:
         """Take in `data`, a dict of rows of which the first `counts` are real, and simulate.
 
@@ -103,46 +122,60 @@ class MovingAverage:
         message = f"The state has room for {self.max_stages} stages. Raise `max_stages`."
         require(state.latest.stage < self.max_stages, message, None)
         arguments = as_key(key), state, as_batches(data, counts, self._inputs.streams), self._runs(replications)
-        state = run_step(self._advance, lambda state: state.latest.health, *arguments)
+        state = run_step(self._advance, lambda state: state.latest.failure, *arguments)
         return state, state.latest.estimates
 
-    def _runs(self, replications: Any) -> jax.Array:
+    def _runs(self, replications: int | Sequence[int] | backend.Array | None) -> Float[jax.Array, " candidates"]:
         """Replications by candidate, as floats."""
         runs = jnp.zeros(self._count) + jnp.asarray(self.replications if replications is None else replications)
         message = f"A stage's `replications` must be whole numbers from 0 to the estimator's {self.replications}."
         return require((runs >= 0) & (runs <= self.replications) & (runs % 1 == 0), message, runs)
 
-    def _first_kept(self, stage: Any) -> jax.Array:
+    def _first_kept(self, stage: Int[jax.Array, "..."]) -> jax.Array:
         """The row of the history that is taken away from row `stage`."""
         dropped = jnp.floor(self.drop_rate * stage * (1 + 1e-6)).astype(int)  # 0.29 * 100 is a hair below 29.
         return jnp.clip(dropped, 0, jnp.maximum(stage - 1, 0))
 
-    def _advance(self, key: jax.Array, state: AverageState, batches: dict[str, Batch], runs: jax.Array) -> AverageState:
-        history, latest, inputs = state.history, state.latest, self._inputs
+    def _advance(
+        self, key: jax.Array, state: AverageState, batches: dict[str, Batch], runs: Float[jax.Array, " candidates"]
+    ) -> AverageState:
+        history = state.history
+        latest = state.latest
+        inputs = self._inputs
         moments = inputs.absorb(latest.moments, batches)
         # Stages must be independent even if the caller gives each the same key.
-        key, parameters = jax.random.fold_in(key, latest.stage), inputs.parameters(moments)
+        key = jax.random.fold_in(key, latest.stage)
+        parameters = inputs.parameters(moments)
 
         def replicate(index: jax.Array, replication: jax.Array) -> tuple[jax.Array, jax.Array]:
             own = replication_key(key, index, replication, self.common_numbers)
             decision = candidate_at(self.candidates, index)
-            return inputs.output_and_clue(self.simulator, self.kpi, str(self.gradient), own, parameters, decision)
+            return inputs.output_and_term(self.simulator, self.kpi, str(self.gradient), own, parameters, decision)
 
-        outputs, clues = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)
+        outputs, terms = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)
         before = jax.tree.map(lambda leaf: leaf[latest.stage], history)
         origin = jnp.where(before.runs > 0, latest.origin, outputs.sum(axis=1) / jnp.maximum(runs, 1))
         observations = jnp.stack([moments[name].rows for name in inputs.streams])
         centred = jnp.where(jnp.arange(self.replications) < runs[:, None], outputs - origin[:, None], 0)
-        totals = jax.tree.map(jnp.add, before, stage_sums(centred, clues, runs, before.runs, observations))
-        totals, stage = totals._replace(observations=observations), latest.stage + 1
+        totals = jax.tree.map(jnp.add, before, stage_sums(centred, terms, runs, before.runs, observations))
+        totals = totals._replace(observations=observations)
+        stage = latest.stage + 1
         history = jax.tree.map(lambda rows, row: rows.at[stage].set(row), history, totals)
 
         in_step = latest.in_step & (runs[:, None] == runs)
         paired = in_step if self.common_numbers else jnp.eye(self._count, dtype=bool)
         dropped = jax.tree.map(lambda leaf: leaf[self._first_kept(stage)], history)
-        options: dict[str, Any] = {"inputs": inputs, "gradient": self.gradient, "origin": origin, "paired": paired}
-        estimates = window_estimates(totals, dropped, moments, latest.estimates, **options)
-        is_sound = jnp.isfinite(jnp.concatenate([parameters, totals.outputs, totals.clues.ravel(), runs])).all()
-        health = jnp.where(is_sound & (stage <= self.max_stages), latest.health, jnp.nan)
-        estimates = estimates._replace(means=estimates.means + health)
-        return AverageState(history, Latest(stage, moments, origin, in_step, estimates, health))
+        estimates = window_estimates(
+            totals,
+            dropped,
+            moments,
+            latest.estimates,
+            inputs=inputs,
+            gradient=str(self.gradient),
+            origin=origin,
+            paired=paired,
+        )
+        is_sound = jnp.isfinite(jnp.concatenate([parameters, totals.outputs, totals.terms.ravel(), runs])).all()
+        failure = jnp.where(is_sound & (stage <= self.max_stages), latest.failure, jnp.nan)
+        estimates = estimates._replace(means=estimates.means + failure)
+        return AverageState(history, Latest(stage, moments, origin, in_step, estimates, failure))

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, warn
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import take
-from suq_jax.optimization.problems import log_density
+from suq_jax.core.types import Decision, Instance
+from suq_jax.optimization.problems import Drawn, log_density
 from suq_jax.optimization.streaming.batches import Batch
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.sources import draw_submodels
@@ -26,7 +28,9 @@ class Particles:
         drawn = draw_submodels(submodels, as_key(key), check_count("particles", count, 2))
         if not drawn.sources:
             raise SuqError("Every submodel is Fixed, so there is nothing for the data to update.")
-        self.sources, self.counts, self.dependent = drawn.sources, drawn.counts, dependent
+        self.sources = drawn.sources
+        self.counts = drawn.counts
+        self.dependent = dependent
         self.known = {name: draws.estimate for name, draws in drawn.draws.items() if draws.instances is None}
         self.instances = {name: draws.instances for name, draws in drawn.draws.items() if name not in self.known}
         for name in dependent:
@@ -40,7 +44,7 @@ class Particles:
         even = {source: jnp.zeros(count) - math.log(count) for source, count in self.counts.items()}
         return jax.lax.optimization_barrier(even)
 
-    def log_likelihoods(self, batches: Mapping[str, Batch], decision: Any) -> BySource:
+    def log_likelihoods(self, batches: Mapping[str, Batch], decision: Decision) -> BySource:
         totals = {source: jnp.zeros(count) for source, count in self.counts.items()}
         for source, members in self.sources.items():
             for name in (member for member in members if member in batches):
@@ -55,7 +59,7 @@ class Particles:
             for (source, size), one in zip(self.counts.items(), jax.random.split(key, len(self.counts)), strict=True)
         }
 
-    def at(self, indices: BySource) -> dict[str, Any]:
+    def at(self, indices: BySource) -> dict[str, Instance]:
         """The uncertain models at one index, or an array of them, for each source."""
         return {
             name: take(jax.tree.map(jnp.asarray, self.instances[name]), indices[source])
@@ -63,7 +67,7 @@ class Particles:
             for name in members
         }
 
-    def log_predictive(self, log_weights: BySource, inputs: Any, decision: Any) -> jax.Array:
+    def log_predictive(self, log_weights: BySource, inputs: Drawn, decision: Decision) -> jax.Array:
         """The log of the inputs' posterior mean density, less the terms that are free of the decision."""
         fixed = {name: model for name, model in self.known.items() if name in self.dependent}
         total = log_density(fixed, inputs, decision, self.dependent)
@@ -72,7 +76,7 @@ class Particles:
                 total += logsumexp(log_weights[source] + self._log_densities(members, inputs, decision))
         return total
 
-    def _log_densities(self, names: Collection[str], inputs: Any, decision: Any) -> jax.Array:
+    def _log_densities(self, names: Collection[str], inputs: Drawn, decision: Decision) -> jax.Array:
         stacked = {name: self.instances[name] for name in names}
         return jax.vmap(lambda models: log_density(models, inputs, decision, self.dependent))(stacked)
 
@@ -87,7 +91,7 @@ def effective_size(weights: jax.Array) -> jax.Array:
     return 1 / (weights**2).sum(axis=-1)
 
 
-def warn_if_collapsed(effective: Any, least: float) -> None:
+def warn_if_collapsed(effective: Float[jax.Array, ""], least: float) -> None:
     """Under a transformation nothing can be said, and the caller must watch `effective_particles`."""
     if not isinstance(effective, jax.core.Tracer) and float(effective) < least:
         warn(

@@ -4,14 +4,17 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
-from suq_jax.optimization.problems import draw_inputs, log_density, pick, traced_outputs
+from suq_jax.core.types import Data, Decision, Instance, SimulatorFunction
+from suq_jax.optimization.problems import DrawAndCost, draw_inputs, log_density, pick, traced_outputs
 from suq_jax.optimization.streaming.batches import Batch, as_batches
 from suq_jax.submodels.given import Fixed
 from suq_jax.submodels.inputs import distributions, families
@@ -21,6 +24,8 @@ from suq_jax.submodels.resampling.schemes import Rows
 GRADIENTS = ("pathwise", "likelihood_ratio", "regression")
 FEW_ROWS = 8
 """Fewer data may lie close together by chance."""
+RESOLUTION = 100
+"""A variance must be this many times the rounding error of the raw second moment that it is taken from."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,16 +36,19 @@ class Stream:
     `shape` is that of a larger row. So an exponential is `Stream(lambda mean: ExponentialDistribution(1 / mean))`.
     """
 
-    build: Callable[[jax.Array], Any]
+    build: Callable[[jax.Array], Instance]
     statistic: Callable[[jax.Array], jax.Array] = jnp.asarray
     shape: tuple[int, ...] = ()
+
+
+StreamModel: TypeAlias = Stream | families.Exponential | families.Normal | families.LogNormal | Bootstrap | Fixed
 
 
 def _mean_and_std(moments: jax.Array) -> tuple[jax.Array, jax.Array]:
     return moments[0], jnp.sqrt(moments[1] - moments[0] ** 2)
 
 
-FAMILIES = {
+FAMILIES: dict[type, Stream] = {
     families.Exponential: Stream(lambda mean: distributions.ExponentialDistribution(1 / mean)),
     families.Normal: Stream(
         lambda moments: distributions.NormalDistribution(*_mean_and_std(moments)), lambda x: jnp.stack([x, x * x])
@@ -55,39 +63,43 @@ FAMILIES = {
 class Moments(NamedTuple):
     """Of one stream's flattened statistic."""
 
-    rows: jax.Array
-    mean: jax.Array
-    scatter: jax.Array
+    rows: Float[jax.Array, ""]
+    mean: Float[jax.Array, " entries"]
+    scatter: Float[jax.Array, "entries entries"]
 
     @property
-    def covariance(self) -> jax.Array:
+    def covariance(self) -> Float[jax.Array, "entries entries"]:
         return self.scatter / jnp.maximum(self.rows - 1, 1)
 
 
-def _rows(name: str, bootstrap: Bootstrap) -> Any:
+def _rows(name: str, bootstrap: Bootstrap) -> Data:
     if bootstrap.group is not None or not isinstance(bootstrap.scheme, Rows | None):
         raise SuqError(f"Streams must be independent, row by row, so {name!r} can have no `group` or `scheme`.")
     return bootstrap.data
 
 
+def _as_stream(name: str, submodel: object) -> Stream:
+    model = submodel.learner if isinstance(submodel, Bootstrap) else submodel
+    stream = FAMILIES.get(type(model), model)
+    if not isinstance(stream, Stream):
+        raise SuqError(
+            f"Submodel {name!r} is a {type(stream).__name__}. This method estimates parameters as running means: "
+            "give Exponential(), Normal() or LogNormal(), alone or in a Bootstrap; a Stream; or Fixed."
+        )
+    return stream
+
+
 class Inputs:
     """A simulator's streams and known models. The streams' parameters lie end to end in one vector."""
 
-    def __init__(self, submodels: Any) -> None:
+    def __init__(self, submodels: Mapping[str, StreamModel]) -> None:
         if not isinstance(submodels, Mapping):
             raise SuqError(f"`submodels` must be a dict from names to streams, not {type(submodels).__name__}.")
         self.known = {name: model.value for name, model in submodels.items() if isinstance(model, Fixed)}
         self._earlier = {name: _rows(name, m) for name, m in submodels.items() if isinstance(m, Bootstrap)}
-        given = {n: m.learner if n in self._earlier else m for n, m in submodels.items() if n not in self.known}
-        self.streams: dict[str, Any] = {name: FAMILIES.get(type(model), model) for name, model in given.items()}
+        self.streams = {name: _as_stream(name, model) for name, model in submodels.items() if name not in self.known}
         if not self.streams:
             raise SuqError("Every submodel is Fixed, so no data can stream in. Use `kn`.")
-        for name, one in self.streams.items():
-            if not isinstance(one, Stream):
-                raise SuqError(
-                    f"Submodel {name!r} is a {type(one).__name__}. This method estimates parameters as running means: "
-                    "give Exponential(), Normal() or LogNormal(), alone or in a Bootstrap; a Stream; or Fixed."
-                )
         self.shapes = {n: jax.eval_shape(s.statistic, jnp.ones(s.shape)).shape for n, s in self.streams.items()}
         ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
         self.places = dict(zip(self.streams, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
@@ -104,7 +116,8 @@ class Inputs:
         for name, batch in batches.items():
             if (shape := jnp.shape(batch.rows)[1:]) != self.streams[name].shape:
                 raise SuqError(f"A row of {name!r} has shape {shape}, but its Stream's is {self.streams[name].shape}.")
-            old, values = moments[name], self._statistics(name, batch.rows)
+            old = moments[name]
+            values = self._statistics(name, batch.rows)
             count = old.rows + batch.weights.sum()
             mean = old.mean + batch.total(values - old.mean) / jnp.maximum(count, 1)
             own = batch.total(values) / jnp.maximum(batch.weights.sum(), 1)
@@ -114,23 +127,37 @@ class Inputs:
             )
         return moments
 
-    def parameters(self, moments: Mapping[str, Moments]) -> jax.Array:
+    def parameters(self, moments: Mapping[str, Moments]) -> Float[jax.Array, " parameters"]:
         """NaN for a stream whose data cannot give its parameter."""
         return jnp.concatenate([self._parameter(name, moments[name]) for name in self.streams])
 
-    def instances(self, parameters: jax.Array) -> dict[str, Any]:
+    def instances(self, parameters: Float[jax.Array, " parameters"]) -> dict[str, Instance]:
         return {n: s.build(parameters[self.places[n]].reshape(self.shapes[n])) for n, s in self.streams.items()}
 
-    def output(self, simulator: Any, kpi: str | None, key: jax.Array, parameters: jax.Array, decision: Any) -> Any:
+    def output(
+        self,
+        simulator: SimulatorFunction,
+        kpi: str | None,
+        key: jax.Array,
+        parameters: Float[jax.Array, " parameters"],
+        decision: Decision,
+    ) -> Float[jax.Array, ""]:
         return pick(traced_outputs(simulator, key, self.known | self.instances(parameters), decision=decision), kpi)
 
-    def output_and_clue(
-        self, simulator: Any, kpi: str | None, gradient: str, key: jax.Array, parameters: jax.Array, decision: Any
+    def output_and_term(
+        self,
+        simulator: SimulatorFunction,
+        kpi: str | None,
+        gradient: str,
+        key: jax.Array,
+        parameters: Float[jax.Array, " parameters"],
+        decision: Decision,
     ) -> tuple[jax.Array, jax.Array]:
-        """One replication, and what it tells of the gradient: its derivative, its score, or its inputs' deviation."""
+        """One replication, and its term in the gradient estimator: a derivative, a score or its inputs' deviation."""
         if gradient == "pathwise":
             twice = jax.jacfwd(lambda at: (self.output(simulator, kpi, key, at, decision),) * 2, has_aux=True)
             return twice(parameters)[::-1]
+        assert isinstance(simulator, DrawAndCost)
         inputs = draw_inputs(simulator, key, self.known | self.instances(parameters), decision, self.streams)
         output = pick(traced_outputs(simulator.cost, inputs, decision), kpi)
         if gradient == "regression":
@@ -143,11 +170,11 @@ class Inputs:
         if self.streams[name].build not in (FAMILIES[families.Normal].build, FAMILIES[families.LogNormal].build):
             return require(moments.rows > 0, f"{name!r} needs data in the first stage.", moments.mean)
         mean = require(moments.rows > 1, f"{name!r} needs two different data in the first stage.", moments.mean)
-        # The variance is a difference of raw moments, of which rounding must not take more than a few percent.
-        is_resolved = (moments.rows < FEW_ROWS) | (100 * jnp.finfo(mean.dtype).eps * mean[1] < moments.covariance[0, 0])
+        least_variance = RESOLUTION * jnp.finfo(mean.dtype).eps * mean[1]
+        is_resolved = (moments.rows < FEW_ROWS) | (least_variance < moments.covariance[0, 0])
         message = f"The data of {name!r} vary too little for their size. Subtract their offset, or turn on x64."
         return require(is_resolved, message, mean)
 
-    def _statistics(self, name: str, values: Any) -> jax.Array:
+    def _statistics(self, name: str, values: ArrayLike) -> Float[jax.Array, "rows entries"]:
         rows = jnp.asarray(values, float).reshape(-1, *self.streams[name].shape)
         return jax.vmap(self.streams[name].statistic)(rows).reshape(len(rows), -1).astype(float)

@@ -2,17 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.errors import check_count, check_probability
 from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.optimization.problems import DrawAndCost, check_split, draw_inputs, log_density, pick, traced_outputs
-from suq_jax.optimization.staging import run_step
-from suq_jax.optimization.streaming.batches import Batch, as_batches
+from suq_jax.core.types import Decision, Instance
+from suq_jax.optimization.problems import (
+    DrawAndCost,
+    Drawn,
+    check_split,
+    draw_inputs,
+    log_density,
+    pick,
+    traced_outputs,
+)
+from suq_jax.optimization.programs import run_step
+from suq_jax.optimization.streaming.batches import Batch, Counts, StageData, as_batches
 from suq_jax.optimization.streaming.particles import (
     BySource,
     Particles,
@@ -23,11 +33,16 @@ from suq_jax.optimization.streaming.particles import (
 )
 from suq_jax.submodels.base import Submodel
 
+FEWEST_PARTICLES = 10
+"""An interval needs about so many points, or that fraction of a prior that is itself a coarse grid."""
+LEVEL_ROUNDING = 1e-6
+"""Rounding in the cumulative weights must not pass over a value."""
+
 
 class Runs(NamedTuple):
-    inputs: Any
-    outputs: jax.Array
-    log_mixture: jax.Array
+    inputs: Drawn
+    outputs: Float[jax.Array, " runs"]
+    log_mixture: Float[jax.Array, " runs"]
     """Each run's log density under the even mixture of the instances that made the runs."""
 
 
@@ -36,23 +51,23 @@ class TwoLayerState(NamedTuple):
 
     log_weights: BySource
     runs: Runs
-    stages: jax.Array
+    stages: Int[jax.Array, ""]
     indices: BySource
-    means: jax.Array
-    log_likelihoods: jax.Array
+    means: Float[jax.Array, "window instances"]
+    log_likelihoods: Float[jax.Array, "window instances"]
     """Of the data that arrived after the instance was drawn."""
 
 
 class TwoLayerInfo(NamedTuple):
     """The posterior mean and interval of the KPI's mean, and the effective sample sizes behind them."""
 
-    estimate: jax.Array
-    low: jax.Array
-    high: jax.Array
-    effective_runs: jax.Array
+    estimate: Float[jax.Array, ""]
+    low: Float[jax.Array, ""]
+    high: Float[jax.Array, ""]
+    effective_runs: Float[jax.Array, ""]
     """The inner layer's, for a typical instance. When it falls far, simulate again."""
-    effective_instances: jax.Array
-    effective_particles: jax.Array
+    effective_instances: Float[jax.Array, ""]
+    effective_particles: Float[jax.Array, ""]
 
 
 class TwoLayerSampling:
@@ -75,7 +90,7 @@ class TwoLayerSampling:
         submodels: Mapping[str, Submodel],
         *,
         key: KeyLike,
-        decision: Any = None,
+        decision: Decision = None,
         kpi: str | None = None,
         level: float = 0.9,
         instances: int = 200,
@@ -84,8 +99,11 @@ class TwoLayerSampling:
         particles: int = 8192,
     ) -> None:
         check_split(simulator, "Importance sampling")
-        self._simulator, self._decision, self._kpi = simulator, decision, kpi
-        self._level, self._window = check_probability("level", level), check_count("window", window)
+        self._simulator = simulator
+        self._decision = decision
+        self._kpi = kpi
+        self._level = check_probability("level", level)
+        self._window = check_count("window", window)
         self._instances = check_count("instances", instances, 2)
         self._replications = check_count("replications", replications)
         self._particles = Particles(submodels, key, particles, simulator.dependent)
@@ -94,7 +112,8 @@ class TwoLayerSampling:
         """Make the first runs, under the prior."""
 
         def start(key: jax.Array) -> TwoLayerState:
-            log_weights, (index_key, run_key) = self._particles.prior(), jax.random.split(key)
+            log_weights = self._particles.prior()
+            index_key, run_key = jax.random.split(key)
             indices = self._particles.sample(index_key, log_weights, self._instances)
             runs = self._simulate(run_key, indices)
             row = indices, self._inner(runs, indices)[0], jnp.zeros(self._instances)
@@ -104,29 +123,38 @@ class TwoLayerSampling:
         return run_step(start, lambda state: state.means, as_key(key))
 
     def step(
-        self, key: KeyLike, state: TwoLayerState, data: Any, counts: Any = None, *, simulate: Any = True
+        self,
+        key: KeyLike,
+        state: TwoLayerState,
+        data: StageData,
+        counts: Counts = None,
+        *,
+        simulate: bool | Bool[jax.Array, ""] = True,
     ) -> tuple[TwoLayerState, TwoLayerInfo]:
         """Take in `data`, a dict of rows, of which the first `counts` are real.
 
         With `simulate` false, which may be traced, nothing is run and the latest runs serve again.
         """
-        batches, simulate = as_batches(data, counts, self._particles.instances), jnp.asarray(simulate, bool)
+        batches = as_batches(data, counts, self._particles.instances)
+        simulate = jnp.asarray(simulate, bool)
         state, info = run_step(self._step, lambda result: result[1], as_key(key), state, batches, simulate)
-        # An interval needs about ten points, unless the prior itself is a coarse grid.
-        warn_if_collapsed(info.effective_particles, min(10, min(self._particles.counts.values()) / 10))
+        coarsest = min(self._particles.counts.values())
+        warn_if_collapsed(info.effective_particles, min(FEWEST_PARTICLES, coarsest / FEWEST_PARTICLES))
         return state, info
 
     def _step(
         self, key: jax.Array, state: TwoLayerState, batches: dict[str, Batch], simulate: jax.Array
     ) -> tuple[TwoLayerState, TwoLayerInfo]:
         evidence = self._particles.log_likelihoods(batches, self._decision)
-        log_weights, (index_key, run_key) = updated(state.log_weights, evidence), jax.random.split(key)
+        log_weights = updated(state.log_weights, evidence)
+        index_key, run_key = jax.random.split(key)
         indices = self._particles.sample(index_key, log_weights, self._instances)
         runs = jax.lax.cond(simulate, lambda: self._simulate(run_key, indices), lambda: state.runs)
         means, effective_runs = self._inner(runs, indices)
 
         since = state.log_likelihoods + sum(evidence[source][old] for source, old in state.indices.items())
-        new, old = (indices, means, jnp.zeros_like(means)), (state.indices, state.means, since)
+        new = (indices, means, jnp.zeros_like(means))
+        old = (state.indices, state.means, since)
         rows = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), new, old)
         state = TwoLayerState(log_weights, runs, jnp.minimum(state.stages + 1, self._window), *rows)
 
@@ -134,13 +162,13 @@ class TwoLayerSampling:
         counted = (jnp.arange(self._window) < state.stages) & (state.log_likelihoods.max(axis=1) > -jnp.inf)
         weights = jnp.where(counted[:, None], jax.nn.softmax(state.log_likelihoods), 0).ravel() / counted.sum()
         values, weights = jax.lax.sort_key_val(state.means.ravel(), weights)
-        levels = jnp.array([1 - self._level, 1 + self._level]) / 2 - 1e-6  # Rounding must not pass over a value.
+        levels = jnp.array([1 - self._level, 1 + self._level]) / 2 - LEVEL_ROUNDING
         low, high = values[(jnp.cumsum(weights)[:, None] < levels).sum(axis=0)]
         sizes = effective_runs, effective_size(weights), smallest_effective_size(log_weights)
         return state, TwoLayerInfo((weights * values).sum(), low, high, *sizes)
 
     def _simulate(self, key: jax.Array, indices: BySource) -> Runs:
-        def replicate(key: jax.Array, instances: dict[str, Any]) -> tuple[Any, jax.Array]:
+        def replicate(key: jax.Array, instances: dict[str, Instance]) -> tuple[Drawn, jax.Array]:
             inputs = draw_inputs(self._simulator, key, self._particles.known | instances, self._decision, instances)
             output = pick(traced_outputs(self._simulator.cost, inputs, self._decision), self._kpi)
             return {name: inputs[name] for name in instances}, output
@@ -155,10 +183,8 @@ class TwoLayerSampling:
         sizes = effective_size(weights)
         return (weights * runs.outputs).sum(axis=1), 1 / (1 / sizes).mean()
 
-    def _log_densities(self, inputs: Any, indices: BySource) -> jax.Array:
-        """Of shape (instances, runs)."""
-
-        def density(models: dict[str, Any], inputs: Any) -> jax.Array:
+    def _log_densities(self, inputs: Drawn, indices: BySource) -> Float[jax.Array, "instances runs"]:
+        def density(models: dict[str, Instance], inputs: Drawn) -> jax.Array:
             return log_density(models, inputs, self._decision, self._simulator.dependent)
 
         return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(self._particles.at(indices), inputs)

@@ -1,9 +1,10 @@
 """From running totals to the estimates of a window of stages, at a cost that does not grow with its length."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from suq_jax.optimization.streaming.streams import Inputs, Moments
 from suq_jax.submodels.numerics.backend import matmul
@@ -12,34 +13,35 @@ from suq_jax.submodels.numerics.backend import matmul
 class Sums(NamedTuple):
     """Over replications, by candidate. A stage has m runs, which bring the total to M, and N data of a stream."""
 
-    runs: jax.Array
-    outputs: jax.Array
-    products: jax.Array
+    runs: Float[jax.Array, " candidates"]
+    outputs: Float[jax.Array, " candidates"]
+    products: Float[jax.Array, "candidates candidates"]
     """Of two candidates' outputs."""
-    clues: jax.Array
-    clue_outputs: jax.Array
-    clue_products: jax.Array
-    per_datum: jax.Array
+    terms: Float[jax.Array, "candidates parameters"]
+    """Of the gradient estimator: derivatives, scores or regressors."""
+    term_outputs: Float[jax.Array, "candidates parameters"]
+    term_products: Float[jax.Array, "candidates parameters parameters"]
+    per_datum: Float[jax.Array, "candidates streams"]
     """m / N."""
-    per_root: jax.Array
+    per_root: Float[jax.Array, "candidates streams"]
     """m / sqrt(N)."""
-    squares_per_datum: jax.Array
+    squares_per_datum: Float[jax.Array, "candidates streams"]
     """The growth of M^2, over N."""
-    observations: jax.Array
+    observations: Float[jax.Array, " streams"]
     """N itself."""
 
 
 class Estimates(NamedTuple):
     """By candidate, and in dicts by stream. What needs more outputs than there have been is NaN."""
 
-    means: jax.Array
-    covariance: jax.Array
+    means: Float[jax.Array, " candidates"]
+    covariance: Float[jax.Array, "candidates candidates"]
     """Of `means`, from both the input data and the simulation."""
-    variances: jax.Array
+    variances: Float[jax.Array, " candidates"]
     """Of one replication."""
     gradients: dict[str, jax.Array]
     """Of the means in a stream's flattened parameter."""
-    window: jax.Array
+    window: Float[jax.Array, " candidates"]
     """The outputs that each mean averages."""
     input_scales: dict[str, jax.Array]
     """The average of 1 / sqrt(N) over those outputs."""
@@ -52,16 +54,22 @@ def no_estimates(count: int, inputs: Inputs) -> Estimates:
     return Estimates(unknown, unknown[:, None] * unknown, unknown, gradients, jnp.zeros(count), scales)
 
 
-def stage_sums(outputs: Any, clues: Any, runs: Any, earlier_runs: Any, observations: Any) -> Sums:
-    """From outputs of shape (candidates, width) and clues of shape (candidates, width, parameters), padded by zeros."""
+def stage_sums(
+    outputs: Float[jax.Array, "candidates width"],
+    terms: Float[jax.Array, "candidates width parameters"],
+    runs: Float[jax.Array, " candidates"],
+    earlier_runs: Float[jax.Array, " candidates"],
+    observations: Float[jax.Array, " streams"],
+) -> Sums:
+    """Zeros pad `outputs` and `terms` beyond a candidate's `runs`."""
     per_datum = runs[:, None] / observations
     return Sums(
         runs=runs,
         outputs=outputs.sum(axis=1),
         products=matmul(outputs, outputs.T),
-        clues=clues.sum(axis=1),
-        clue_outputs=(clues * outputs[..., None]).sum(axis=1),
-        clue_products=matmul(clues.swapaxes(1, 2), clues),
+        terms=terms.sum(axis=1),
+        term_outputs=(terms * outputs[..., None]).sum(axis=1),
+        term_products=matmul(terms.swapaxes(1, 2), terms),
         per_datum=per_datum,
         per_root=runs[:, None] / jnp.sqrt(observations),
         squares_per_datum=(2 * earlier_runs + runs)[:, None] * per_datum,
@@ -76,9 +84,9 @@ def window_estimates(
     previous: Estimates,
     *,
     inputs: Inputs,
-    gradient: Any,
-    origin: Any,
-    paired: Any,
+    gradient: str,
+    origin: Float[jax.Array, " candidates"],
+    paired: Bool[jax.Array, "candidates candidates"],
 ) -> Estimates:
     """A candidate with too few outputs in the window keeps its `previous` estimates.
 
@@ -87,7 +95,8 @@ def window_estimates(
     """
     window: Sums = jax.tree.map(jnp.subtract, totals, dropped)
     runs = window.runs
-    has_two, means = runs > 1, window.outputs / runs
+    has_two = runs > 1
+    means = window.outputs / runs
     covariances = (window.products - runs[:, None] * means[:, None] * means) / (runs[:, None] - 1)
     variances = jnp.where(has_two, jnp.maximum(jnp.diag(covariances), 0), previous.variances)
     slopes = _gradients(window, gradient)
@@ -110,15 +119,15 @@ def window_estimates(
     )
 
 
-def _gradients(window: Sums, gradient: str) -> jax.Array:
+def _gradients(window: Sums, gradient: str) -> Float[jax.Array, "candidates parameters"]:
     runs = jnp.maximum(window.runs, 2)[:, None]
-    means = window.clues / runs
+    means = window.terms / runs
     if gradient == "pathwise":
         return means
-    with_output = window.clue_outputs - means * window.outputs[:, None]
+    with_output = window.term_outputs - means * window.outputs[:, None]
     if gradient == "likelihood_ratio":
         return with_output / (runs - 1)
-    scatter = window.clue_products - means[:, :, None] * window.clues[:, None]
+    scatter = window.term_products - means[:, :, None] * window.terms[:, None]
     # In units of each regressor's spread, a regressor that is merely small is not mistaken for a redundant one.
     squares = jnp.diagonal(scatter, axis1=1, axis2=2)
     units = jnp.where(squares > 0, jax.lax.rsqrt(squares), 0)

@@ -10,7 +10,7 @@ from suq_jax.report.document.markup import Content, element, folded, prose, sect
 from suq_jax.report.findings import largest_source, share_table
 from suq_jax.report.pages import plain
 from suq_jax.report.plots import optimization as plots
-from suq_jax.report.plots.study import plot_attribution
+from suq_jax.report.plots.study import plot_shares
 from suq_jax.report.wording import confidence, ranked
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def solution_page(solution: "Solution") -> Page:
 
 def selection_page(selection: "Selection") -> Page:
     figures = [figure(partial(plots.plot_candidates, selection), "Each candidate's last estimate, and its runs.")]
-    if selection.trace and selection.stages:
+    if selection.stages:
         figures.append(figure(partial(plots.plot_elimination, selection), "Each candidate's estimate by stage."))
     return Page(
         title="Which candidate is best?",
@@ -78,7 +78,7 @@ def comparison_page(comparison: "Comparison") -> Page:
             lead = "The largest source of uncertainty in the gaps is"
             drivers = [element("p", largest_source(lead, shares)), share_table(shares, level)]
             caption = "Where the uncertainty in the gaps comes from. An error that moves all alike counts for nothing."
-            figures.append(figure(partial(plot_attribution, comparison, level), caption))
+            figures.append(figure(partial(plot_shares, shares, level), caption))
         else:
             drivers = element("p", "The gaps are the same in every run.")
     pairs = folded("The difference of every pair", plain.frame_table(comparison.differences))

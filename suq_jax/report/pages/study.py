@@ -1,8 +1,8 @@
 """The report of a `Result`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import pandas as pd
@@ -98,35 +98,42 @@ def _details(findings: Findings, epochs: Labels | None, heading: int) -> list[El
 
 
 def _figures(findings: Findings, epochs: Labels | None) -> Iterator[Element]:
-    result, level, kpi = findings.result, findings.level, findings.kpi
-    marks: dict[str, Any] = {"kpi": kpi, "observed": findings.observed, "observed_as": findings.observed_as}
+    result = findings.result
+    level = findings.level
+    kpi = findings.kpi
+
+    def beside_observed(plot: Callable[..., object]) -> partial[object]:
+        return partial(plot, result, level, kpi=kpi, observed=findings.observed, observed_as=findings.observed_as)
+
     if result.states:
         caption = "The forecast for each epoch. Its interval is for the mean, so single observations scatter beyond it."
-        yield figure(partial(plots.plot_forecasts, result, level, epochs=epochs, **marks), caption, wide=True)
+        yield figure(partial(beside_observed(plots.plot_forecasts), epochs=epochs), caption, wide=True)
     elif findings.varies:
         caption = (
             "The top bar is the answer. The bottom one takes the fitted submodels for true. The histogram shows the "
             "mean under each plausible set of submodels, noise included."
         )
-        yield figure(partial(plots.plot_intervals, result, level, **marks), caption)
+        yield figure(beside_observed(plots.plot_intervals), caption)
     if isinstance(findings.shares, str):
         return
     split = isinstance(findings.member_shares, pd.DataFrame)
-    options: dict[str, Any] = {"kpi": kpi, "within_groups": split}
     if 1 < (result.states or 0) <= MOST_STATES:
-        draw = partial(plots.plot_epoch_attribution, result, epochs=epochs, **options)
+        draw = partial(plots.plot_epoch_attribution, result, epochs=epochs, kpi=kpi, within_groups=split)
         yield figure(draw, "Where the uncertainty comes from in each epoch.", wide=True)
     caption = (
-        f"Where the uncertainty comes from{', with groups split' * split}. Interaction is what submodels do only in "
-        "combination. Noise is chance in the simulation, which more runs remove."
+        f"Where the uncertainty comes from{', with groups split' if split else ''}. Interaction is what submodels do "
+        "only in combination. Noise is chance in the simulation, which more runs remove."
     )
-    yield figure(partial(plots.plot_attribution, result, level, aggregate=findings.aggregate, **options), caption)
+    yield figure(
+        partial(plots.plot_attribution, result, level, aggregate=findings.aggregate, kpi=kpi, within_groups=split),
+        caption,
+    )
     if findings.plan is not None:
         yield figure(partial(plots.plot_more_data, findings.plan), _MORE_DATA)
 
 
-def _settings(result: "Result", level: float) -> dict[str, Any]:
-    settings: dict[str, Any] = {"Interval": f"{confidence(level)}, calibrated", "Attribution": "variance components"}
+def _settings(result: "Result", level: float) -> dict[str, object]:
+    settings: dict[str, object] = {"Interval": f"{confidence(level)}, calibrated", "Attribution": "variance components"}
     if result.states:
         settings["Epochs"] = f"{result.states:,}"
     settings["Configurations"] = f"{result.means(kpi=result.kpis[0]).shape[-1]:,}"

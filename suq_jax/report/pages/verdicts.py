@@ -30,7 +30,8 @@ def findings_table(result: "Validation | Monitoring") -> list[Element]:
 
 
 def _listed(result: "Validation | Monitoring", rows: pd.DataFrame) -> Element:
-    header, cells = ["KPI", "Finding", "p\N{NON-BREAKING HYPHEN}value"], []
+    header = ["KPI", "Finding", "p\N{NON-BREAKING HYPHEN}value"]
+    cells = []
     for row in rows.itertuples():
         finding: list[Content] = [element("strong", row.finding) if row.rejected else row.finding]
         if row.rejected and hasattr(result, "label"):

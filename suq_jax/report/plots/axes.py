@@ -13,12 +13,24 @@ from suq_jax.core.errors import SuqError
 from suq_jax.report.wording import Labels, epoch_names
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
+SKY = "#56B4E9"
+PURPLE = "#CC79A7"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
-DARK, GREY, PALE = "#444444", "#999999", "#DDDDDD"
+DARK = "#444444"
+GREY = "#999999"
+PALE = "#DDDDDD"
 
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _LETTER_INCHES = 0.075
+_HANDLE_INCHES = 0.42
+"""Of a legend entry's line or marker, with its padding."""
+_SMALL_TEXT = 0.85
+_LINE_SPACING = 1.5
+_POINTS_PER_INCH = 72
 _LEGEND: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": "small"}
 _LEGEND |= {"borderaxespad": 0.2, "borderpad": 0.1, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
 
@@ -38,7 +50,8 @@ def plain(name: object, longest: int = 24) -> str:
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
     # Dollars would start a formula, and a legend skips labels that start with an underscore.
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def series(index: int, name: object, points: int) -> dict[str, Any]:
@@ -52,7 +65,7 @@ def series(index: int, name: object, points: int) -> dict[str, Any]:
 def legend_above(ax: Axes) -> None:
     """Clear of the data, in as few rows as fit."""
     handles, labels = ax.get_legend_handles_labels()
-    widths = [0.42 + 0.85 * _LETTER_INCHES * len(label) for label in labels]
+    widths = [_HANDLE_INCHES + _SMALL_TEXT * _LETTER_INCHES * len(label) for label in labels]
     for rows in range(1, len(labels) + 1):
         columns = np.array_split(widths, -(-len(labels) // rows))
         if sum(column.max() for column in columns) <= _width(ax):
@@ -60,7 +73,8 @@ def legend_above(ax: Axes) -> None:
     legend = ax.legend(handles, labels, ncols=len(columns), **_LEGEND)
     # A title moves up for an inset, but not for a legend. So an empty inset takes up the legend's place.
     inches_above = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, BboxTransformTo(ax.bbox))
-    height = 1.5 * rows * legend.get_texts()[0].get_fontproperties().get_size_in_points() / 72
+    points = legend.get_texts()[0].get_fontproperties().get_size_in_points()
+    height = _LINE_SPACING * rows * points / _POINTS_PER_INCH
     ax.inset_axes((0, 0, 1, height), transform=inches_above, in_layout=False).set_axis_off()
 
 
@@ -90,10 +104,9 @@ def shown_of(shown: int, count: int) -> str:
     return f" ({shown} of {count} shown)" if shown < count else ""
 
 
-def check_kind(value: object, kind: str | tuple[str, ...], origin: str) -> None:
+def check_kind(value: object, kind: str, origin: str) -> None:
     """By the names of `value`'s classes: results import this package, so it cannot import them."""
-    kinds = {kind} if isinstance(kind, str) else set(kind)
-    if kinds.isdisjoint(cls.__name__ for cls in type(value).__mro__):
+    if kind not in [cls.__name__ for cls in type(value).__mro__]:
         raise SuqError(f"This plot draws what {origin} returns, not {type(value).__name__}.")
 
 

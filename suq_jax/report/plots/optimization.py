@@ -1,6 +1,6 @@
 """Plots of a search for a decision. Each draws on `ax`, or else on a new figure, and returns the Axes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -27,7 +27,8 @@ def plot_trace(solution: "Solution", *, show: str = "value", ax: Axes | None = N
     Among candidates it is each one's objective, with a bar of two standard errors to either side.
     """
     axes.check_kind(solution, "Solution", "`minimize` or `BayesianSGD.run`")
-    trace, show = solution.trace, check_choice("show", show, ("value", "decision"))
+    trace = solution.trace
+    show = check_choice("show", show, ("value", "decision"))
     if trace.index.name == "candidate" and show == "decision":
         raise SuqError("Candidates are all run at once, so the decision has no path. Leave out `show`.")
     stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution.decision)
@@ -44,7 +45,7 @@ def plot_trace(solution: "Solution", *, show: str = "value", ax: Axes | None = N
     else:
         for index, (name, final) in enumerate(chosen.items()):
             ax.plot(trace[name], **axes.series(index, name, len(trace)))
-            ax.axhline(final, color=axes.GREY, linestyle=":", linewidth=1, label="_" * bool(index) + "final")
+            ax.axhline(final, color=axes.GREY, linestyle=":", linewidth=1, label="_final" if index else "final")
     axes.legend_above(ax)
     return ax
 
@@ -148,9 +149,11 @@ def _check_selection(selection: "Selection") -> None:
         raise SuqError("These are several selections. Take one, with `jax.tree.map(lambda x: x[0], selections)`.")
 
 
-def _draw_candidates(ax: Axes, solution: "Solution", chosen: dict[str, Any]) -> None:
+def _draw_candidates(ax: Axes, solution: "Solution", chosen: dict[str, np.generic]) -> None:
     trace = solution.trace
-    decisions, values, margins = trace[list(chosen)], trace["value"].to_numpy(), 2 * trace["error"].to_numpy()
+    decisions = trace[list(chosen)]
+    values = trace["value"].to_numpy()
+    margins = 2 * trace["error"].to_numpy()
     places = trace.index.to_numpy()
     if len(chosen) == 1 and decisions.dtypes.iloc[0].kind in "iuf":
         places = decisions.to_numpy()[:, 0]

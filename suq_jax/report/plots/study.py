@@ -1,13 +1,17 @@
 """Plots of a `Result`. Each draws on `ax`, or else on a new figure, and returns the Axes."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.transforms import Transform
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.formatting import format_alike
+from suq_jax.core.keys import KeyLike
 from suq_jax.report.findings import Findings
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.plots import axes
@@ -16,7 +20,6 @@ from suq_jax.report.wording import Labels, confidence, leading, percent
 if TYPE_CHECKING:
     from suq_jax.analysis.planning import Plan
     from suq_jax.analysis.result import Result
-    from suq_jax.optimization.comparison import Comparison
 
 _METHODS = {
     "calibrated": ("All uncertainty (calibrated)", axes.BLUE),
@@ -27,6 +30,20 @@ _MOST_BINS = 40
 _MOST_BARS = 12
 _MOST_SEPARATE_EPOCHS = 48
 _ORIGIN = "`quantify`, `analyze` or `load`"
+
+
+class AttributionOptions(TypedDict, total=False):
+    """The keywords of `Result.attribution`, but for `aggregate`."""
+
+    method: str
+    kpi: str | None
+    within_groups: bool
+    trees: int
+    key: KeyLike
+
+
+class AggregateOptions(AttributionOptions, total=False):
+    aggregate: str | Sequence[float] | np.ndarray | None
 
 
 def plot_intervals(
@@ -47,16 +64,19 @@ def plot_intervals(
         observed_as: What to call that value, such as "true" or "target".
     """
     axes.check_kind(result, "Result", _ORIGIN)
-    means, at = np.atleast_2d(result.means(kpi=kpi)), _state(result, state)
+    means = np.atleast_2d(result.means(kpi=kpi))
+    at = _state(result, state)
     intervals = {method: result.interval(level, method=method, kpi=kpi) for method in _METHODS}
     marks = observed_values(result, observed, kpi)
     ax = axes.axes_or_new(ax)
 
     # Measured from the smallest, means that differ only in their last digits still fall into bins.
-    origin, bins = means[at].min(), min(_MOST_BINS, round(1.4 * means.shape[1] ** 0.5))
+    origin = means[at].min()
+    bins = min(_MOST_BINS, round(1.4 * means.shape[1] ** 0.5))
     counts, edges = np.histogram(means[at] - origin, bins)
     ax.stairs(counts, origin + edges, fill=True, color=axes.PALE, label="configuration means")
-    tallest, width = counts.max(), np.ravel(intervals["calibrated"].width)[at]
+    tallest = counts.max()
+    width = np.ravel(intervals["calibrated"].width)[at]
     for height, (method, interval) in zip(tallest * np.array([1.85, 1.5, 1.15]), intervals.items(), strict=True):
         name, colour = _METHODS[method]
         estimate, low, high = (np.ravel(end)[at] for end in (interval.estimate, interval.low, interval.high))
@@ -80,19 +100,24 @@ def plot_intervals(
 
 
 def plot_attribution(
-    result: "Result | Comparison", level: float = 0.9, *, ax: Axes | None = None, **options: Any
+    result: "Result", level: float = 0.9, *, ax: Axes | None = None, **options: Unpack[AggregateOptions]
 ) -> Axes:
     """Each source's share of the variance, largest first, with its bounds. Beyond 12, the smallest are added up.
 
     Args:
         options: Those of `Result.attribution`, such as `kpi`, `method` and `within_groups`.
     """
-    axes.check_kind(result, ("Result", "Comparison"), "`quantify`, `analyze`, `load` or `compare`")
+    axes.check_kind(result, "Result", _ORIGIN)
     if options.get("aggregate", "mean") is None:
         raise SuqError("To draw each state's own shares, use `plot_epoch_attribution`.")
-    table, singles = leading(result.attribution(level, **options), _MOST_BARS)
+    return plot_shares(result.attribution(level, **options), level, ax=ax)
+
+
+def plot_shares(shares: pd.DataFrame, level: float, *, ax: Axes | None) -> Axes:
+    table, singles = leading(shares, _MOST_BARS)
     ax = axes.axes_or_new(ax)
-    rows, bounded = np.arange(len(table)), table["low"].notna().to_numpy()
+    rows = np.arange(len(table))
+    bounded = table["low"].notna().to_numpy()
     ax.barh(rows, table["share"], height=0.62, color=[axes.SKY] * singles + [axes.PALE] * (len(table) - singles))
     ax.hlines(rows[bounded], table["low"][bounded], table["high"][bounded], color=axes.DARK, linewidth=1.2)
     ends = table[["share", "high"]].max(axis=1)
@@ -103,7 +128,8 @@ def plot_attribution(
     ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, min(right, 1))
     ax.set_xticks(ticks)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.set(xlim=(0, right), xlabel="Share of variance" + f", {confidence(level)} bounds" * bool(bounded.any()))
+    ax.set_xlim(0, right)
+    ax.set_xlabel(f"Share of variance, {confidence(level)} bounds" if bounded.any() else "Share of variance")
     return ax
 
 
@@ -125,10 +151,12 @@ def plot_forecasts(
         epochs: A label for each state, such as its timestamp.
     """
     count = _count_states(result)
-    interval, marks = result.interval(level, kpi=kpi), observed_values(result, observed, kpi)
+    interval = result.interval(level, kpi=kpi)
+    marks = observed_values(result, observed, kpi)
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, count, epochs)
-    positions, band = np.arange(count), f"{confidence(level)} interval of the mean"
+    positions = np.arange(count)
+    band = f"{confidence(level)} interval of the mean"
     if few := count <= _MOST_SEPARATE_EPOCHS:
         ax.plot(positions, interval.estimate, "o", color=axes.BLUE, markersize=4, label="forecast")
         ax.vlines(positions, interval.low, interval.high, color=axes.SKY, linewidth=3, zorder=1, label=band)
@@ -136,15 +164,15 @@ def plot_forecasts(
         ax.plot(positions, interval.estimate, color=axes.BLUE, linewidth=0.7, label="forecast")
         ax.fill_between(positions, interval.low, interval.high, color=axes.SKY, alpha=0.6, linewidth=0, label=band)
     if marks is not None:
-        look: dict[str, Any] = {"marker": "X", "markersize": 7} if few else {"marker": ".", "markersize": 4}
-        ax.plot(positions, marks, linestyle="", color=axes.VERMILION, mew=0, label=axes.plain(observed_as), **look)
+        marker, size = ("X", 7) if few else (".", 4)
+        ax.plot(positions, marks, marker, markersize=size, color=axes.VERMILION, mew=0, label=axes.plain(observed_as))
     ax.set_ylabel(_kpi_label(result, kpi))
     axes.legend_above(ax)
     return ax
 
 
 def plot_epoch_attribution(
-    result: "Result", *, epochs: Labels | None = None, ax: Axes | None = None, **options: Any
+    result: "Result", *, epochs: Labels | None = None, ax: Axes | None = None, **options: Unpack[AttributionOptions]
 ) -> Axes:
     """Each state's own shares of the variance, stacked. Beyond six sources, the smallest are added up.
 
@@ -164,7 +192,8 @@ def plot_epoch_attribution(
         layers.insert(singles, shares.drop(columns=named).sum(axis=1))
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, count, epochs)
-    colours, bottom = [*axes.COLOURS[: len(layers) - 2], axes.GREY, axes.PALE], np.zeros(count)
+    colours = [*axes.COLOURS[: len(layers) - 2], axes.GREY, axes.PALE]
+    bottom = np.zeros(count)
     for name, layer, colour in zip(overall.index, layers, colours, strict=True):
         top = bottom + layer.to_numpy()
         ax.stairs(top, np.arange(count + 1) - 0.5, baseline=bottom, fill=True, color=colour, label=axes.plain(name))
@@ -187,7 +216,7 @@ def plot_more_data(plan: "Plan", *, ax: Axes | None = None) -> Axes:
     ax.set_xscale("log")
     ax.set_xticks(factors, [f"{factor:g}\N{MULTIPLICATION SIGN}" if factor > 1 else "now" for factor in factors])
     ax.xaxis.set_minor_locator(NullLocator())
-    hidden = f" ({len(widths)} of {len(plan.more_data)} shown)" * (len(widths) < len(plan.more_data))
+    hidden = axes.shown_of(len(widths), len(plan.more_data))
     ax.set(ylim=(0, 1.08 * plan.width or 1), xlabel=f"Data for one submodel{hidden}", ylabel="Width of the interval")
     ax.legend(loc="lower left", frameon=False, fontsize="small")
     return ax
@@ -205,9 +234,11 @@ def plot_study(result: "Result", kpi: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def _note(ax: Axes, text: str, place: tuple[float, float], transform: Any, **look: Any) -> None:
+def _note(
+    ax: Axes, text: str, place: tuple[float, float], transform: Transform, color: str | None = None, ha: str = "left"
+) -> None:
     backing = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1}
-    ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing, **look)
+    ax.text(*place, text, transform=transform, va="bottom", fontsize="small", bbox=backing, color=color, ha=ha)
 
 
 def _kpi_label(result: "Result", kpi: str | None) -> str:

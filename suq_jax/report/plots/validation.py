@@ -33,7 +33,8 @@ def plot_rank_histogram(
     axes.check_kind(validation, "Validation", "`validate`")
     table = validation.rank_histogram(level, kpi=kpi, bins=bins)
     ax = axes.axes_or_new(ax)
-    edges, width = [*table["left"], 1], table["right"] - table["left"]
+    edges = [*table["left"], 1]
+    width = table["right"] - table["left"]
     ax.stairs(table["high"], edges, baseline=table["low"], fill=True, color=axes.PALE, label=_band(level))
     inside = table["count"].between(table["low"], table["high"])
     colours = np.where(inside, axes.BLUE, axes.VERMILION)
@@ -74,7 +75,7 @@ def plot_dependence(validation: "Validation", level: float = 0.95, *, ax: Axes |
     ax.plot(table["observed"], rows, "o", color=axes.VERMILION, markersize=5, label="observed")
     names = zip(table["first"], table["second"], strict=True)
     axes.label_rows(ax, [",\n".join(axes.plain(name, 18) for name in pair) for pair in names])
-    hidden = f" ({len(table)} of {len(pairs)} pairs)" * (len(table) < len(pairs))
+    hidden = f" ({len(table)} of {len(pairs)} pairs)" if len(table) < len(pairs) else ""
     ax.set(xlim=(-1.05, 1.05), xticks=[-1, -0.5, 0, 0.5, 1], xlabel=f"Correlation{hidden}")
     axes.legend_above(ax)
     return ax
@@ -83,8 +84,10 @@ def plot_dependence(validation: "Validation", level: float = 0.95, *, ax: Axes |
 def plot_pair(validation: "Validation", first: str, second: str, *, ax: Axes | None = None) -> Axes:
     """Two KPIs' observed ranks over the twin's own. It shows what a correlation cannot, such as joint extremes."""
     axes.check_kind(validation, "Validation", "`validate`")
-    first, second = check_choice("first", first, validation.kpis), check_choice("second", second, validation.kpis)
-    twin, real = validation.simulated_transformed, validation.transformed
+    first = check_choice("first", first, validation.kpis)
+    second = check_choice("second", second, validation.kpis)
+    twin = validation.simulated_transformed
+    real = validation.transformed
     ax = axes.axes_or_new(ax, (4.6, 4.6))
     ax.plot(twin[first], twin[second], ".", color=axes.SKY, markersize=3, alpha=0.6, label="twin", rasterized=True)
     size = float(np.clip(40 / len(real) ** 0.5, 1, 4))
@@ -101,7 +104,8 @@ def plot_evidence(monitoring: "Monitoring", *, ax: Axes | None = None) -> Axes:
     The six KPIs with the most evidence are named, and the others grey.
     """
     axes.check_kind(monitoring, "Monitoring", "`monitor` or `monitor_step`")
-    evidence, threshold = monitoring.log_evidence, monitoring.log_threshold
+    evidence = monitoring.log_evidence
+    threshold = monitoring.log_threshold
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, len(evidence), evidence.index)
     for index, kpi in enumerate(evidence.max().sort_values(ascending=False, kind="stable").index):

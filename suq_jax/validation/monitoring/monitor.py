@@ -7,7 +7,6 @@ any of d KPIs ever reaches d / alpha with a probability of at most alpha, howeve
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,14 +21,21 @@ from suq_jax.validation.monitoring.result import Monitoring, log_threshold
 from suq_jax.validation.monitoring.state import Ledger, MonitorState
 from suq_jax.validation.reading.history import SINGLE_KPI, History, numbers, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
-from suq_jax.validation.transforms import randomized, standing
+from suq_jax.validation.transforms import randomized, rank_counts
+from suq_jax.validation.types import Observed, Simulated
 
 _BLOCK_EPOCHS = 512
+"""Bounds the memory, and the rounding in sums of log payoffs."""
 
 
 @keeps_warnings
 def monitor(
-    observed: Any, simulated: Any, *, key: KeyLike, alpha: float = 0.05, epoch: str | Sequence[str] | None = None
+    observed: Observed,
+    simulated: Simulated,
+    *,
+    key: KeyLike,
+    alpha: float = 0.05,
+    epoch: str | Sequence[str] | None = None,
 ) -> Monitoring:
     """Watch each KPI's location and spread over a whole history, with the inputs of `validate`.
 
@@ -59,7 +65,7 @@ def monitor_init(kpis: str | Iterable[str] = SINGLE_KPI, *, key: KeyLike, alpha:
     return MonitorState(names, check_probability("alpha", alpha), 0, seed, Ledger.empty(len(names)))
 
 
-def monitor_step(state: MonitorState, observed: Any, simulated: Any) -> tuple[MonitorState, Monitoring]:
+def monitor_step(state: MonitorState, observed: Observed, simulated: Simulated) -> tuple[MonitorState, Monitoring]:
     """Take in one epoch, and return the new state and the verdict so far. `state` itself is left as it is.
 
     `observed` is a number, an array (kpis,), or a dict or Series by KPI. `simulated` is (replications,) or
@@ -72,13 +78,13 @@ def monitor_step(state: MonitorState, observed: Any, simulated: Any) -> tuple[Mo
 
 
 @keeps_warnings
-def _step(state: MonitorState, observed: Any, simulated: Any) -> Monitoring:
+def _step(state: MonitorState, observed: Observed, simulated: Simulated) -> Monitoring:
     real = _by_kpi(observed, state.kpis, "observed", 0)
     twin = _by_kpi(simulated, state.kpis, "simulated", 1)
     return _advance(state, read_history(real, twin, first=state.epochs))
 
 
-def _by_kpi(values: Any, kpis: tuple[str, ...], what: str, axes: int) -> dict[str, np.ndarray]:
+def _by_kpi(values: Observed | Simulated, kpis: tuple[str, ...], what: str, axes: int) -> dict[str, np.ndarray]:
     """One epoch's values as a history of length one."""
     if isinstance(values, Mapping | pd.DataFrame) or (axes == 0 and isinstance(values, pd.Series)):
         named = {str(name): column for name, column in values.items()}
@@ -97,10 +103,12 @@ def _by_kpi(values: Any, kpis: tuple[str, ...], what: str, axes: int) -> dict[st
 
 
 def _advance(state: MonitorState, history: History) -> Monitoring:
-    ledger, threshold, paths = state._ledger, log_threshold(state), []
+    ledger = state._ledger
+    threshold = log_threshold(state)
+    paths = []
     for start in range(0, len(history.epochs), _BLOCK_EPOCHS):
         block = history.select(slice(start, start + _BLOCK_EPOCHS))
-        ledger, path = _settle(ledger, block, state.epochs + start, threshold)
+        ledger, path = _updated(ledger, block, state.epochs + start, threshold)
         paths.append(path)
     # Each epoch has its own stretch of one stream, wherever this call begins.
     bits = np.random.PCG64(state._seed).advance(state.epochs * len(state.kpis))
@@ -112,10 +120,10 @@ def _advance(state: MonitorState, history: History) -> Monitoring:
     )
 
 
-def _settle(ledger: Ledger, history: History, first: int, threshold: float) -> tuple[Ledger, np.ndarray]:
+def _updated(ledger: Ledger, history: History, first: int, threshold: float) -> tuple[Ledger, np.ndarray]:
     """The ledger after the epochs of `history`, which begin at index `first`, and each one's log evidence."""
     missing = np.isnan(history.observed)
-    payoffs = np.where(missing[..., None], 0, bets.log_payoffs(*standing(history)))
+    payoffs = np.where(missing[..., None], 0, bets.log_payoffs(*rank_counts(history)))
     indices = first + np.arange(len(payoffs))
     unstaked = bets.unstaked(indices + 1)
     stakes = np.log((bets.unstaked(indices) - unstaked) / len(bets.SHIFTS))
@@ -138,7 +146,7 @@ def _settle(ledger: Ledger, history: History, first: int, threshold: float) -> t
     # Stronger evidence revises the diagnosis, unless it is of a change that began after the alarm.
     revises = (evidence > peaks[:-1]) & ((alarm < 0) | (start <= alarm))
     last = len(revises) - 1 - revises[::-1].argmax(0), np.arange(len(history.kpis))
-    settled = Ledger(
+    updated = Ledger(
         capital=capital[-1],
         best=growth[-1] + best[-1],
         best_start=starts[-1],
@@ -148,4 +156,4 @@ def _settle(ledger: Ledger, history: History, first: int, threshold: float) -> t
         alarm=alarm,
         missing=ledger.missing + missing.sum(0),
     )
-    return settled, evidence
+    return updated, evidence

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from suq_jax.validation.presentation import verdict_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LARGEST_LOG = 700
+"""Beyond about this, exp(-x) underflows, and a p-value would be exactly zero."""
 
 
 def log_threshold(state: MonitorState) -> float:
@@ -103,7 +107,7 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
         findings = (f"{row.finding}, since about epoch {self._name(row.since)}" for row in raised.itertuples())
         return [f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"]
 
-    def label(self, index: int) -> Any:
+    def label(self, index: int) -> Hashable:
         """The label that the input gave to the epoch with this index, or else the index."""
         position = index - (self.epochs - len(self.log_evidence))
         return self.log_evidence.index[position] if position >= 0 else index
@@ -122,12 +126,12 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
 
         return monitoring_page(self)
 
-    def _name(self, index: Any) -> str:
+    def _name(self, index: int) -> str:
         return "-" if pd.isna(index) else label(self.label(index))
 
     @property
     def _p_values(self) -> np.ndarray:
-        return np.minimum(1, len(self.kpis) * np.exp(-np.minimum(self.state._ledger.peak, 700)))
+        return np.minimum(1, len(self.kpis) * np.exp(-np.minimum(self.state._ledger.peak, _LARGEST_LOG)))
 
 
 def _finding(kpi: str, bet: int) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError
 from suq_jax.io.writing import atomic_write
@@ -21,26 +22,36 @@ VERSION = 1
 class Ledger(Stored, stored_as="monitor ledger"):
     """A row for each KPI. Its size does not grow with the number of epochs."""
 
-    capital: np.ndarray
-    """(kpis, bets): the log capital of each bet, summed over the epochs at which it could have begun."""
-    best: np.ndarray
-    """(kpis, bets): the largest term of that sum."""
-    best_start: np.ndarray
-    """(kpis, bets): the epoch at which that term began."""
-    peak: np.ndarray
+    capital: Float[np.ndarray, "kpis bets"]
+    """The log capital of each bet, summed over the epochs at which it could have begun."""
+    best: Float[np.ndarray, "kpis bets"]
+    """The largest term of that sum."""
+    best_start: Int[np.ndarray, "kpis bets"]
+    """The epoch at which that term began."""
+    peak: Float[np.ndarray, " kpis"]
     """The largest log evidence so far."""
-    peak_bet: np.ndarray
+    peak_bet: Int[np.ndarray, " kpis"]
     """The richest bet at the highest peak that is due to a change no later than the alarm."""
-    peak_start: np.ndarray
+    peak_start: Int[np.ndarray, " kpis"]
     """The epoch at which that bet most probably began."""
-    alarm: np.ndarray
+    alarm: Int[np.ndarray, " kpis"]
     """The first epoch in alarm, or -1."""
-    missing: np.ndarray
+    missing: Int[np.ndarray, " kpis"]
 
     @classmethod
     def empty(cls, kpis: int) -> "Ledger":
-        by_bet, counts = np.full((kpis, len(SHIFTS)), -np.inf), np.zeros(kpis, np.int64)
-        return cls(by_bet, by_bet, np.zeros(by_bet.shape, np.int64), np.zeros(kpis), counts, counts, counts - 1, counts)
+        by_bet = np.full((kpis, len(SHIFTS)), -np.inf)
+        counts = np.zeros(kpis, np.int64)
+        return cls(
+            capital=by_bet,
+            best=by_bet,
+            best_start=np.zeros(by_bet.shape, np.int64),
+            peak=np.zeros(kpis),
+            peak_bet=counts,
+            peak_start=counts,
+            alarm=counts - 1,
+            missing=counts,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +98,9 @@ class MonitorState(Stored, stored_as="MonitorState"):
 
 
 def _from_version_1(content: dict[str, Any]) -> MonitorState:
-    kpis, alpha, epochs = tuple(map(str, content["kpis"])), float(content["alpha"]), int(content["epochs"])
+    kpis = tuple(map(str, content["kpis"]))
+    alpha = float(content["alpha"])
+    epochs = int(content["epochs"])
     seed = tuple(map(int, content["seed"]))
     if content["version"] != 1 or not kpis or not 0 < alpha < 1 or min(epochs, *seed) < 0:
         raise ValueError("its settings are out of range")

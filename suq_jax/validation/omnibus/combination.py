@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 _TAIL = 5
+"""Beyond this many resamples from the top, a p-value is extrapolated."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class Combination:
     def _surprise(self, family: str, values: np.ndarray) -> np.ndarray:
         # Counting stops at 1 / resamples, where a family of small weight could never lead, however extreme its
         # statistic. So beyond the last few resamples the p-value falls on as in a normal tail.
-        ordered, values = self.ordered[family], np.asarray(values, float)
+        ordered = self.ordered[family]
+        values = np.asarray(values, float)
         edge = ordered[-min(_TAIL, len(ordered))]
         counted = _share_at_least(ordered, np.minimum(values, edge))
         return np.log(self.weights[family] / counted) + (np.maximum(values, edge) ** 2 - edge**2) / 2

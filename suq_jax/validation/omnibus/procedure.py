@@ -2,7 +2,7 @@
 
 Each family is reduced to one number: its largest standardised member, or its members' average, which finds a small
 error that many KPIs share. Orientation, standardisation and combination all treat the observation like any other
-member of its pool, so the combined p-value is exact.
+member of its epoch, so the combined p-value is exact.
 """
 
 import dataclasses
@@ -10,9 +10,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.pytree import pytree
-from suq_jax.validation.joint_ranks import Pool
+from suq_jax.validation.joint_ranks import JointRanks
 from suq_jax.validation.omnibus.combination import Combination
 from suq_jax.validation.omnibus.scores import LOCATION, measure, score_table
 from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
@@ -23,14 +24,22 @@ WEIGHTS = {
     "shape": 0.07,
     "correlation": 0.05,
     "tails": 0.04,
-    "pooled location": 0.32,
-    "pooled spread": 0.20,
-    "pooled correlation": 0.08,
-    "pooled tails": 0.03,
+    "average location": 0.32,
+    "average spread": 0.20,
+    "average correlation": 0.08,
+    "average tails": 0.03,
 }
-"""Each family's share of alpha. A family of one member takes the share of its pooled family too."""
+"""Each family's share of alpha. A family of one member takes the share of its average family too."""
 _PILOT = 256
+"""Resamples that estimate the null means and standard deviations."""
 _LEAST_DEVIATION = 1e-3
+"""Keeps a statistic that hardly varies from being standardised into an extreme one."""
+_VALUES_PER_SCORE = 16
+_VALUES_PER_PAIR = 8
+"""About how many numbers a resample holds for each epoch and KPI, and for each pair of KPIs."""
+_ORIENTATION_POINTS = 4096
+_ORIENTATION_PRIOR = 0.05
+"""Added to every correlation, so that KPIs which are all but independent stay as they are."""
 
 
 @pytree
@@ -47,11 +56,11 @@ class Calibration:
 class Omnibus:
     statistics: dict[str, np.ndarray]
     """Family -> the observed standardised statistics (members, parts), on the oriented KPIs."""
-    flipped: np.ndarray
-    """(kpis,) which KPIs were reversed, so that KPIs which move against each other pool instead of cancelling."""
+    flipped: Bool[np.ndarray, " kpis"]
+    """Which KPIs were reversed, so that KPIs which move against each other do not cancel in an average."""
     combination: Combination
     calibration: Calibration
-    pooled_scale: dict[str, np.ndarray]
+    average_scale: dict[str, np.ndarray]
     p_value: float
 
     def p_values(self, family: str) -> np.ndarray:
@@ -62,16 +71,17 @@ class Omnibus:
         return np.abs(self.statistics[family]).max(-1)
 
 
-def run_omnibus(pool: Pool, generator: np.random.Generator, resamples: int) -> Omnibus:
-    scores, offsets = score_table(pool.sizes)
-    flipped = _orientation(pool, scores, offsets, generator)
-    ranks = np.where(flipped[:, None], pool.sizes[:, None, None] - 1 - pool.ranks, pool.ranks)
-    rows = np.where(pool.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
+def run_omnibus(ranked: JointRanks, generator: np.random.Generator, resamples: int) -> Omnibus:
+    scores, offsets = score_table(ranked.sizes)
+    flipped = _orientation(ranked, scores, offsets, generator)
+    ranks = np.where(flipped[:, None], ranked.sizes[:, None, None] - 1 - ranked.ranks, ranked.ranks)
+    rows = np.where(ranked.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
     table, rows = jax.device_put((scores, rows))
-    pilot, picks = random_picks(generator, pool.sizes), exchanges(generator, pool.sizes)
+    pilot = random_picks(generator, ranked.sizes)
+    picks = exchanges(generator, ranked.sizes)
 
-    epochs, kpis = pool.observed.shape
-    size = chunk_size(_PILOT, 16 * epochs * kpis + 8 * kpis * kpis)
+    epochs, kpis = ranked.observed.shape
+    size = chunk_size(_PILOT, _VALUES_PER_SCORE * epochs * kpis + _VALUES_PER_PAIR * kpis * kpis)
     calibration = _calibrate(in_chunks(lambda numbers: measure_resamples(table, rows, pilot(numbers)), _PILOT, size))
     observed: dict[str, np.ndarray] = {}
 
@@ -82,29 +92,33 @@ def run_omnibus(pool: Pool, generator: np.random.Generator, resamples: int) -> O
         return reduced
 
     reduced = in_chunks(chunk, resamples + 1, size)
-    pooled_scale = {
+    average_scale = {
         family: np.maximum(np.sqrt((values**2).mean(0)), _LEAST_DEVIATION)
         for family, values in reduced.items()
-        if family.startswith("pooled")
+        if family.startswith("average")
     }
-    observed |= {family: reduced[family][:1] / scale for family, scale in pooled_scale.items()}
-    largest = family_maxima(reduced, pooled_scale)
+    observed |= {family: reduced[family][:1] / scale for family, scale in average_scale.items()}
+    largest = family_maxima(reduced, average_scale)
     weights = {
-        family: WEIGHTS[family] + (0 if f"pooled {family}" in largest else WEIGHTS.get(f"pooled {family}", 0))
+        family: WEIGHTS[family] + (0 if f"average {family}" in largest else WEIGHTS.get(f"average {family}", 0))
         for family in largest
     }
     combination = Combination.of(largest, weights)
     p_value = combination.p_value({family: values[0] for family, values in largest.items()})
-    return Omnibus(observed, flipped, combination, calibration, pooled_scale, float(p_value))
+    return Omnibus(observed, flipped, combination, calibration, average_scale, float(p_value))
 
 
-def family_maxima(reduced: dict[str, np.ndarray], pooled_scale: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def family_maxima(reduced: dict[str, np.ndarray], average_scale: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """One number for each family and resample."""
-    return {family: np.abs(values / pooled_scale.get(family, 1)).max(1) for family, values in reduced.items()}
+    return {family: np.abs(values / average_scale.get(family, 1)).max(1) for family, values in reduced.items()}
 
 
 @jax.jit
-def measure_resamples(table: jax.Array, rows: jax.Array, picks: jax.Array) -> dict[str, jax.Array]:
+def measure_resamples(
+    table: Float[jax.Array, "ranks scores"],
+    rows: Int[jax.Array, "epochs members kpis"],
+    picks: Int[jax.Array, "resamples epochs"],
+) -> dict[str, jax.Array]:
     return jax.vmap(measure, (None, 0))(table, picked(rows, picks))
 
 
@@ -120,8 +134,8 @@ def reduce_families(
         statistics[family] = (statistics[family] - centre) / calibration.scale[family]
     reduced = {family: jnp.abs(values).max(1) for family, values in statistics.items()}
     for family, values in statistics.items():
-        if values.shape[1] > 1 and f"pooled {family}" in WEIGHTS:
-            reduced[f"pooled {family}"] = values.mean(1)
+        if values.shape[1] > 1 and f"average {family}" in WEIGHTS:
+            reduced[f"average {family}"] = values.mean(1)
     return {family: values[0] for family, values in statistics.items()}, reduced
 
 
@@ -138,12 +152,13 @@ def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
     return Calibration(centre, scale, slope)
 
 
-def _orientation(pool: Pool, table: np.ndarray, offsets: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _orientation(
+    ranked: JointRanks, table: Float[np.ndarray, "ranks scores"], offsets: np.ndarray, generator: np.random.Generator
+) -> Bool[np.ndarray, " kpis"]:
     """The KPIs with a negative loading on the first principal component of the twin's normal scores."""
-    epochs = np.resize(np.arange(len(pool.sizes)), max(len(pool.sizes), 4096))
-    ranks = pool.ranks[epochs, :, generator.integers(pool.sizes[epochs])]
-    scores = table[np.where(pool.informative[epochs], offsets[epochs, None] + ranks, 0), LOCATION]
-    # The constant decides for KPIs that are all but independent: they stay as they are.
-    loadings = np.linalg.eigh(scores.T @ scores / len(epochs) + 0.05)[1][:, -1]
+    epochs = np.resize(np.arange(len(ranked.sizes)), max(len(ranked.sizes), _ORIENTATION_POINTS))
+    ranks = ranked.ranks[epochs, :, generator.integers(ranked.sizes[epochs])]
+    scores = table[np.where(ranked.informative[epochs], offsets[epochs, None] + ranks, 0), LOCATION]
+    loadings = np.linalg.eigh(scores.T @ scores / len(epochs) + _ORIENTATION_PRIOR)[1][:, -1]
     flipped = loadings < 0
     return flipped ^ flipped[0]

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 LOCATION, SQUARE, UPPER, LOWER = range(4)
@@ -14,15 +15,19 @@ _TAIL_START = 0.6745
 """The upper quartile of the normal scores."""
 _SHAPE_WEIGHTS = np.sqrt([1.0, 1.0, 0.5, 0.5])
 """Skew and kurtosis count for more than the two finer components."""
+_LEAST_SQUARE = 1e-3
+"""A sum or score of squares under this is rounding."""
+_MOST_CORRELATION = 0.995
+"""Keeps Fisher's transform finite."""
 
 
 @functools.lru_cache(maxsize=256)
-def rank_scores(size: int) -> np.ndarray:
+def rank_scores(size: int) -> Float[np.ndarray, "size scores"]:
     """The scores (size, 8) of each rank among `size`.
 
     The columns are the normal score z with unit variance, z^2 - 1, its excess over the upper and under the lower
     quartile, and four components of shape: polynomials in the rank, made orthogonal to z and z^2 so that they
-    answer to what location and spread leave out. A small pool has fewer such components, and zeros for the rest.
+    answer to what location and spread leave out. A small epoch has fewer such components, and zeros for the rest.
     """
     middles = (np.arange(size) + 0.5) / size
     normal = ndtri(middles)
@@ -35,8 +40,8 @@ def rank_scores(size: int) -> np.ndarray:
     return np.column_stack([normal, normal**2 - 1, excess, shape * _SHAPE_WEIGHTS]).astype(np.float32)
 
 
-def score_table(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One table for all pool sizes, and the row of rank 0 in each epoch. Row 0 holds zeros, for absent values."""
+def score_table(sizes: Int[np.ndarray, " epochs"]) -> tuple[np.ndarray, np.ndarray]:
+    """One table for epochs of every size, and the row of rank 0 in each epoch. Row 0 is zeros, for absent values."""
     distinct, which = np.unique(sizes, return_inverse=True)
     table = np.concatenate([np.zeros((1, _COLUMNS), np.float32), *map(rank_scores, distinct.tolist())])
     # Rounded up, so that other replication counts seldom mean another program.
@@ -44,17 +49,18 @@ def score_table(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.pad(table, ((0, padding), (0, 0))), (1 + np.cumsum(distinct) - distinct)[which].astype(np.int32)
 
 
-def measure(table: jax.Array, rows: jax.Array) -> dict[str, jax.Array]:
+def measure(table: Float[jax.Array, "ranks scores"], rows: Int[jax.Array, "epochs kpis"]) -> dict[str, jax.Array]:
     """From the table `rows` (epochs, kpis) of one history to each family's statistics (members, parts).
 
     Location and shape have mean 0 and a fixed variance under the null. The others still need standardising.
     """
-    scores, present = table.at[rows].get(mode="clip"), (rows > 0)[..., None]
+    scores = table.at[rows].get(mode="clip")
+    present = (rows > 0)[..., None]
     count = jnp.maximum(present.sum(0), 1).astype(jnp.float32)
     means = scores.sum(0) / count
     # About the history's own mean, so that a shift does not pass for spread, nor hide a lack of it.
     variance = 1 + means[:, SQUARE] - means[:, LOCATION] ** 2
-    has_spread = jnp.abs(table[:, SQUARE]).max() > 1e-3  # with one replication, z^2 is constant
+    has_spread = jnp.abs(table[:, SQUARE]).max() > _LEAST_SQUARE  # with one replication, z^2 is constant
     measured = {
         "location": (means * jnp.sqrt(count))[:, [LOCATION]],
         # The cube root makes a variance nearly symmetric (Wilson and Hilferty).
@@ -65,8 +71,9 @@ def measure(table: jax.Array, rows: jax.Array) -> dict[str, jax.Array]:
         return measured
     centred = jnp.where(present, scores - means, 0)[..., : LOWER + 1].transpose(2, 1, 0)
     products = jnp.einsum("ske,sle->skl", centred, centred, precision="highest")
-    norms = jax.lax.rsqrt(jnp.diagonal(products, axis1=1, axis2=2) + 1e-3)
+    norms = jax.lax.rsqrt(jnp.diagonal(products, axis1=1, axis2=2) + _LEAST_SQUARE)
     first, second = np.triu_indices(rows.shape[1], 1)
-    correlations = jnp.clip((products * norms[:, :, None] * norms[:, None])[:, first, second], -0.995, 0.995).T
+    correlations = (products * norms[:, :, None] * norms[:, None])[:, first, second]
+    correlations = jnp.clip(correlations, -_MOST_CORRELATION, _MOST_CORRELATION).T
     fisher = jnp.log((1 + correlations) / (1 - correlations)) / 2
     return measured | {"correlation": fisher[:, [LOCATION]], "tails": fisher[:, SQUARE:]}

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jaxtyping import Float, Int
 
 from suq_jax.core.pytree import pytree
-from suq_jax.validation.joint_ranks import Pool
+from suq_jax.validation.joint_ranks import JointRanks
 from suq_jax.validation.published import copulas
+from suq_jax.validation.published.dominance import WORD_BITS
 from suq_jax.validation.published.marginals import marginal_statistics
 from suq_jax.validation.resampling import chunk_size, in_chunks
 from suq_jax.validation.transforms import interpolated_ecdf
@@ -21,27 +23,31 @@ from suq_jax.validation.transforms import interpolated_ecdf
 
 @pytree
 class Sample:
-    positions: jax.Array
-    """(epochs, kpis, members): how many members of its epoch lie below each. NaN where empty."""
-    centred: jax.Array
-    """The same shape: the members in order, centred so that float32 keeps their differences."""
-    replications: jax.Array
+    positions: Float[jax.Array, "epochs kpis members"]
+    """How many members of its epoch lie below each. NaN where empty."""
+    centred: Float[jax.Array, "epochs kpis members"]
+    """The members in order, centred so that float32 keeps their differences."""
+    replications: Int[jax.Array, " epochs"]
 
 
-def bootstrap_marginals(pool: Pool, key: jax.Array, statistic: str, resamples: int) -> np.ndarray:
+def bootstrap_marginals(ranked: JointRanks, key: jax.Array, statistic: str, resamples: int) -> np.ndarray:
     """The observed statistics, then the resampled ones."""
-    program = functools.partial(marginal_program, _sample(pool), key, statistic=statistic)
-    return in_chunks(program, resamples + 1, chunk_size(resamples + 1, 2 * pool.values.size))
+    program = functools.partial(marginal_program, _sample(ranked), key, statistic=statistic)
+    return in_chunks(program, resamples + 1, chunk_size(resamples + 1, 2 * ranked.values.size))
 
 
-def bootstrap_copula(pool: Pool, key: jax.Array, statistic: str, resamples: int, bandwidth: float | None) -> np.ndarray:
+def bootstrap_copula(
+    ranked: JointRanks, key: jax.Array, statistic: str, resamples: int, bandwidth: float | None
+) -> np.ndarray:
     """The observed statistic, then the resampled ones."""
-    table, levels = copulas.ecdf_levels(pool.sizes - 1)
-    filled = pool.filled[:, 1:]
-    setting = copulas.make_setting(statistic, pool.observed.shape, filled.sum(), levels, bandwidth)
+    table, levels = copulas.ecdf_levels(ranked.sizes - 1)
+    filled = ranked.filled[:, 1:]
+    setting = copulas.make_setting(statistic, ranked.observed.shape, filled.sum(), levels, bandwidth)
     places = jnp.asarray(np.flatnonzero(filled), jnp.int32)
-    program = functools.partial(copula_program, setting, _sample(pool), jnp.asarray(table), places, key)
-    each = pool.values.size * (2 + max(levels, len(filled)) // 32) + copulas.values_each(setting, *pool.observed.shape)
+    program = functools.partial(copula_program, setting, _sample(ranked), jnp.asarray(table), places, key)
+    each = ranked.values.size * (2 + max(levels, len(filled)) // WORD_BITS) + copulas.values_each(
+        setting, *ranked.observed.shape
+    )
     return in_chunks(program, resamples + 1, chunk_size(resamples + 1, each))
 
 
@@ -80,7 +86,8 @@ def _bits(sample: Sample, key: jax.Array, number: jax.Array) -> jax.Array:
 
 def _resample(sample: Sample, bits: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The transformed observations (epochs, kpis) and the replications' positions. Resample 0 is the data."""
-    places, count = jnp.arange(sample.positions.shape[2], dtype=jnp.int32), sample.replications[:, None]
+    places = jnp.arange(sample.positions.shape[2], dtype=jnp.int32)
+    count = sample.replications[:, None]
     drawn = 1 + (bits[:, :-1] % jnp.maximum(count, 1).astype(jnp.uint32)).astype(jnp.int32)
     picks = jnp.where((number == 0) | (places > count), places, drawn)
     positions = jnp.take_along_axis(sample.positions, picks[:, None], axis=2)
@@ -91,14 +98,16 @@ def _resample(sample: Sample, bits: jax.Array, number: jax.Array) -> tuple[jax.A
     return interpolated_ecdf(positions[..., 0], positions[..., 1:], value_at), positions[..., 1:]
 
 
-def _sample(pool: Pool) -> Sample:
+def _sample(ranked: JointRanks) -> Sample:
     """Order is decided on the host in float64. The values themselves serve only to interpolate."""
-    empty = np.isnan(pool.values)
-    positions = scipy.stats.rankdata(np.where(empty, np.inf, pool.values), "min", axis=2) - 1
-    ordered = np.sort(pool.values)
-    middle = np.take_along_axis(ordered, pool.sizes[:, None, None] // 2, axis=2)
+    empty = np.isnan(ranked.values)
+    positions = scipy.stats.rankdata(np.where(empty, np.inf, ranked.values), "min", axis=2) - 1
+    ordered = np.sort(ranked.values)
+    middle = np.take_along_axis(ordered, ranked.sizes[:, None, None] // 2, axis=2)
     with np.errstate(over="ignore"):
         centred = (ordered - np.where(np.isfinite(middle), middle, 0)).astype(np.float32)
     return Sample(
-        jnp.asarray(np.where(empty, np.nan, positions), jnp.float32), jnp.asarray(centred), jnp.asarray(pool.sizes - 1)
+        jnp.asarray(np.where(empty, np.nan, positions), jnp.float32),
+        jnp.asarray(centred),
+        jnp.asarray(ranked.sizes - 1),
     )

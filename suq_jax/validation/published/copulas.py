@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from suq_jax.core.pytree import pytree, static
-from suq_jax.validation.published.dominance import count_dominated
+from suq_jax.validation.published.dominance import WORD_BITS, count_dominated
 from suq_jax.validation.resampling import map_in_batches, sort_uniforms
 
 STATISTICS = ("t1", "t2", "t3")
@@ -75,7 +75,7 @@ def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, dr
         assert drawn is not None
         return jax.vmap(_kernel_distance, (None, None, 0, 0))(setting, twin, ranks, drawn)
     dominated = map_in_batches(
-        lambda own: count_dominated(own, own, epochs + 1), ranks, epochs * kpis * (1 + epochs // 32)
+        lambda own: count_dominated(own, own, epochs + 1), ranks, epochs * kpis * (1 + epochs // WORD_BITS)
     )
     if setting.statistic == "t1":
         below = count_dominated(twin, ranks.swapaxes(0, 1).reshape(kpis, -1), epochs + 1)
@@ -83,7 +83,8 @@ def copula_statistics(setting: Setting, twin: jax.Array, uniforms: jax.Array, dr
         simulated = below.reshape(histories, epochs).astype(jnp.float32) / (twin.shape[1] + 1)
     else:
         kendall = jax.vmap(functools.partial(at_most, length=epochs + 1))(dominated)
-        real, simulated = jnp.take_along_axis(kendall, dominated, axis=1), twin[dominated]
+        real = jnp.take_along_axis(kendall, dominated, axis=1)
+        simulated = twin[dominated]
     return jnp.sum((real.astype(jnp.float32) / (epochs + 1) - simulated) ** 2, axis=1)
 
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from suq_jax.validation.resampling import map_in_batches
 
+WORD_BITS = 32
+"""The points that one word of a bit set stands for."""
 _TABLE_WORDS = 2**22
 
 
@@ -16,7 +18,7 @@ def count_dominated(points: jax.Array, queries: jax.Array, levels: int) -> jax.A
     Coordinates are whole numbers. Those of the queries are below `levels`; a point at `levels` never counts.
     """
     kpis, size = points.shape
-    words = -(-size // 32)
+    words = -(-size // WORD_BITS)
     if levels**kpis <= min(_TABLE_WORDS, 4 * kpis * levels * words):
         return _from_grid(points, queries, levels)
     blocks = -(-words // max(1, _TABLE_WORDS // (kpis * levels)))
@@ -43,11 +45,12 @@ def _from_grid(points: jax.Array, queries: jax.Array, levels: int) -> jax.Array:
 def _from_bit_sets(points: jax.Array, queries: jax.Array, levels: int) -> jax.Array:
     """The points at or below each level of each KPI form a bit set. A query intersects one set per KPI."""
     kpis, size = points.shape
-    place, words = jnp.arange(size, dtype=jnp.uint32), -(-size // 32)
+    place = jnp.arange(size, dtype=jnp.uint32)
+    words = -(-size // WORD_BITS)
     at_level = (
         jnp.zeros((levels, kpis, words), jnp.uint32)
-        .at[points, jnp.arange(kpis, dtype=jnp.int32)[:, None], (place // 32).astype(jnp.int32)]
-        .add(jnp.uint32(1) << (place % 32), mode="drop")
+        .at[points, jnp.arange(kpis, dtype=jnp.int32)[:, None], (place // WORD_BITS).astype(jnp.int32)]
+        .add(jnp.uint32(1) << (place % WORD_BITS), mode="drop")
     )
     sets = _running_sum(at_level).reshape(levels * kpis, words)
 

@@ -4,21 +4,21 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
-from suq_jax.validation.joint_ranks import Pool, make_pool
+from suq_jax.validation.joint_ranks import JointRanks, rank_jointly
 from suq_jax.validation.published import copulas
 from suq_jax.validation.published.bootstrap import bootstrap_copula, bootstrap_marginals
 from suq_jax.validation.published.marginals import MARGINALS, marginal_statistics
-from suq_jax.validation.published.stepdown import tail_count
 from suq_jax.validation.reading.history import read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
-from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
+from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks, tail_count
+from suq_jax.validation.types import Observed, PerKpi, Simulated
 
 RESAMPLINGS = ("exchange", "bootstrap")
 MOST_POINTS = 2**17
@@ -29,24 +29,23 @@ MOST_POINTS = 2**17
 class NullDistribution:
     """A statistic (one per KPI for "ks" and "ad") and its values on resamples of an aligned twin."""
 
-    statistic: Any
-    resampled: np.ndarray
-    """(resamples,) or (resamples, kpis)"""
+    statistic: PerKpi
+    resampled: Float[np.ndarray, "resamples ..."]
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> PerKpi:
         """Not adjusted for testing several KPIs: `romano_wolf` does that."""
         return (1 + (self.resampled >= self.statistic).sum(0)) / (1 + len(self.resampled))
 
-    def critical_value(self, alpha: float = 0.05) -> Any:
+    def critical_value(self, alpha: float = 0.05) -> PerKpi:
         """The value that the statistic must exceed for a p-value of at most `alpha`."""
         allowed = tail_count(check_probability("alpha", alpha), len(self.resampled))
         return np.sort(self.resampled, axis=0)[-allowed]
 
 
 def null_distribution(
-    observed: Any,
-    simulated: Any,
+    observed: Observed,
+    simulated: Simulated,
     *,
     key: KeyLike,
     statistic: str,
@@ -70,18 +69,19 @@ def null_distribution(
     """
     check_choice("statistic", statistic, MARGINALS + copulas.STATISTICS)
     check_options(statistic, resampling, bandwidth)
-    resamples, key = check_count("resamples", resamples), as_key(key)
+    resamples = check_count("resamples", resamples)
+    key = as_key(key)
     history = read_history(observed, simulated, epoch)
     history.warn_of_missing()
     warn_of_shared_seeds(history)
-    pool = make_pool(history, numpy_generator(stream(key, "ties")))
-    for kpi in np.array(history.kpis)[~pool.observed.any(0)]:
+    ranked = rank_jointly(history, numpy_generator(stream(key, "ties")))
+    for kpi in np.array(history.kpis)[~ranked.observed.any(0)]:
         raise SuqError(f"{kpi} has no observations.")
     if statistic in MARGINALS:
-        return marginal_distribution(pool, key, statistic, resamples, resampling)
-    if len(history.kpis) < 2 or not pool.observed.all(1).any():
+        return marginal_distribution(ranked, key, statistic, resamples, resampling)
+    if len(history.kpis) < 2 or not ranked.observed.all(1).any():
         raise SuqError("A copula statistic needs at least two KPIs, and an epoch in which all are observed.")
-    return copula_distribution(pool, key, statistic, resamples, resampling, bandwidth)
+    return copula_distribution(ranked, key, statistic, resamples, resampling, bandwidth)
 
 
 def check_options(statistic: str, resampling: str, bandwidth: float | None) -> None:
@@ -95,61 +95,72 @@ def check_options(statistic: str, resampling: str, bandwidth: float | None) -> N
 
 
 def marginal_distribution(
-    pool: Pool, key: jax.Array, statistic: str, resamples: int, resampling: str
+    ranked: JointRanks, key: jax.Array, statistic: str, resamples: int, resampling: str
 ) -> NullDistribution:
     key = stream(key, "marginals")
     if resampling == "bootstrap":
-        values = bootstrap_marginals(pool, key, statistic, resamples)
+        values = bootstrap_marginals(ranked, key, statistic, resamples)
     else:
-        members, picks = jax.device_put(pool.interpolated), exchanges(numpy_generator(key), pool.sizes)
-        size = chunk_size(resamples + 1, 4 * pool.observed.size)
+        members = jax.device_put(ranked.interpolated)
+        picks = exchanges(numpy_generator(key), ranked.sizes)
+        size = chunk_size(resamples + 1, 4 * ranked.observed.size)
         values = in_chunks(lambda numbers: exchange_marginals(members, picks(numbers), statistic), resamples + 1, size)
     return NullDistribution(values[0].astype(float), values[1:].astype(float))
 
 
 def copula_distribution(
-    pool: Pool, key: jax.Array, statistic: str, resamples: int, resampling: str, bandwidth: float | None
+    ranked: JointRanks, key: jax.Array, statistic: str, resamples: int, resampling: str, bandwidth: float | None
 ) -> NullDistribution:
     """Uses the epochs in which every KPI is observed."""
-    key, complete = stream(key, "copula"), pool.observed.all(1)
-    pool = pool if complete.all() else pool.select(complete)
+    key = stream(key, "copula")
+    complete = np.asarray(ranked.observed.all(1))
+    if not complete.all():
+        ranked = ranked.select(complete)
     if resampling == "bootstrap":
-        values = bootstrap_copula(pool, key, statistic, resamples, bandwidth)
+        values = bootstrap_copula(ranked, key, statistic, resamples, bandwidth)
     else:
-        setting, twin = pooled_twin(pool, key, statistic, bandwidth)
-        generator, members = numpy_generator(key), jax.device_put(pool.interpolated)
-        picks = exchanges(generator, pool.sizes)
-        subsample = random_picks(generator, np.full_like(pool.sizes, twin.shape[-1]))
+        setting, twin = simulated_copula(ranked, key, statistic, bandwidth)
+        generator = numpy_generator(key)
+        members = jax.device_put(ranked.interpolated)
+        picks = exchanges(generator, ranked.sizes)
+        subsample = random_picks(generator, np.full_like(ranked.sizes, twin.shape[-1]))
 
         def program(numbers: np.ndarray) -> jax.Array:
             drawn = subsample(numbers) if statistic == "t3" else None
             return exchange_copula(setting, twin, members, picks(numbers), drawn)
 
-        size = chunk_size(resamples + 1, copulas.values_each(setting, *pool.observed.shape))
+        size = chunk_size(resamples + 1, copulas.values_each(setting, *ranked.observed.shape))
         values = in_chunks(program, resamples + 1, size)
     return NullDistribution(float(values[0]), values[1:].astype(float))
 
 
-def pooled_twin(
-    pool: Pool, key: jax.Array, statistic: str, bandwidth: float | None
+def simulated_copula(
+    ranked: JointRanks, key: jax.Array, statistic: str, bandwidth: float | None
 ) -> tuple[copulas.Setting, jax.Array]:
-    """The simulated copula from every member of the pool. With the observation left out, no test is exact."""
-    epochs, members = np.nonzero(pool.filled)
+    """The simulated copula from every member of every epoch. With the observation left out, no test is exact."""
+    epochs, members = np.nonzero(ranked.filled)
     if len(epochs) > MOST_POINTS:
         chosen = numpy_generator(stream(key, "thinning")).choice(len(epochs), MOST_POINTS, replace=False)
-        epochs, members = epochs[chosen], members[chosen]
-    table, levels = copulas.ecdf_levels(pool.sizes)
-    setting = copulas.make_setting(statistic, pool.observed.shape, len(epochs), levels, bandwidth)
-    return setting, copulas.summarise_twin(setting, table[epochs, pool.ranks[epochs, :, members].T + 1])
+        epochs = epochs[chosen]
+        members = members[chosen]
+    table, levels = copulas.ecdf_levels(ranked.sizes)
+    setting = copulas.make_setting(statistic, ranked.observed.shape, len(epochs), levels, bandwidth)
+    return setting, copulas.summarise_twin(setting, table[epochs, ranked.ranks[epochs, :, members].T + 1])
 
 
 @functools.partial(jax.jit, static_argnames="statistic")
-def exchange_marginals(members: jax.Array, picks: jax.Array, statistic: str) -> jax.Array:
+def exchange_marginals(
+    members: Float[jax.Array, "epochs members kpis"], picks: Int[jax.Array, "resamples epochs"], statistic: str
+) -> jax.Array:
     return marginal_statistics(picked(members, picks), statistic)
 
 
 @jax.jit
 def exchange_copula(
-    setting: copulas.Setting, twin: jax.Array, members: jax.Array, picks: jax.Array, drawn: jax.Array | None
+    setting: copulas.Setting,
+    twin: jax.Array,
+    members: Float[jax.Array, "epochs members kpis"],
+    picks: Int[jax.Array, "resamples epochs"],
+    drawn: jax.Array | None,
 ) -> jax.Array:
     return copulas.copula_statistics(setting, twin, picked(members, picks), drawn)

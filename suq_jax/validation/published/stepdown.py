@@ -2,29 +2,30 @@
 
 import dataclasses
 import functools
-import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_probability
 from suq_jax.validation.reading.history import numbers
+from suq_jax.validation.resampling import tail_count
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StepDown:
     """An entry for each hypothesis, in the order in which they were given."""
 
-    p_values: np.ndarray
+    p_values: Float[np.ndarray, " hypotheses"]
     """Adjusted: rejecting those at or below alpha keeps the family-wise error rate at alpha."""
-    critical_values: np.ndarray
+    critical_values: Float[np.ndarray, " hypotheses"]
     """What the statistic has to exceed when its turn comes."""
-    rejected: np.ndarray
+    rejected: Bool[np.ndarray, " hypotheses"]
 
 
-def romano_wolf(statistics: Any, resampled: Any, *, alpha: float = 0.05) -> StepDown:
+def romano_wolf(statistics: ArrayLike, resampled: ArrayLike, *, alpha: float = 0.05) -> StepDown:
     """Test hypotheses from the largest of `statistics` (hypotheses,) down, until one stands.
 
     Each is compared with the largest of `resampled` (resamples, hypotheses) over the hypotheses still standing.
@@ -35,7 +36,8 @@ def romano_wolf(statistics: Any, resampled: Any, *, alpha: float = 0.05) -> Step
     >>> romano_wolf([0.3, 9.0, 2.5], resampled).rejected
     array([False,  True,  True])
     """
-    statistics, resampled = numbers(statistics, "`statistics`"), numbers(resampled, "`resampled`")
+    statistics = numbers(statistics, "`statistics`")
+    resampled = numbers(resampled, "`resampled`")
     if statistics.ndim != 1 or resampled.shape[1:] != statistics.shape or resampled.size == 0:
         raise SuqError(
             "`statistics` must have shape (hypotheses,) and `resampled` (resamples, hypotheses), "
@@ -50,21 +52,12 @@ def romano_wolf(statistics: Any, resampled: Any, *, alpha: float = 0.05) -> Step
 
 
 @functools.partial(jax.jit, static_argnames="allowed")
-def step_down(statistics: jax.Array, resampled: jax.Array, *, allowed: int) -> tuple[jax.Array, jax.Array]:
+def step_down(
+    statistics: Float[jax.Array, " hypotheses"], resampled: Float[jax.Array, "resamples hypotheses"], *, allowed: int
+) -> tuple[jax.Array, jax.Array]:
     """For each hypothesis, the adjusted count of resamples at least as large, and the critical value."""
     order = jnp.argsort(statistics, descending=True)
     standing = jax.lax.cummax(resampled.T[order], axis=0, reverse=True)
     counts = jax.lax.cummax((standing >= statistics[order, None]).sum(1))
     critical = jax.lax.top_k(standing, allowed)[0][:, -1]
     return counts[jnp.argsort(order)], critical[jnp.argsort(order)]
-
-
-def tail_count(alpha: float, resamples: int) -> int:
-    """The largest k with k / (resamples + 1) <= alpha."""
-    count = math.floor(alpha * (resamples + 1) * (1 + 1e-12))
-    if count < 1:
-        raise SuqError(
-            f"{resamples} resamples can never reject at a level of {alpha:.3g}. "
-            f"Use at least {math.ceil(1 / alpha - 1e-9) - 1}."
-        )
-    return min(count, resamples)

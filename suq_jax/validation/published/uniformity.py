@@ -6,81 +6,94 @@ and the interpolated transform give only with many replications.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy
+from jaxtyping import Float
 from numpy.polynomial.polynomial import polyval
 
 from suq_jax.core.errors import SuqError, check_probability
 from suq_jax.validation.reading.history import numbers
+from suq_jax.validation.types import Observed, PerKpi
+
+_LEAST_AD = 1e-3
+_MOST_AD = 30.0
+"""The range of the Anderson-Darling statistic over which its tail is evaluated."""
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UniformityTest:
     """One test for each column of the input: scalars for one KPI, and arrays for several."""
 
-    statistic: Any
-    critical_value: Any
-    epochs: Any
+    statistic: PerKpi
+    critical_value: PerKpi
+    epochs: PerKpi
     """The number of values that were not missing."""
-    _tail: Callable[[Any, Any], Any] = dataclasses.field(repr=False)
+    _tail: Callable[[PerKpi, PerKpi], PerKpi] = dataclasses.field(repr=False)
 
     @property
-    def rejected(self) -> Any:
+    def rejected(self) -> bool | np.ndarray:
         return self.statistic > self.critical_value
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> PerKpi:
         return np.asarray(self._tail(self.statistic, self.epochs))[()]
 
 
-def kolmogorov_smirnov(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+def kolmogorov_smirnov(transformed: Observed, *, alpha: float = 0.05) -> UniformityTest:
     """D = max over i of i/n - U(i) and U(i) - (i-1)/n, along the first axis, against its exact distribution.
 
     >>> test = kolmogorov_smirnov([0.1, 0.4, 0.7])
     >>> print(round(test.statistic, 3), test.rejected)
     0.3 False
     """
-    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+    alpha = check_probability("alpha", alpha)
+    ordered, counts = _ordered(transformed)
     critical = _for_each_count(lambda count: scipy.stats.kstwo.isf(alpha, count), counts)
     return UniformityTest(ks_statistic(ordered), critical, counts, scipy.stats.kstwo.sf)
 
 
-def anderson_darling(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+def anderson_darling(transformed: Observed, *, alpha: float = 0.05) -> UniformityTest:
     """A2 = -n - sum of (2i-1)/n (ln U(i) + ln(1 - U(n+1-i))), along the first axis.
 
     A value of exactly 0 or 1 makes the statistic infinite, and the test rejects. The distribution is the
     approximation of Marsaglia and Marsaglia (2004), which resolves p-values down to about 0.001 / n.
     """
-    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+    alpha = check_probability("alpha", alpha)
+    ordered, counts = _ordered(transformed)
 
     def critical(count: int) -> float:
-        if _ad_tail(30.0, count) >= alpha:
+        if _ad_tail(_MOST_AD, count) >= alpha:
             raise SuqError(f"The Anderson-Darling table does not reach alpha = {alpha} at {count} epochs.")
-        return scipy.optimize.brentq(lambda statistic: _ad_tail(statistic, count) - alpha, 1e-3, 30.0)
+        return scipy.optimize.brentq(lambda statistic: _ad_tail(statistic, count) - alpha, _LEAST_AD, _MOST_AD)
 
     return UniformityTest(ad_statistic(ordered), _for_each_count(critical, counts), counts, _ad_tail)
 
 
-def control_chart(transformed: Any, *, alpha: float = 0.05) -> UniformityTest:
+def control_chart(transformed: Observed, *, alpha: float = 0.05) -> UniformityTest:
     """Reject if any of the n values lies outside [alpha / 2n, 1 - alpha / 2n].
 
     The statistic is the largest distance from 1/2. The p-value is the smallest alpha that rejects.
     """
-    alpha, (ordered, counts) = check_probability("alpha", alpha), _ordered(transformed)
+    alpha = check_probability("alpha", alpha)
+    ordered, counts = _ordered(transformed)
     return UniformityTest(np.nanmax(np.abs(ordered - 0.5), axis=-1), (1 - alpha / counts) / 2, counts, _chart_tail)
 
 
-def ks_statistic(ordered: Any) -> Any:
+def ks_statistic(ordered: Float[ArrayT, "... epochs"]) -> Float[ArrayT, "..."]:
     """The Kolmogorov-Smirnov statistic of values sorted along the last axis, NaN last. NumPy or JAX."""
     xp, present, place, count = _places(ordered)
     distance = xp.maximum(place / count - ordered, ordered - (place - 1) / count)
     return xp.max(xp.where(present, distance, 0), axis=-1)
 
 
-def ad_statistic(ordered: Any) -> Any:
+def ad_statistic(ordered: Float[ArrayT, "... epochs"]) -> Float[ArrayT, "..."]:
     """The Anderson-Darling statistic of values sorted along the last axis, NaN last. NumPy or JAX."""
     xp, present, place, count = _places(ordered)
     weight = (2 * place - 1) / count
@@ -90,14 +103,14 @@ def ad_statistic(ordered: Any) -> Any:
     return xp.sum(xp.where(present, terms, 0), axis=-1)
 
 
-def _places(ordered: Any) -> tuple[Any, Any, Any, Any]:
+def _places(ordered: Float[ArrayT, "... epochs"]) -> tuple[ModuleType, ArrayT, ArrayT, ArrayT]:
     xp = ordered.__array_namespace__()
     present = ~xp.isnan(ordered)
     count = present.sum(-1, keepdims=True).astype(ordered.dtype)
     return xp, present, xp.arange(1, ordered.shape[-1] + 1, dtype=ordered.dtype), count
 
 
-def _ordered(transformed: Any) -> tuple[np.ndarray, Any]:
+def _ordered(transformed: Observed) -> tuple[np.ndarray, PerKpi]:
     table = pd.DataFrame(transformed) if isinstance(transformed, Mapping) else transformed
     values = numbers(table, "`transformed`").astype(np.float64)
     if values.ndim == 0 or values.size == 0 or np.isnan(values).all(0).any():
@@ -107,23 +120,27 @@ def _ordered(transformed: Any) -> tuple[np.ndarray, Any]:
     return np.sort(np.moveaxis(values, 0, -1)), (~np.isnan(values)).sum(0)
 
 
-def _for_each_count(function: Callable[[int], float], counts: Any) -> Any:
+def _for_each_count(function: Callable[[int], float], counts: PerKpi) -> PerKpi:
     distinct, inverse = np.unique(counts, return_inverse=True)
     return np.array([function(count) for count in distinct])[inverse].reshape(np.shape(counts))[()]
 
 
-def _chart_tail(statistic: Any, count: Any) -> Any:
+def _chart_tail(statistic: PerKpi, count: PerKpi) -> PerKpi:
     return np.minimum(1, count * (1 - 2 * statistic))
 
 
-def _ad_tail(statistic: Any, count: Any) -> Any:
-    """P(A2 > statistic): the limiting distribution, and a correction in three pieces for a finite count."""
-    z = np.clip(statistic, 1e-3, 30.0)
+def _ad_tail(statistic: PerKpi, count: PerKpi) -> PerKpi:
+    """P(A2 > statistic): the limiting distribution, and a correction in three pieces for a finite count.
+
+    Every number here is a coefficient of Marsaglia and Marsaglia (2004).
+    """
+    z = np.clip(statistic, _LEAST_AD, _MOST_AD)
     small = polyval(z, [2.00012, 0.247105, -0.0649821, 0.0347962, -0.011672, 0.00168691])
     large = polyval(z, [1.0776, -2.30695, 0.43424, -0.082433, 0.008056, -0.0003146])
     limit = np.where(z < 2, np.exp(-1.2337141 / z) / np.sqrt(z) * small, np.exp(-np.exp(large)))
     knot = 0.01265 + 0.1757 / count
-    low, middle = limit / knot, (limit - knot) / (0.8 - knot)
+    low = limit / knot
+    middle = (limit - knot) / (0.8 - knot)
     correction = np.select(
         [limit < knot, limit <= 0.8],
         [

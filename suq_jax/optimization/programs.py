@@ -1,11 +1,12 @@
 """Running a whole procedure as one compiled program, with the simulator inside its loop."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Int, PyTree
 
 from suq_jax.core.compiling import compiled_once
 from suq_jax.core.errors import SuqError
@@ -21,11 +22,11 @@ NOT_FINITE = (
 )
 
 
-def _jitted(jaxpr: ClosedJaxpr) -> Callable[..., Any]:
-    return compiled_once(("staged", fingerprint(jaxpr)), lambda: jax.jit(jaxpr_as_fun(jaxpr)))
+def _jitted(jaxpr: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
+    return compiled_once(("procedure", fingerprint(jaxpr)), lambda: jax.jit(jaxpr_as_fun(jaxpr)))
 
 
-def stage(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T], str]:
+def compile_program(function: Callable[..., T], *arguments: PyTree) -> tuple[Callable[..., T], str]:
     """`function`, compiled for arguments like these, and the message to give if its results are not finite.
 
     As in the runner, a program is compiled again only when its trace changes, whatever the function's identity.
@@ -42,15 +43,15 @@ def stage(function: Callable[..., T], *arguments: Any) -> tuple[Callable[..., T]
     is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, *jaxpr.consts])
     program = jaxpr_as_fun(jaxpr) if is_nested else _jitted(jaxpr)
 
-    def call(*arguments: Any) -> T:
+    def call(*arguments: PyTree) -> T:
         return jax.tree.unflatten(jax.tree.structure(shapes), program(*partition(arguments)[0]))
 
     return call, NOT_FINITE + "".join(f" A possible cause: {message}" for message in requirements.nested)
 
 
-def run_step(step: Callable[..., T], watched: Callable[[T], Any], *arguments: Any) -> T:
+def run_step(step: Callable[..., T], watched: Callable[[T], PyTree], *arguments: PyTree) -> T:
     """One compiled `step`, which fails unless everything that `watched` picks from its result is finite."""
-    program, message = stage(step, *arguments)
+    program, message = compile_program(step, *arguments)
     result = program(*arguments)
     require(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(watched(result))]), message, None)
     return result
@@ -63,17 +64,18 @@ def in_any_lane(flag: jax.Array) -> jax.Array:
 
 
 @in_any_lane.def_vmap
-def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_over_lanes(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return in_any_lane(flags.any()), False
 
 
-def run_counts(replicate: Callable[[jax.Array, jax.Array], T], counts: jax.Array, width: int) -> T:
+def run_counts(replicate: Callable[[jax.Array, jax.Array], T], counts: Int[jax.Array, " candidates"], width: int) -> T:
     """`replicate(candidate, replication)` for the first `counts[candidate]` replications of each candidate.
 
     The results have shape (candidates, width, ...), with zeros where nothing ran. The runs are packed into batches
     of `width`, so a candidate that needs none costs nothing.
     """
-    ends, lanes = jnp.cumsum(counts), jnp.arange(width)
+    ends = jnp.cumsum(counts)
+    lanes = jnp.arange(width)
     replicate = jax.jit(jax.vmap(replicate))  # One trace then serves both for the shapes and for the loop.
 
     def run_batch(batch: jax.Array, results: T) -> T:
