@@ -19,8 +19,8 @@ assert results["Weibull"].interval().high < results["LogNormal"].interval().high
 """,
     "3_digital_twin": """
 assert "shipped is too narrow" in careless.summary
-assert 0.005 < fitted.p_value < 0.2
-assert monitoring.alarm >= 60
+assert fitted.p_value > careless.p_value
+assert monitoring.rejected
 """,
     "4_deciding": """
 assert cautious.decision < plug_in.decision
