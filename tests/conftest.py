@@ -5,6 +5,8 @@ import jax
 import jax.monitoring
 import pytest
 
+from tests.suite.selections import PRODUCTION, SLOW, SMOKE, is_within
+
 ROOT = Path(__file__).parent.parent
 
 if "SUQ_TEST_OPTIMIZED" not in os.environ:
@@ -14,6 +16,17 @@ if "SUQ_TEST_OPTIMIZED" not in os.environ:
     if jax.__version_info__ < (0, 11) and "fusion_emitters" not in os.getenv("XLA_FLAGS", ""):
         # The older code generator, which later versions lack, takes a third less time.
         os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    smoke = [entry for entries in SMOKE.values() for entry in entries]
+    for item in items:
+        if is_within(item.nodeid, PRODUCTION):
+            item.add_marker("production")
+        if is_within(item.nodeid, smoke):
+            item.add_marker("smoke")
+    items.sort(key=lambda item: [not is_within(item.nodeid, [entry]) for entry in SLOW])
 
 
 @pytest.fixture(scope="session")

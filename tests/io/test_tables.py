@@ -89,6 +89,7 @@ def test_an_expected_name_picks_the_code_page(read):
         assert read("id,זמן\n1,2\n".encode("cp1255"), ["זמן"]).numbers("זמן") == 2
 
 
+@pytest.mark.filterwarnings("ignore:Dtype inference on a pandas object")  # From `set_index` below, before pandas 3.
 def test_frames_workbooks_and_parquet(tmp_path):
     frame = pd.DataFrame({"day": DAYS, "name": pd.Categorical(NAMES), "wait": WAITS})
     assert_clean(read_table(frame))
