@@ -1,20 +1,34 @@
 """Opening what was saved."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar, overload
 
+from suq_jax.core.errors import SuqError
 from suq_jax.core.types import FilePath
 from suq_jax.results.files import read_result
 
+if TYPE_CHECKING:
+    from suq_jax.results.base import BaseResult
+    from suq_jax.validation.monitoring.state import MonitorState
 
-def load(path: FilePath) -> Any:
-    """Open whatever a `save` method wrote: any result, or a `MonitorState`. The file decides the type.
+T = TypeVar("T")
+
+
+@overload
+def load(path: FilePath) -> "BaseResult | MonitorState": ...
+@overload
+def load(path: FilePath, *, expect: type[T]) -> T: ...
+def load(path: FilePath, *, expect: type = object) -> object:
+    """Open whatever a `save` method wrote: any result, or a `MonitorState`.
 
     Opening a file runs no code from it. A decision of the user's own named tuple or dataclass therefore comes back as a
     named tuple with the same fields.
 
+    Args:
+        expect: The type that the file must hold, such as `suq.Result`. It also tells a type checker.
+
     Raises:
-        SuqError: If the file is damaged, or needs a later release.
+        SuqError: If the file is damaged, holds another type, or needs a later release.
 
     >>> import pandas as pd, suq_jax as suq, tempfile
     >>> runs = pd.DataFrame({"demand": [0, 0, 1, 1], "cost": [1.0, 2.0, 4.0, 6.0]})
@@ -23,11 +37,18 @@ def load(path: FilePath) -> Any:
     ...     suq.load(f"{folder}/study.parquet").kpis
     ('cost',)
     """
-    if _is_json(path):
-        from suq_jax.validation.monitoring.state import MonitorState
+    if not isinstance(expect, type):
+        raise SuqError(f"`expect` must be a type, such as suq.Result, not {expect!r}.")
+    loaded = _read_state(path) if _is_json(path) else read_result(path)
+    if not isinstance(loaded, expect):
+        raise SuqError(f"{path} holds a {type(loaded).__name__}, not a {expect.__name__}.")
+    return loaded
 
-        return MonitorState.load(path)
-    return read_result(path)
+
+def _read_state(path: FilePath) -> "MonitorState":
+    from suq_jax.validation.monitoring.state import MonitorState
+
+    return MonitorState.load(path)
 
 
 def _is_json(path: FilePath) -> bool:

@@ -165,3 +165,11 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
         else:
             assert_same(loaded, saved)
     assert refused > len(whole) // 37 // 4
+
+
+def test_another_type_than_the_expected_one_is_refused(tmp_path):
+    solution(3).save(tmp_path / "saved")
+    assert suq.load(tmp_path / "saved", expect=opt.Solution).decision == 3
+    for expect, message in [(suq.Result, "holds a Solution, not a Result"), ("Solution", "must be a type")]:
+        with pytest.raises(suq.SuqError, match=message):
+            suq.load(tmp_path / "saved", expect=expect)

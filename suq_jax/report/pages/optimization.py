@@ -33,16 +33,16 @@ def solution_page(solution: "Solution") -> Page:
         ]
     trace = plain.frame_table(solution.trace)
     constraints = solution.constraints.rename_axis("constraint")
-    is_sound = (solution.converged or solution.stopped == "budget") and all(constraints.get("met", ()))
+    is_orderly = solution.converged or solution.stopped == "budget"
     return Page(
         title="The best decision found",
-        answer=plain.answer(solution.summary.splitlines(), alarm=not is_sound),
+        answer=plain.answer(solution.summary.splitlines(), alarm=not is_orderly),
         body=[
             section("Constraints, in fresh runs", plain.frame_table(constraints)) if len(constraints) else None,
             plain.plots(figures),
             section("The search", trace if unit == "candidate" else folded(f"Every {unit}", trace)),
         ],
-        limits=(_SMALLER, "The standard error is that of the simulation. More runs shrink it.", _MODEL_FORM),
+        limits=(_SMALLER, "The standard error is Monte Carlo error. More instances and runs shrink it.", _MODEL_FORM),
         settings={
             "Objective": solution.objective,
             "Stopped": solution.stopped,

@@ -15,7 +15,7 @@ from suq_jax.report.findings import MOST_STATES, Findings, fits_table
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.pages import plain
 from suq_jax.report.plots import study as plots
-from suq_jax.report.wording import Labels, confidence
+from suq_jax.report.wording import Labels, confidence, percent
 
 if TYPE_CHECKING:
     from suq_jax.analysis.planning import Plan
@@ -80,7 +80,7 @@ def plan_page(plan: "Plan") -> Page:
             None
             if plan.allocation is None
             else section("The best use of the budget", plain.frame_table(plan.allocation)),
-            section("The shares as stacks are added", plain.frame_table(plan.stability)),
+            section("The shares as stacks are added", plain.frame_table(plan.stability.map(percent))),
             plain.plots(figure(plan.plot, _MORE_DATA)),
         ],
         limits=("The widths assume that a submodel's variance falls as one over its data.",),
