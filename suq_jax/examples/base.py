@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+
+from suq_jax.core.keys import KeyLike
+from suq_jax.core.types import Instance, SimulatorFunction
+from suq_jax.submodels import Submodel
 
 
 @dataclasses.dataclass(frozen=True)
 class Example:
     """A system whose true models are known, so that methods can be checked against the truth."""
 
-    simulator: Callable[..., Any]
-    truth: dict[str, Any]
+    simulator: SimulatorFunction
+    truth: dict[str, Instance]
     """The true models, as `simulate` takes them."""
-    fit: Callable[..., dict[str, Any]]
+    fit: Callable[[KeyLike], dict[str, Submodel]]
     """`fit(key)` observes the true system and returns the submodels that `quantify` takes."""

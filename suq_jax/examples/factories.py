@@ -6,22 +6,26 @@ figures, so these are our own. Time is in days.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 import suq_jax as suq
 from suq_jax import submodels as sm
 from suq_jax.core.errors import check_count
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import pytree
+from suq_jax.core.types import Models
 from suq_jax.examples.base import Example
+from suq_jax.submodels import Submodel
 
 HORIZON = 30
 TARGET_STOCK = 50.0
-HOLDING_COST, SHORTAGE_COST = 1.0, 5.0
+HOLDING_COST = 1.0
+SHORTAGE_COST = 5.0
 LARGEST_BATCH = 40.0
 TRANSIT = (1.0, 0.5)
 
@@ -30,7 +34,9 @@ _STATION_DAYS = (0.030, 0.040, 0.025)  # for one unit, in the first factory
 _SECOND_FACTORY_SLOWNESS = 1.3
 _LOT_SPREAD = 0.3
 _CHANGEOVER_DAYS = 0.3
-_BREAKDOWNS_PER_UNIT, _REPAIR_DAYS = 0.01, 1.0
+_SET_UP_WEIGHT = 1.5  # how much more the orders of the product last made count with the scheduler
+_BREAKDOWNS_PER_UNIT = 0.01
+_REPAIR_DAYS = 1.0
 
 
 def supply_chain(*, days: int = 120) -> Example:
@@ -46,7 +52,7 @@ def supply_chain(*, days: int = 120) -> Example:
     check_count("days", days, 10)
     truth = {"demand": sm.GammaDistribution(3.0, 4.0), "line": _Line(), "scheduler": _Scheduler()}
 
-    def fit(key: KeyLike) -> dict[str, Any]:
+    def fit(key: KeyLike) -> dict[str, Submodel]:
         log = jax.device_get(_observe(as_key(key), truth, days))
         choices = (log.situations[log.chose], log.products[log.chose])
         return {
@@ -82,8 +88,10 @@ class _Scheduler(sm.Classifier):
     """Makes the product with more units on order, counting a shortage and the present set-up in its favour."""
 
     def logits(self, x: jax.Array | np.ndarray) -> jax.Array:
-        on_order, stock, set_up = x[..., :2], x[..., 2:4], x[..., 4:]
-        return on_order * jnp.where(set_up == jnp.arange(2), 1.5, 1.0) + jnp.maximum(TARGET_STOCK / 2 - stock, 0)
+        on_order = x[..., :2]
+        stock = x[..., 2:4]
+        weight = jnp.where(x[..., 4:] == jnp.arange(2), _SET_UP_WEIGHT, 1.0)
+        return on_order * weight + jnp.maximum(TARGET_STOCK / 2 - stock, 0)
 
 
 class _Chain(NamedTuple):
@@ -111,11 +119,11 @@ class _Day(NamedTuple):
     chose: jax.Array
 
 
-def _simulator(key: jax.Array, models: dict[str, Any]) -> jax.Array:
+def _simulator(key: jax.Array, models: Models) -> jax.Array:
     return _run(key, models, HORIZON).cost.mean()
 
 
-def _run(key: jax.Array, models: dict[str, Any], days: int) -> _Day:
+def _run(key: jax.Array, models: Models, days: int) -> _Day:
     keys = jax.random.split(key, (days + 1, 2))
     demand = models["demand"].sample(keys[-1, 0], (days, 2))
     start = _Chain(
@@ -132,9 +140,10 @@ def _run(key: jax.Array, models: dict[str, Any], days: int) -> _Day:
 _observe = jax.jit(_run, static_argnums=2)
 
 
-def _day(models: dict[str, Any], chain: _Chain, inputs: Any) -> tuple[_Chain, _Day]:
+def _day(models: Models, chain: _Chain, inputs: tuple[Array, Array, Array]) -> tuple[_Chain, _Day]:
     today, demand, (quote_key, batch_key) = inputs
-    both, transit = jnp.arange(2), np.array(TRANSIT)
+    both = jnp.arange(2)
+    transit = np.array(TRANSIT)
     arriving = (today - 1 < chain.due) & (chain.due <= today)
     stock = chain.stock + (chain.shipments * arriving[..., None]).sum(axis=(0, 1)) - demand
     cost = (HOLDING_COST * jnp.maximum(stock, 0) + SHORTAGE_COST * jnp.maximum(-stock, 0)).sum()

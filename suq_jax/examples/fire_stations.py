@@ -6,18 +6,20 @@ square.
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 import suq_jax as suq
 from suq_jax import optimization
 from suq_jax import submodels as sm
 from suq_jax.core.errors import check_count
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
+from suq_jax.core.types import Decision, Instance, Models, State
 from suq_jax.examples.base import Example
+from suq_jax.submodels import Submodel
 
 STATIONS = np.array(
     [
@@ -28,9 +30,14 @@ STATIONS = np.array(
 ).T
 ENGINES = 5
 HOTSPOTS = np.array([[0.45, 0.55], [0.75, 0.25], [0.22, 0.25]], np.float32)
-HOTSPOT_SHARES, HOTSPOT_WIDTH = np.array([0.5, 0.25, 0.25]), 0.18
-SLOW_CENTRE, SLOW_RADIUS = np.array([0.45, 0.55], np.float32), 0.2
-WINDOW, TARGET, TURNOUT, MINUTES_PER_UNIT = 360.0, 15.0, 2.0, 45.0
+HOTSPOT_SHARES = np.array([0.5, 0.25, 0.25])
+HOTSPOT_WIDTH = 0.18
+SLOW_CENTRE = np.array([0.45, 0.55], np.float32)
+SLOW_RADIUS = 0.2
+WINDOW = 360.0
+TARGET = 15.0
+TURNOUT = 2.0
+MINUTES_PER_UNIT = 45.0
 SECOND_ENGINE = 0.3
 INDIFFERENCE = 0.01
 MOST_INCIDENTS = 128
@@ -49,8 +56,8 @@ class Decisions:
 
 @dataclasses.dataclass(frozen=True)
 class FireService(Example):
-    twin: dict[str, Any]
-    """The models that the fire service believes: the true ones, without the traffic delay."""
+    twin: dict[str, Instance]
+    """The models that the fire service works with: the true ones, without the traffic delay."""
 
     def major_incident(self, key: KeyLike) -> dict[str, np.ndarray]:
         """A state in which 10 to 20 engines, from the stations nearest a random place, are away for the window."""
@@ -77,7 +84,8 @@ class FireService(Example):
 
     def observe(self, key: KeyLike, epochs: int) -> Decisions:
         """Meet `epochs` major incidents: choose each move on the twin, and carry it out in the true system."""
-        key, states = as_key(key), []
+        key = as_key(key)
+        states = []
         for epoch_key in jax.random.split(stream(key, "incidents"), check_count("epochs", epochs)):
             state = self.major_incident(epoch_key)
             states.append(state | {"move": self.choose(stream(epoch_key, "selection"), state)})
@@ -93,14 +101,14 @@ def fire_service(*, delay: float = 4.0, observations: int = 300) -> FireService:
     and the cover `move`, which a `decision` replaces. Unknown to the twin, changed traffic signals add up to `delay`
     minutes to journeys through the city centre. `fit` learns from `observations` incidents, and misses that too.
     """
-    twin: dict[str, Any] = {
+    twin: dict[str, Instance] = {
         "gaps": sm.ExponentialDistribution(1 / 6),
         "on_scene": sm.LogNormalDistribution(3.4, 0.6),
         "traffic": sm.LogNormalDistribution(0.0, 0.2),
         "delay": 0.0,
     }
 
-    def fit(key: KeyLike) -> dict[str, Any]:
+    def fit(key: KeyLike) -> dict[str, Submodel]:
         learners = {"gaps": sm.Exponential(), "on_scene": sm.LogNormal(), "traffic": sm.LogNormal()}
         data = {name: twin[name].sample(stream(as_key(key), name), (observations,)) for name in learners}
         return {name: suq.Bootstrap(learners[name], data[name]) for name in learners} | {"delay": suq.Fixed(0.0)}
@@ -109,14 +117,14 @@ def fire_service(*, delay: float = 4.0, observations: int = 300) -> FireService:
 
 
 @jax.jit
-def _select(key: jax.Array, models: dict[str, Any], state: Any, moves: jax.Array) -> jax.Array:
-    def share_late(key: jax.Array, models: dict[str, Any], decision: jax.Array) -> jax.Array:
+def _select(key: jax.Array, models: Models, state: State, moves: jax.Array) -> jax.Array:
+    def share_late(key: jax.Array, models: Models, decision: jax.Array) -> jax.Array:
         return 1 - _simulator(key, models, state, decision)
 
     return optimization.kn(share_late, models, key=key, candidates=moves, delta=INDIFFERENCE, replications=20).decision
 
 
-def _simulator(key: jax.Array, models: dict[str, Any], state: Any = None, decision: Any = None) -> jax.Array:
+def _simulator(key: jax.Array, models: Models, state: State = None, decision: Decision = None) -> jax.Array:
     state = {"engaged": np.zeros(len(STATIONS), np.int32), "move": NO_MOVE} if state is None else state
     stations, free_at = _fleet(state["engaged"], state["move"] if decision is None else decision)
     incidents = _incidents(key, models)
@@ -134,7 +142,8 @@ def _simulator(key: jax.Array, models: dict[str, Any], state: Any = None, decisi
 
 def _fleet(engaged: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Where each engine is stationed, and from when it is free. A moved engine is free once it has arrived."""
-    homes, places = jnp.asarray(_HOMES), jnp.asarray(STATIONS)
+    homes = jnp.asarray(_HOMES)
+    places = jnp.asarray(STATIONS)
     free_at = jnp.where(jnp.arange(len(homes)) % ENGINES < jnp.asarray(engaged)[homes], jnp.inf, 0.0)
     for source, target in jnp.asarray(move, jnp.int32):
         idle = (homes == source) & (free_at == 0)
@@ -146,7 +155,7 @@ def _fleet(engaged: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
     return places[homes].T, free_at.astype(float)
 
 
-def _incidents(key: jax.Array, models: dict[str, Any]) -> dict[str, jax.Array]:
+def _incidents(key: jax.Array, models: Models) -> dict[str, jax.Array]:
     gaps, places, on_scene, traffic, engines = jax.random.split(key, 5)
     shape = (MOST_INCIDENTS,)
     return {
@@ -159,7 +168,7 @@ def _incidents(key: jax.Array, models: dict[str, Any]) -> dict[str, jax.Array]:
 
 
 def _dispatch(
-    free_at: jax.Array, stations: jax.Array, incident: dict[str, jax.Array], delay: Any
+    free_at: jax.Array, stations: jax.Array, incident: dict[str, jax.Array], delay: float | Array
 ) -> tuple[jax.Array, jax.Array]:
     """Send the engines that are expected to arrive first. Returns when each engine is free, and the response time."""
     place = incident["place"]
@@ -177,7 +186,8 @@ def _dispatch(
 
 def _exposure(start: jax.Array, end: jax.Array) -> jax.Array:
     """The length of a straight route within the slow area, as a share of the area's radius, and at most 1."""
-    length, to_centre = jnp.linalg.norm(end - start), SLOW_CENTRE - start
+    length = jnp.linalg.norm(end - start)
+    to_centre = SLOW_CENTRE - start
     along = (to_centre * (end - start)).sum() / jnp.maximum(length, 1e-9)
     half_chord = jnp.sqrt(jnp.maximum(SLOW_RADIUS**2 - (to_centre**2).sum() + along**2, 0))
     inside = jnp.clip(along + half_chord, 0, length) - jnp.clip(along - half_chord, 0, length)

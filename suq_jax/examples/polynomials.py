@@ -1,14 +1,14 @@
 """The synthetic example of Ghasemloo, Eckman and Li, section 5.2: Y = p(X1) + q(X2)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 import suq_jax as suq
 from suq_jax import submodels as sm
 from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.types import Instance, Models
 from suq_jax.examples.base import Example
+from suq_jax.submodels import Submodel
 
 
 def synthetic(*, observations: int = 50) -> Example:
@@ -17,14 +17,14 @@ def synthetic(*, observations: int = 50) -> Example:
     `fit` observes `observations` replications. It fits the inputs by maximum likelihood, p by a quadratic and q
     by a line, as the paper's authors do. Both forms are wrong, which no resampling interval repairs.
     """
-    truth: dict[str, Any] = {
+    truth: dict[str, Instance] = {
         "x1": sm.NormalDistribution(1.0, 0.5),
         "x2": sm.NormalDistribution(1.0, 2.0),
         "p": _p,
         "q": _q,
     }
 
-    def fit(key: KeyLike) -> dict[str, Any]:
+    def fit(key: KeyLike) -> dict[str, Submodel]:
         x1, x2 = _inputs(as_key(key), truth, (observations,))
         return {
             "x1": suq.Bootstrap(sm.Normal(), x1),
@@ -44,11 +44,11 @@ def _q(x: jax.Array) -> jax.Array:
     return x**3 + x**2 + 4 * x
 
 
-def _inputs(key: jax.Array, models: dict[str, Any], shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+def _inputs(key: jax.Array, models: Models, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
     first, second = jax.random.split(key)
     return models["x1"].sample(first, shape), models["x2"].sample(second, shape)
 
 
-def _simulator(key: jax.Array, models: dict[str, Any]) -> jax.Array:
+def _simulator(key: jax.Array, models: Models) -> jax.Array:
     x1, x2 = _inputs(key, models, ())
     return models["p"](x1) + models["q"](x2)

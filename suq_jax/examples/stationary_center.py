@@ -1,17 +1,21 @@
 """The stationary contact center of Ghasemloo, Eckman and Li (2025). Times are in minutes."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 import suq_jax as suq
 from suq_jax import queueing
 from suq_jax import submodels as sm
 from suq_jax.core.errors import check_choice, check_count
 from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.types import Instance, Models
 from suq_jax.examples.base import Example
+from suq_jax.queueing.types import Staffing
+from suq_jax.submodels import Learner, Submodel
 
 DAY = 540.0
 ARRIVAL_RATES = (80 / 60, 90 / 60)
@@ -20,14 +24,15 @@ STAFFING = (4, 4, 5)
 MAX_EXPERTS = 8
 
 
-def most_idle(situation: queueing.Situation) -> Any:
+def most_idle(situation: queueing.Situation) -> ArrayLike:
     """An arriving contact goes to the expert group with the most idle experts."""
     return situation.idle
 
 
-def first_group_mostly(situation: queueing.Situation) -> Any:
+def first_group_mostly(situation: queueing.Situation) -> ArrayLike:
     """A freed expert takes the first group, unless the second's queue or longest wait is far greater."""
-    lengths, waits = situation.queue_lengths, situation.head_waits
+    lengths = situation.queue_lengths
+    waits = situation.head_waits
     return (waits[1] > 8 * waits[0] + 2) | (lengths[1] > 10 * lengths[0] + 10)
 
 
@@ -42,7 +47,7 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
     takes an optional `decision`: the experts in each of the three groups, at most 8.
     """
     check_choice("surrogate", surrogate, ("tree", "logistic", "bnn"))
-    truth: dict[str, Any] = {"contact_routing": most_idle, "expert_routing": first_group_mostly}
+    truth: dict[str, Instance] = {"contact_routing": most_idle, "expert_routing": first_group_mostly}
     for group, (rate, mean) in enumerate(zip(ARRIVAL_RATES, MEAN_HANDLE_TIMES, strict=True), start=1):
         truth[f"arrivals_{group}"] = sm.ExponentialDistribution(rate)
         truth[f"handle_{group}"] = sm.ExponentialDistribution(1 / mean)
@@ -52,22 +57,22 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
     room = queueing.room_for(expected + 3 * math.sqrt(2 * expected / check_count("days", days)))
     center = queueing.Center(np.ones((2, 3)), max_arrivals=room, max_experts=MAX_EXPERTS)
 
-    def run(key: jax.Array, models: dict[str, Any], staffing: Any, record: bool = False) -> queueing.Log:
+    def run(key: jax.Array, models: Models, staffing: Staffing, record: bool = False) -> queueing.Log:
         groups = [queueing.ContactGroup(models[f"arrivals_{g}"], handle=models[f"handle_{g}"]) for g in (1, 2)]
         routers = {"route_contact": models["contact_routing"], "route_expert": models["expert_routing"]}
         return center.run(key, groups, staffing=staffing, end=DAY, record=record, **routers)
 
-    def simulator(key: jax.Array, models: dict[str, Any], decision: Any = STAFFING) -> jax.Array:
+    def simulator(key: jax.Array, models: Models, decision: Staffing = STAFFING) -> jax.Array:
         return run(key, models, decision).kpis().mean_wait[0]
 
     @jax.jit
     def observe(key: jax.Array) -> queueing.Log:
         return jax.vmap(lambda day: run(day, truth, STAFFING, record=True))(jax.random.split(key, days))
 
-    def fit(key: KeyLike) -> dict[str, Any]:
+    def fit(key: KeyLike) -> dict[str, Submodel]:
         log = observe(as_key(key))
-        uncertain: Any = suq.Posterior if surrogate == "bnn" else suq.Bootstrap
-        submodels = {}
+        uncertain: Callable[..., Submodel] = suq.Posterior if surrogate == "bnn" else suq.Bootstrap
+        submodels: dict[str, Submodel] = {}
         # Padding to a fixed capacity lets the days of another key be fitted without a new compilation.
         for group in (0, 1):
             for name, data in (("arrivals", log.gaps(group)), ("handle", log.contacts(group).handle)):
@@ -81,7 +86,7 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
     return Example(simulator, truth, fit)
 
 
-def _classifier(surrogate: str, classes: int) -> Any:
+def _classifier(surrogate: str, classes: int) -> Learner:
     if surrogate == "tree":
         from sklearn.tree import DecisionTreeClassifier
 

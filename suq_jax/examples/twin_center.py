@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 import suq_jax as suq
 from suq_jax import queueing
 from suq_jax import submodels as sm
 from suq_jax.core.keys import KeyLike, as_key
+from suq_jax.core.types import Instance, Models
 from suq_jax.examples.base import Example
+from suq_jax.submodels import Submodel
 
-DAY, EPOCH = 540.0, 30.0
+DAY = 540.0
+EPOCH = 30.0
 HOURS = np.arange(0.0, DAY + 1, 60.0)
 EPOCHS = np.arange(0.0, DAY, EPOCH)
 MEAN_GAPS = ((2, 1.5, 1, 1.8, 1.7, 1.9, 1.2, 2.8, 2.5), (1, 0.5, 0.6, 0.8, 0.7, 0.9, 1.2, 1.8, 1.5))
@@ -24,6 +27,11 @@ HANDLE = ((4.0, 1.0), (4.0, 1.5))
 CORRELATION = 0.7
 SKILLS = ((1, 0, 1), (0, 1, 1))
 STAFFING = (2, 2, 2)
+
+# Sizes that nearly every observed day fits, so that another day compiles nothing.
+_USUAL_QUEUE = 34
+_MOST_CONTACTS = 800
+_MOST_DECISIONS = 256
 
 _WHOLE_DAY = queueing.Center(SKILLS, max_arrivals=959)
 # A forecast needs arrivals only until the last contact of its epoch has left the queue.
@@ -38,7 +46,7 @@ class ObservedDay:
     """The state at the start of each epoch, for `states=`."""
     observed: np.ndarray
     """The KPI of each epoch, for `Result.bias`."""
-    submodels: dict[str, Any]
+    submodels: dict[str, Submodel]
     """Fitted to this day's log."""
     log: queueing.Log
 
@@ -64,28 +72,28 @@ def contact_center_twin(*, bayesian: bool = False) -> TwinExample:
     def observe(key: KeyLike) -> ObservedDay:
         log = jax.tree.map(np.asarray, _true_day(as_key(key)))
         states = log.snapshots(EPOCHS, max_serving=sum(STAFFING))
-        # Nearly every day fits one size, and so shares one compiled program.
-        states = queueing.Snapshot.stack([states], max_waiting=max(34, states.waited.shape[-1]))
+        states = queueing.Snapshot.stack([states], max_waiting=max(_USUAL_QUEUE, states.waited.shape[-1]))
         return ObservedDay(states, log.kpis(EPOCHS, EPOCHS + EPOCH).mean_wait[:, 1], _fit(log, bayesian), log)
 
     return TwinExample(simulator, _truth(), lambda key: observe(key).submodels, observe)
 
 
-def preferred_experts(situation: queueing.Situation) -> Any:
+def preferred_experts(situation: queueing.Situation) -> ArrayLike:
     """The first group prefers its own experts, and the second the shared ones."""
     return 2 * situation.group
 
 
-def shared_expert_rule(situation: queueing.Situation) -> Any:
+def shared_expert_rule(situation: queueing.Situation) -> ArrayLike:
     """Whether a freed shared expert who faces two queues takes the second."""
-    lengths, waits = situation.queue_lengths, situation.head_waits
+    lengths = situation.queue_lengths
+    waits = situation.head_waits
     burst = (lengths[0] > 3) & (waits[0] < 0.015)
     shorter = (lengths[1] < lengths[0]) & (waits[1] < 10)
     tied = (lengths[1] == lengths[0]) & (waits[1] < waits[0])
     return ~burst & (shorter | tied)
 
 
-def simulator(key: jax.Array, models: dict[str, Any], state: queueing.Snapshot | None = None) -> jax.Array:
+def simulator(key: jax.Array, models: Models, state: queueing.Snapshot | None = None) -> jax.Array:
     if state is None:
         log = _run(_WHOLE_DAY, key, models, end=DAY)
     else:
@@ -93,14 +101,14 @@ def simulator(key: jax.Array, models: dict[str, Any], state: queueing.Snapshot |
     return log.kpis().mean_wait[1]
 
 
-def _run(center: queueing.Center, key: jax.Array, models: dict[str, Any], **options: Any) -> queueing.Log:
+def _run(center: queueing.Center, key: jax.Array, models: Models, **options: PyTree) -> queueing.Log:
     groups = [queueing.ContactGroup(models[f"arrivals_{g}"], durations=models[f"durations_{g}"]) for g in (1, 2)]
     routers = {"route_contact": models["contact_routing"], "route_expert": models["expert_routing"]}
     return center.run(key, groups, staffing=STAFFING, **routers, **options)
 
 
-def _truth() -> dict[str, Any]:
-    models: dict[str, Any] = {"contact_routing": preferred_experts, "expert_routing": shared_expert_rule}
+def _truth() -> dict[str, Instance]:
+    models: dict[str, Instance] = {"contact_routing": preferred_experts, "expert_routing": shared_expert_rule}
     for group in (0, 1):
         marginals = (sm.GammaDistribution(*PATIENCE[group]), sm.GammaDistribution(*HANDLE[group]))
         models[f"arrivals_{group + 1}"] = sm.ArrivalProcess(HOURS, 1 / np.array(MEAN_GAPS[group]))
@@ -113,21 +121,21 @@ def _true_day(key: jax.Array) -> queueing.Log:
     return _run(_WHOLE_DAY, key, _truth(), end=DAY, record=True)
 
 
-def _fit(log: queueing.Log, bayesian: bool) -> dict[str, Any]:
+def _fit(log: queueing.Log, bayesian: bool) -> dict[str, Submodel]:
     """The submodels, each padded to a fixed size so that another day compiles nothing."""
-    uncertain: Any = suq.Posterior if bayesian else suq.Bootstrap
-    submodels = {}
+    uncertain: Callable[..., Submodel] = suq.Posterior if bayesian else suq.Bootstrap
+    submodels: dict[str, Submodel] = {}
     for group in (0, 1):
         seen = log.contacts(group)
         submodels[f"arrivals_{group + 1}"] = uncertain(sm.PoissonArrivals(HOURS), seen.arrival)
         submodels[f"durations_{group + 1}"] = uncertain(
             sm.GaussianCopula((sm.Gamma(), sm.Gamma())),
             sm.contact_durations(seen.wait, seen.handle, seen.served),
-            capacity=800,
+            capacity=_MOST_CONTACTS,
         )
     for trigger, options in (("contact", 3), ("expert", 2)):
         learner = sm.MLPClassifier(classes=options) if bayesian else sm.Logistic(classes=options)
         # On so busy a day only a dozen arrivals find a choice of experts, too few to learn from on their own.
         decisions = log.decisions(trigger, forced=trigger == "contact")
-        submodels[f"{trigger}_routing"] = uncertain(learner, decisions, capacity=256)
+        submodels[f"{trigger}_routing"] = uncertain(learner, decisions, capacity=_MOST_DECISIONS)
     return submodels

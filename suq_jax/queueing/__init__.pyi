@@ -6,7 +6,6 @@ from .calllog.reading import read_call_log as read_call_log
 from .calllog.twin import CallTwin as CallTwin
 from .calllog.twin import fit_call_twin as fit_call_twin
 from .center.contacts import ContactGroup as ContactGroup
-from .center.contacts import room_for as room_for
 from .center.kpis import Kpis as Kpis
 from .center.log import Contacts as Contacts
 from .center.log import Log as Log
@@ -15,6 +14,7 @@ from .center.routing import Situation as Situation
 from .center.routing import contact_features as contact_features
 from .center.routing import expert_features as expert_features
 from .center.routing import first_feasible as first_feasible
-from .center.routing import learned as learned
 from .center.routing import longest_wait as longest_wait
 from .center.snapshot import Snapshot as Snapshot
+from .routers import learned as learned
+from .sampling import room_for as room_for

@@ -1,54 +1,77 @@
-"""How many experts are on duty, and when."""
+"""How many servers are on duty, and when."""
 
-from typing import Any
+import dataclasses
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree, static
+from suq_jax.queueing.types import Numbers, Staffing, Time, Times
+from suq_jax.submodels.numerics import backend
 
 
 @pytree
 class Roster:
-    levels: Any
-    """(periods, expert groups)"""
-    shifts: Any
-    """(periods + 1,) When each period starts, then infinity."""
+    """A team is a center's expert group, or a network's pool."""
+
+    levels: Int[Numbers, "periods teams"]
+    shifts: Float[Numbers, " periods+1"]
+    """When each period starts, then infinity."""
     most: int = static()
     fixed: tuple[int, ...] | None = static()
     """The staffing, if it never changes and is known when tracing."""
 
-    def expert_time(self, start: Any, end: Any) -> jax.Array:
-        """The time on duty between `start` and `end`, summed over each group's experts."""
-        spans = jnp.diff(jnp.clip(self.shifts, start, end))
+    def time_on_duty(self, start: Time, end: Time) -> Float[Numbers, "... teams"]:
+        """The time on duty between `start` and `end`, summed over each team's servers."""
+        xp = backend.namespace(self, start, end)
+        spans = xp.diff(xp.clip(self.shifts, start, end))
         return (spans[..., None] * self.levels).sum(-2)
 
+    expert_time = time_on_duty
+    """The name under which a center's log offers it."""
 
-def make_roster(staffing: Any, shifts: Any, start: Any, teams: int, max_experts: int | None) -> Roster:
+
+@dataclasses.dataclass(frozen=True)
+class Wording:
+    """How an engine's messages name the arguments of its staffing."""
+
+    staffing: str
+    shape: str
+    """What the staffing should hold, in words."""
+    bound: str
+    owner: str
+    """What takes the bound."""
+
+
+def make_roster(
+    staffing: Staffing, shifts: Times | None, start: Array, teams: int, bound: int | None, wording: Wording
+) -> Roster:
     """Check a user's staffing. The first period is moved up to `start`."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(staffing))
-    xp: Any = jnp if traced else np
+    traced = is_traced(staffing)
+    xp: ModuleType = jnp if traced else np
     levels = xp.asarray(staffing)
-    wanted = (teams,) if shifts is None else (len(shifts), teams)
+    listed = jax.eval_shape(jnp.asarray, [] if shifts is None else shifts)
+    if listed.ndim != 1:
+        raise SuqError(f"`shifts` must be a list of times, not {shifts!r}.")
+    wanted = (teams,) if shifts is None else (listed.size, teams)
     if teams == 1 and levels.shape == wanted[:-1]:
         levels = levels[..., None]
     if levels.shape != wanted or levels.size == 0:
-        raise SuqError(
-            f"`staffing` must have shape {wanted}, not {levels.shape}: a number for each of the {teams} expert "
-            "groups, or a row of them for each time in `shifts`."
-        )
-    if traced and max_experts is None:
-        raise SuqError("Staffing that is traced needs a bound that is not. Give the Center `max_experts`.")
+        raise SuqError(f"{wording.staffing} must have shape {wanted}, not {levels.shape}: {wording.shape}.")
+    if traced and bound is None:
+        raise SuqError(f"Staffing that is traced needs a bound that is not. Give {wording.owner} {wording.bound}.")
     levels = levels.reshape(-1, teams)
     whole = xp.isfinite(levels) & (levels >= 0) & (levels == xp.round(levels))
-    start = require(whole, "`staffing` must be whole numbers of experts, 0 or more.", start)
-    if max_experts is not None:
-        message = f"An expert group is staffed above `max_experts`, {max_experts}. Raise `max_experts`."
-        start = require(levels <= max_experts, message, start)
-    most = max_experts if traced and max_experts else max(int(levels.max()), 1)
+    start = require(whole, f"{wording.staffing} must be whole numbers, 0 or more.", start)
+    if bound is not None:
+        message = f"{wording.staffing} is above {wording.bound}, {bound}. Raise {wording.bound}."
+        start = require(levels <= bound, message, start)
+    most = bound if traced and bound else max(int(np.nan_to_num(levels, posinf=0).max()), 1)
 
     times = jnp.asarray([start] if shifts is None else shifts, float)
     if shifts is not None:
@@ -60,3 +83,7 @@ def make_roster(staffing: Any, shifts: Any, start: Any, teams: int, max_experts:
         most,
         None if traced or len(levels) > 1 else tuple(map(int, levels[0])),
     )
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

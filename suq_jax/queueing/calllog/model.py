@@ -86,6 +86,7 @@ def build_model(inputs: Inputs, answer_within: float) -> CallModel:
         roster = parts.whole_agents(uniforms[1:], models["staffing"] + extra, jnp.asarray(log.edges))
         run = center.run(run_key, [calls], start=log.edges[0], end=log.edges[-1], **roster)
         totals = run.kpis(answer_within=answer_within).pooled()
+        assert totals.answered_in_time is not None
         return {
             "mean_wait": totals.total_wait / expected[day],
             "abandonment": totals.abandoned / expected[day],

@@ -15,9 +15,9 @@ from suq_jax.core.types import Data, Models
 from suq_jax.queueing.calllog.durations import LONGEST_PATIENCE, SLICES, HandleTimes, LifeTable, Tabulated
 from suq_jax.queueing.calllog.inputs import Inputs
 from suq_jax.queueing.calllog.variation import MeanOfDays
-from suq_jax.queueing.center.contacts import room_for
 from suq_jax.queueing.center.log import Log
 from suq_jax.queueing.center.model import Center
+from suq_jax.queueing.sampling import room_for
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 from suq_jax.submodels.inputs.arrivals import PoissonArrivals

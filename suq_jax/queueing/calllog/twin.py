@@ -39,7 +39,7 @@ AGENTS_WINDOW = 900.0
 class CallTwin:
     """A simulator, its submodels and its states, as `quantify` takes them, with what really followed each state."""
 
-    simulator: Callable[..., dict[str, jax.Array]]
+    simulator: Callable[..., dict[str, jax.Array | np.ndarray]]
     submodels: dict[str, Submodel] = dataclasses.field(repr=False)
     states: State = dataclasses.field(repr=False)
     observed: pd.DataFrame
@@ -95,7 +95,7 @@ def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin
     # A caller can wait into the next period. After the last there is none, and its staffing stays.
     edges = np.append(log.edges, 2 * log.edges[-1] - log.edges[-2])
 
-    def simulator(key: jax.Array, models: Models, state: State) -> dict[str, jax.Array]:
+    def simulator(key: jax.Array, models: Models, state: State) -> dict[str, jax.Array | np.ndarray]:
         day_key, run_key = jax.random.split(key)
         uniforms = backend.uniform(day_key, (3,))
         outlook = jax.tree.map(jnp.asarray, models["outlook"])
@@ -122,7 +122,7 @@ def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin
     return CallTwin(simulator, submodels, states, observed)
 
 
-def _period_kpis(by_group: Kpis) -> dict[str, jax.Array]:
+def _period_kpis(by_group: Kpis) -> dict[str, jax.Array | np.ndarray]:
     totals = by_group.pooled()
     return {
         "calls": totals.arrivals,

@@ -15,14 +15,18 @@ vectorise a reduction inside another. So the values that a step shares are reduc
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from suq_jax.queueing.center.routing import Router, Situation
+from suq_jax.queueing.center.routing import Situation
+from suq_jax.queueing.lanes import Rule
+from suq_jax.queueing.routers import best_option
 from suq_jax.queueing.tables import count, first, one_hot, read, read_block, write
+from suq_jax.queueing.types import Numbers, Time
 
 LOOKAHEAD = 2
 """Arrivals that each queue's length takes in during one step. If more have come, the step is repeated."""
@@ -43,56 +47,55 @@ class Layout:
 class Inputs(NamedTuple):
     """One replication. Contacts are listed by group, in order of arrival, and each group ends with infinity."""
 
-    arrival: Any
-    deadline: Any
-    """When each contact would abandon. None if nobody does. It has `BLOCK` spare entries at the end."""
-    handle: Any
-    uniform: Any
-    """One for each contact, for the routers. None if they use none."""
-    first: Any
-    """(contact groups,) Where each group's first contact is."""
-    finish: Any
-    """(expert groups, experts) When the contacts already in service finish, latest first; then the start."""
-    staffing: Any
-    """(periods, expert groups)"""
-    shifts: Any
-    """(periods + 1,) When each period starts. None is before the start of the run, and the last is infinity."""
-    end: Any
+    arrival: Float[Array, " contacts"]
+    deadline: Float[Array, " contacts+BLOCK"] | None
+    """When each contact would abandon. None if nobody does."""
+    handle: Float[Array, " contacts"]
+    uniform: Float[Array, " contacts"] | None
+    """For the routers. None if they use none."""
+    first: Int[Array, " contact_groups"]
+    """Where each group's first contact is."""
+    finish: Float[Array, "expert_groups experts"]
+    """When the contacts already in service finish, latest first; then the start."""
+    staffing: Int[Array, "periods expert_groups"]
+    shifts: Float[Array, " periods+1"]
+    """When each period starts. None is before the start of the run, and the last is infinity."""
+    end: Float[Array, ""]
 
 
 class Outcome(NamedTuple):
     """What happened to each contact, and what went wrong."""
 
-    started: Any
+    started: Float[Array, " contacts"]
     """When its service started; infinity if it never did."""
-    expert_group: Any
-    decisions: Any
+    expert_group: Int[Array, " contacts"]
+    decisions: list[Shaped[Array, "contacts ..."]]
     """With `record`: whether a freed expert chose it, the idle counts, the queue lengths and the head waits."""
-    last_event: Any
+    last_event: Float[Array, ""]
     """When the last contact left its queue."""
-    stranded: Any
-    router_failed: Any
+    stranded: Bool[Array, ""]
+    router_failed: Bool[Array, ""]
 
 
 class _Queues(NamedTuple):
-    head: Any
-    """(contact groups, lanes) The first contact that has not left its queue. It may be yet to arrive."""
-    arrival: Any
-    deadline: Any
-    tail: Any
+    head: Int[Array, "contact_groups lanes"]
+    """The first contact that has not left its queue. It may be yet to arrive."""
+    arrival: Float[Array, "contact_groups lanes"]
+    deadline: Float[Array, "contact_groups lanes"] | None
+    tail: Int[Array, "contact_groups lanes"]
     """The first contact that is not yet counted in its queue's length."""
 
 
 class _State(NamedTuple):
     queues: _Queues
-    finish: Any
-    """(1 + experts, expert groups, lanes) Infinity, then the finish times, latest first."""
-    period: Any
-    running: Any
+    finish: Float[Array, "1+experts expert_groups lanes"]
+    """Infinity, then the finish times, latest first."""
+    period: Int[Array, " lanes"]
+    running: Bool[Array, " lanes"]
     outcome: Outcome
 
 
-def run_events(layout: Layout, inputs: Inputs, route_contact: Router, route_expert: Router) -> Outcome:
+def run_events(layout: Layout, inputs: Inputs, route_contact: Rule, route_expert: Rule) -> Outcome:
     """Run every lane until all its contacts that arrive before its end have left their queues.
 
     Every step removes a contact, counts an arrival or starts a shift, so the loop needs no step limit.
@@ -102,8 +105,10 @@ def run_events(layout: Layout, inputs: Inputs, route_contact: Router, route_expe
 
 
 def _initial(layout: Layout, inputs: Inputs) -> _State:
-    (lanes, contacts), (groups, teams) = inputs.arrival.shape, layout.skills.shape
-    head, no = inputs.first.T, jnp.zeros(lanes, bool)
+    lanes, contacts = inputs.arrival.shape
+    groups, teams = layout.skills.shape
+    head = inputs.first.T
+    never = jnp.zeros(lanes, bool)
     deadline = None if inputs.deadline is None else read(inputs.deadline, head)
     queues = _Queues(head, read(inputs.arrival, head), deadline, head)
     columns = [((), bool), ((teams,), jnp.int32), ((groups,), jnp.int32), ((groups,), float)]
@@ -112,14 +117,14 @@ def _initial(layout: Layout, inputs: Inputs) -> _State:
         expert_group=jnp.zeros((lanes, contacts), jnp.int32),
         decisions=[jnp.zeros((lanes, contacts, *shape), dtype) for shape, dtype in columns if layout.record],
         last_event=inputs.shifts[:, 0],
-        stranded=no,
-        router_failed=no,
+        stranded=never,
+        router_failed=never,
     )
     finish = jnp.pad(inputs.finish.T, ((1, 0), (0, 0), (0, 0)), constant_values=jnp.inf)
-    return _State(queues, finish, jnp.zeros(lanes, jnp.int32), ~no, outcome)
+    return _State(queues, finish, jnp.zeros(lanes, jnp.int32), ~never, outcome)
 
 
-def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state: _State) -> _State:
+def _step(layout: Layout, inputs: Inputs, routers: tuple[Rule, Rule], state: _State) -> _State:
     queues, finish, period, running, outcome = state
     groups, teams = layout.skills.shape
 
@@ -132,7 +137,8 @@ def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state:
     running &= queues.arrival.min(0) < inputs.end
     deadline = jnp.full((groups, 1), jnp.inf) if queues.deadline is None else queues.deadline
     gone = first(deadline < time)
-    abandons, stays = running & (gone < groups), running & (gone == groups)
+    abandons = running & (gone < groups)
+    stays = running & (gone == groups)
     stranded = stays & (time == jnp.inf)
     shifts = stays & ~stranded & (time == shift_end)
     starts = stays & (time < shift_end)
@@ -140,7 +146,8 @@ def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state:
     lengths = jnp.zeros_like(queues.head)
     if layout.counts_queues:
         tail, counted = _count_arrivals(inputs, queues, time)
-        queues, starts = queues._replace(tail=tail), starts & counted
+        queues = queues._replace(tail=tail)
+        starts = starts & counted
         lengths = _queue_lengths(inputs, queues, time, starts)
 
     # Who meets whom. Contacts that were already waiting come before one that arrives just now.
@@ -181,7 +188,9 @@ def _step(layout: Layout, inputs: Inputs, routers: tuple[Router, Router], state:
     return _State(queues, _insert(finish, done), period + shifts, running & ~router_failed, outcome)
 
 
-def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> tuple[Any, Any, Any]:
+def _availability(
+    layout: Layout, inputs: Inputs, finish: Array, period: Int[Array, " lanes"]
+) -> tuple[Numbers, Array, Time]:
     """This shift's staffing, when each group next has an idle expert in it, and when it ends.
 
     With s experts on duty one is idle as soon as fewer than s contacts are in service, which is at the s-th
@@ -189,7 +198,8 @@ def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> t
     """
     if layout.fixed_staffing is None:
         staffing = read(inputs.staffing, period).T
-        begin, end = read(inputs.shifts, period), read(inputs.shifts, period + 1)
+        begin = read(inputs.shifts, period)
+        end = read(inputs.shifts, period + 1)
         at_level = staffing == np.arange(len(finish), dtype=np.int32)[:, None, None]
         free = jnp.where(at_level, finish, jnp.inf).min(0)
         return staffing, jnp.maximum(free, begin), end
@@ -197,7 +207,7 @@ def _availability(layout: Layout, inputs: Inputs, finish: Any, period: Any) -> t
     return np.array(layout.fixed_staffing, np.int32)[:, None], free, jnp.inf
 
 
-def _count_arrivals(inputs: Inputs, queues: _Queues, time: Any) -> tuple[Any, Any]:
+def _count_arrivals(inputs: Inputs, queues: _Queues, time: Float[Array, " lanes"]) -> tuple[Array, Array]:
     """Each queue's tail moved towards `time`, and whether all of them got there."""
     tail = jnp.maximum(queues.tail, queues.head)
     for _ in range(LOOKAHEAD):
@@ -205,15 +215,18 @@ def _count_arrivals(inputs: Inputs, queues: _Queues, time: Any) -> tuple[Any, An
     return tail, ~(read(inputs.arrival, tail).min(0) < time)
 
 
-def _queue_lengths(inputs: Inputs, queues: _Queues, time: Any, active: Any) -> Any:
+def _queue_lengths(
+    inputs: Inputs, queues: _Queues, time: Float[Array, " lanes"], active: Bool[Array, " lanes"]
+) -> Int[Array, "contact_groups lanes"]:
     """The contacts from head to tail, without those that have abandoned but not yet reached the head."""
     span = queues.tail - queues.head
-    if inputs.deadline is None:
+    table = inputs.deadline
+    if table is None:
         return span
 
-    def add_block(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, lengths = carry
-        deadlines = read_block(inputs.deadline, queues.head + offset, BLOCK)
+        deadlines = read_block(table, queues.head + offset, BLOCK)
         waiting = (deadlines >= time[:, None]) & (np.arange(BLOCK, dtype=np.int32) < (span - offset)[..., None])
         return offset + BLOCK, lengths + waiting.sum(-1, dtype=jnp.float32).astype(jnp.int32)
 
@@ -221,37 +234,38 @@ def _queue_lengths(inputs: Inputs, queues: _Queues, time: Any, active: Any) -> A
     return jax.lax.while_loop(lambda carry: carry[0] < longest, add_block, (jnp.int32(0), jnp.zeros_like(span)))[1]
 
 
-def _advance(inputs: Inputs, queues: _Queues, leaving: Any, contact: Any) -> _Queues:
+def _advance(
+    inputs: Inputs, queues: _Queues, leaving: Bool[Array, "contact_groups lanes"], contact: Int[Array, " lanes"]
+) -> _Queues:
     """Move the head of the queue that `contact` leaves."""
     head, arrival, deadline, tail = queues
     arrival = jnp.where(leaving, read(inputs.arrival, contact + 1), arrival)
-    if deadline is not None:
+    if deadline is not None and inputs.deadline is not None:
         deadline = jnp.where(leaving, read(inputs.deadline, contact + 1), deadline)
     return _Queues(head + leaving, arrival, deadline, tail)
 
 
-def _insert(finish: Any, done: Any) -> Any:
+def _insert(finish: Array, done: Float[Array, "expert_groups lanes"]) -> Array:
     """Put `done` into each group's sorted times and drop the earliest. Minus infinity changes nothing."""
     # Indexing and selecting cost less here than padding, `maximum` and `minimum`, which must look out for NaN.
     later = finish[np.maximum(np.arange(len(finish)) - 1, 0)]
     return jnp.where(finish >= done, finish, jnp.where(later < done, later, done))
 
 
-def _choose(router: Router, situation: Situation) -> Any:
+def _choose(router: Rule, situation: Situation) -> Int[Array, " lanes"]:
     """The feasible option with the highest score, or the number of options if a feasible score is NaN."""
     if len(situation.feasible) == 1:
         return jnp.zeros_like(situation.group)
-    scores = jnp.where(situation.feasible, router(situation), -jnp.inf)
-    return first(situation.feasible & (scores == functools.reduce(jnp.maximum, scores)))
+    return best_option(router(situation), situation.feasible)
 
 
-def _earliest(skills: np.ndarray, times: Any) -> Any:
+def _earliest(skills: np.ndarray, times: Float[Array, "columns lanes"]) -> Float[Array, "rows lanes"]:
     """For each row of `skills`, the earliest of the `times` in its true columns."""
     masked = (jnp.where(column[:, None], time, jnp.inf) for column, time in zip(skills.T, times, strict=True))
     return functools.reduce(jnp.minimum, masked)
 
 
-def _column(skills: np.ndarray, index: Any) -> Any:
+def _column(skills: np.ndarray, index: Int[Array, " lanes"]) -> Bool[Array, "rows lanes"]:
     """Each lane's own column of `skills`."""
     masked = (column[:, None] & (index == number) for number, column in enumerate(skills.T))
     return functools.reduce(jnp.logical_or, masked)

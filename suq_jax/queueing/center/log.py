@@ -1,37 +1,43 @@
 """The event log of a run or of a real day: its KPIs, its snapshots, and the data that submodels are fitted to."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from suq_jax.core.errors import SuqError, check_choice, check_count
-from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree, static, take
 from suq_jax.queueing.center.kpis import Kpis
 from suq_jax.queueing.center.routing import STANDARD_FEATURES, Situation
 from suq_jax.queueing.center.snapshot import Snapshot
 from suq_jax.queueing.staffing import Roster
+from suq_jax.queueing.types import Numbers, Time, Times
+from suq_jax.queueing.windows import check_window, on_host, quantile
 from suq_jax.submodels.numerics import backend
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+Column: TypeAlias = Numbers | Sequence[float]
+
+
 @pytree
 class Contacts:
     """One group's contacts, a row each. In a simulated log, unused rows have an infinite `arrival`."""
 
-    arrival: Any
-    wait: Any
+    arrival: Float[Numbers, "... contacts"]
+    wait: Float[Numbers, "... contacts"]
     """Until service or abandonment. It is an abandoner's patience; a served contact's patience is longer."""
-    handle: Any
+    handle: Float[Numbers, "... contacts"]
     """0 for an abandoner, whose handle time is never seen."""
-    served: Any
-    expert_group: Any
+    served: Bool[Numbers, "... contacts"]
+    expert_group: Int[Numbers, "... contacts"]
     """-1 for an abandoner."""
-    decision: Any = None
+    decision: list[Shaped[Array, "contacts ..."]] | None = None
     """With `record`: whether a freed expert chose it, and the idle counts, queue lengths and head waits then."""
 
 
@@ -43,16 +49,24 @@ class Log:
     """
 
     groups: tuple[Contacts, ...]
-    start: Any
-    end: Any
-    previous_arrivals: Any
-    """(contact groups,) The last arrival before `start`, from which the first gap runs."""
+    start: Float[Numbers, "..."]
+    end: Float[Numbers, "..."]
+    previous_arrivals: Float[Numbers, "... contact_groups"]
+    """The last arrival before `start`, from which the first gap runs."""
     roster: Roster | None = None
     skills: tuple[tuple[bool, ...], ...] | None = static(default=None)
 
     @classmethod
     def from_columns(
-        cls, *, group: Any, arrival: Any, wait: Any, handle: Any, served: Any, groups: int, expert_group: Any = None
+        cls,
+        *,
+        group: Column,
+        arrival: Column,
+        wait: Column,
+        handle: Column,
+        served: Column,
+        groups: int,
+        expert_group: Column | None = None,
     ) -> "Log":
         """The log of one real day, from a row for each contact, in any order. Groups count from 0.
 
@@ -67,7 +81,8 @@ class Log:
         if any(column.ndim != 1 or len(column) != len(columns[0]) for column in columns):
             raise SuqError(f"A log's columns need one length, but have shapes {[c.shape for c in columns]}.")
         group, arrival, wait, handle, served, teams = columns
-        handle, teams = np.where(served == 1, handle, 0), np.where(served == 1, teams, -1)
+        handle = np.where(served == 1, handle, 0)
+        teams = np.where(served == 1, teams, -1)
         for holds, problem in [
             (np.isin(group, range(check_count("groups", groups))), f"`group` is not one of 0 to {groups - 1}"),
             (np.isin(served, (0, 1)), "`served` is neither true nor false"),
@@ -80,21 +95,22 @@ class Log:
         table = Contacts(arrival, wait, handle, served == 1, teams.astype(np.int32))
         order = np.argsort(arrival, kind="stable")
         by_group = tuple(take(table, order[group[order] == index]) for index in range(groups))
-        return cls(by_group, np.float64(-np.inf), np.float64(np.inf), np.full(groups, -np.inf))
+        always = np.array([-np.inf, np.inf])
+        return cls(by_group, always[0], always[1], np.full(groups, -np.inf))
 
-    def kpis(self, start: Any = None, end: Any = None, *, answer_within: Any = None) -> Kpis:
+    def kpis(self, start: Times | None = None, end: Times | None = None, *, answer_within: Time | None = None) -> Kpis:
         """The KPIs of the contacts that arrived in [`start`, `end`), by default the whole run.
 
         Arrays of starts and ends give a row for each window.
         """
         xp = backend.namespace(self, start, end, answer_within)
-        start, end = self._window(xp, start, end)
+        start, end = check_window(self, start, end, xp)
 
         def totals(contacts: Contacts) -> Kpis:
             counted = (contacts.arrival >= start) & (contacts.arrival < end)
             in_time = None if answer_within is None else contacts.served & (contacts.wait <= answer_within)
-            each = Kpis(1.0, ~contacts.served, contacts.wait, in_time)
-            return jax.tree.map(lambda values: xp.where(counted, values, 0.0).sum(-1), each)
+            each = (1.0, ~contacts.served, contacts.wait, in_time)
+            return Kpis(*jax.tree.map(lambda values: xp.where(counted, values, 0.0).sum(-1), each))
 
         # A run that failed under the user's own transformation has NaN times. It must not pass for an empty one.
         failed = xp.isnan(start) | xp.isnan(end)
@@ -102,15 +118,42 @@ class Log:
             lambda *by_group: xp.where(failed, xp.nan, xp.stack(by_group, -1)), *map(totals, self.groups)
         )
 
-    def occupancy(self, start: Any = None, end: Any = None) -> jax.Array:
+    def wait_quantile(
+        self, level: float, start: Times | None = None, end: Times | None = None, *, pooled: bool = False
+    ) -> Float[Numbers, "... groups"]:
+        """A quantile of the waits of the contacts that arrived in [`start`, `end`), abandoners included.
+
+        Args:
+            level: From 0 to 1. Between two waits the quantile is interpolated, as by `numpy.quantile`.
+            pooled: Give one value for all contact groups together, in place of one for each.
+
+        Returns:
+            The quantile, or 0 where nobody arrived. Arrays of starts and ends give a row for each window.
+
+        >>> day = Log.from_columns(
+        ...     group=[0, 0], arrival=[1.0, 2.0], wait=[0.0, 3.0], handle=[9.0, 0.0], served=[True, False], groups=2
+        ... )
+        >>> day.wait_quantile(0.75)
+        array([2.25, 0.  ])
+        """
+        xp = backend.namespace(self, start, end)
+        start, end = check_window(self, start, end, xp)
+        columns = [(contacts.arrival, contacts.wait) for contacts in self.groups]
+        if pooled:
+            columns = [jax.tree.map(lambda *parts: xp.concatenate(parts, -1), *columns)]
+        found = xp.stack([quantile(wait, (arrival >= start) & (arrival < end), level) for arrival, wait in columns], -1)
+        found = xp.where(xp.isnan(start) | xp.isnan(end), xp.nan, found)
+        return found[..., 0] if pooled else found
+
+    def occupancy(self, start: Times | None = None, end: Times | None = None) -> jax.Array:
         """For each expert group, the time spent serving in [`start`, `end`) over the time on duty.
 
         It is 0 for a group with nobody on duty. Finishing a contact after a shift can take it above 1.
         """
         if self.roster is None:
             raise SuqError("Occupancy needs the staffing, which only a simulated log has.")
-        start, end = self._window(jnp, start, end)
-        on_duty = self.roster.expert_time(start, end)
+        start, end = check_window(self, start, end, jnp)
+        on_duty = self.roster.time_on_duty(start, end)
         busy = jnp.zeros(())
         for contacts in self.groups:
             began = contacts.arrival + contacts.wait
@@ -118,13 +161,14 @@ class Log:
             busy += (spans[..., None] * jax.nn.one_hot(contacts.expert_group, on_duty.shape[-1])).sum(-2)
         return busy / jnp.where(on_duty == 0, jnp.inf, on_duty)
 
-    def snapshots(self, times: Any, *, max_waiting: int | None = None, max_serving: int | None = None) -> Snapshot:
+    def snapshots(self, times: Times, *, max_waiting: int | None = None, max_serving: int | None = None) -> Snapshot:
         """The state at each of `times`, stacked as by `Snapshot.stack`. For several runs, run by run.
 
         A contact that arrives at exactly such a time belongs to the window that starts then.
         """
-        log, times = self._on_host(), np.atleast_1d(np.asarray(times, np.float64))
-        log._window(np, times[:, None], times[:, None])
+        log = on_host(self)
+        times = np.atleast_1d(np.asarray(times, np.float64))
+        check_window(log, times[:, None], times[:, None], np)
         runs = [take(log, index) for index in np.ndindex(log.end.shape)]
         states = [run._snapshot(time) for run in runs for time in times]
         return Snapshot.stack(states, max_waiting=max_waiting, max_serving=max_serving)
@@ -133,17 +177,19 @@ class Log:
         """The contacts of `group` that arrived during the run or runs, without unused rows, as NumPy arrays."""
         if check_count("group", group, 0) >= len(self.groups):
             raise SuqError(f"This log has contact groups 0 to {len(self.groups) - 1}, not {group}.")
-        log = self._on_host()
+        log = on_host(self)
         arrival = log.groups[group].arrival
         return take(log.groups[group], (arrival >= log.start[..., None]) & np.isfinite(arrival))
 
     def gaps(self, group: int) -> np.ndarray:
         """The times between one arrival to `group` and the next in the same run."""
-        log = self._on_host()
+        log = on_host(self)
         runs = [take(log, index).contacts(group) for index in np.ndindex(log.end.shape)]
         return np.concatenate([np.diff(run.arrival) for run in runs])
 
-    def decisions(self, trigger: str, *, features: Any = None, forced: bool = False) -> tuple[Any, np.ndarray]:
+    def decisions(
+        self, trigger: str, *, features: Callable[[Situation], PyTree] | None = None, forced: bool = False
+    ) -> tuple[PyTree[np.ndarray], Int[np.ndarray, " decisions"]]:
         """The `"contact"` or `"expert"` router's decisions as `(features, choices)`, to fit a classifier to.
 
         `features` is a function of a Situation; by default `contact_features` or `expert_features`.
@@ -158,9 +204,13 @@ class Log:
         by_expert, idle, lengths, waits = rows.decision
         skills = np.array(self.skills)
         if trigger == "expert":
-            group, choice, feasible = rows.expert_group, groups, skills.T[rows.expert_group] & (lengths > 0)
+            group = rows.expert_group
+            choice = groups
+            feasible = skills.T[rows.expert_group] & (lengths > 0)
         else:
-            group, choice, feasible = groups, rows.expert_group, skills[groups] & (idle > 0)
+            group = groups
+            choice = rows.expert_group
+            feasible = skills[groups] & (idle > 0)
         time = rows.arrival + rows.wait
         situations = Situation(time, group, feasible, idle, lengths, waits, np.zeros_like(time))
         kept = rows.served & (by_expert == (trigger == "expert")) & (forced | (feasible.sum(-1) > 1))
@@ -172,7 +222,8 @@ class Log:
         """A row for each contact that arrived during the run or runs, in order of run and arrival."""
         import pandas as pd
 
-        log, frames = self._on_host(), []
+        log = on_host(self)
+        frames = []
         for number, index in enumerate(np.ndindex(log.end.shape)):
             for group in range(len(log.groups)):
                 columns = dict(vars(take(log, index).contacts(group)))
@@ -180,30 +231,17 @@ class Log:
                 frames.append(pd.DataFrame({"run": number, "group": group, **columns}))
         return pd.concat(frames).sort_values(["run", "arrival"], kind="stable", ignore_index=True)
 
-    def _window(self, xp: Any, start: Any, end: Any) -> tuple[Any, Any]:
-        """The bounds of a window, with a last axis that broadcasts against the contacts."""
-        window = (self.start if start is None else xp.asarray(start), self.end if end is None else xp.asarray(end))
-        if start is not None or end is not None:
-            inside = (self.start <= window[0]) & (window[0] <= window[1]) & (window[1] <= self.end)
-            message = "Times must be in order, and between the log's `start` and `end`. Run for longer."
-            window = require(inside, message, tuple(bound * 1.0 for bound in window))
-        return xp.asarray(window[0])[..., None], xp.asarray(window[1])[..., None]
-
-    def _on_host(self) -> "Log":
-        log = jax.tree.map(np.asarray, self)
-        if np.isnan(log.end).any():
-            raise SuqError("A run in this log failed. Repeat it outside `jit` and `vmap` to see the cause.")
-        return log
-
     def _snapshot(self, time: float) -> Snapshot:
-        waiting, serving, since = [], [], []
+        waiting = []
+        serving = []
+        since = []
         for group, contacts in enumerate(self.groups):
             seen = take(contacts, contacts.arrival < time)
             left = seen.arrival + seen.wait
-            waiting.append(time - seen.arrival[left > time])
+            waiting.append((time - seen.arrival[left > time]).tolist())
             busy = (left <= time) & (left + seen.handle > time)
             columns = np.broadcast_arrays(group, seen.expert_group, time - left, seen.wait)
             serving.append(np.column_stack(columns)[busy])
-            last = seen.arrival.max(initial=self.previous_arrivals[group])
-            since.append(time - last if np.isfinite(last) else 0.0)
+            last = seen.arrival.max(initial=float(self.previous_arrivals[group]))
+            since.append(time - float(last) if np.isfinite(last) else 0.0)
         return Snapshot.of(time, waiting=waiting, serving=np.concatenate(serving), since_arrival=since)

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.failures import require
@@ -16,10 +16,21 @@ from suq_jax.queueing.center.contacts import ContactGroup
 from suq_jax.queueing.center.events import Layout, Outcome, run_events
 from suq_jax.queueing.center.inputs import KEYS_PER_GROUP, Drawn, draw_groups, join_groups, split_groups
 from suq_jax.queueing.center.log import Log
-from suq_jax.queueing.center.routing import Router, as_router
+from suq_jax.queueing.center.routing import Router, as_router, trace_router
 from suq_jax.queueing.center.snapshot import Snapshot
-from suq_jax.queueing.lanes import over_lanes, trace_router
-from suq_jax.queueing.staffing import make_roster
+from suq_jax.queueing.lanes import over_lanes
+from suq_jax.queueing.staffing import Wording, make_roster
+from suq_jax.queueing.types import Scorer, Staffing, Time, Times
+from suq_jax.queueing.windows import CLOCK_MESSAGE, clock_is_fine, require_all
+
+TYPICAL_SAMPLE = 32
+"""Handle times from each group that show how long one typically is."""
+STAFFING_WORDS = Wording(
+    staffing="`staffing`",
+    shape="a number for each expert group, or a row of them for each time in `shifts`",
+    bound="`max_experts`",
+    owner="the Center",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,10 +47,10 @@ class Center:
     (1,)
     """
 
-    skills: Any
+    skills: Sequence[Sequence[int]] | np.ndarray
     """A row for each contact group and a column for each expert group: 1 where those experts can serve it."""
     _: dataclasses.KW_ONLY
-    max_arrivals: Any
+    max_arrivals: int | Sequence[int]
     """The most arrivals in a run, for each contact group or for all alike. See `room_for`. Groups with the
     same room and the same kinds of submodel are compiled once."""
     max_experts: int | None = None
@@ -54,7 +65,9 @@ class Center:
             )
         for group in np.flatnonzero(~skills.astype(bool).any(1)):
             raise SuqError(f"No expert group has the skill for contact group {group}: its row of `skills` is 0.")
-        sizes = [self.max_arrivals] * len(skills) if np.ndim(self.max_arrivals) == 0 else self.max_arrivals
+        sizes = np.array(self.max_arrivals, object)
+        if sizes.ndim == 0:
+            sizes = sizes.repeat(len(skills))
         if len(sizes) != len(skills):
             raise SuqError(f"`max_arrivals` must be one number, or one for each of {len(skills)} contact groups.")
         if self.max_experts is not None:
@@ -67,14 +80,14 @@ class Center:
         key: KeyLike,
         groups: Sequence[ContactGroup],
         *,
-        staffing: Any,
-        end: Any,
-        shifts: Any = None,
-        start: Any = None,
-        close: Any = None,
+        staffing: Staffing,
+        end: Time,
+        shifts: Times | None = None,
+        start: Time | None = None,
+        close: Time | None = None,
         state: Snapshot | None = None,
-        route_contact: Router | None = None,
-        route_expert: Router | None = None,
+        route_contact: Router | Scorer | None = None,
+        route_expert: Router | Scorer | None = None,
         record: bool = False,
     ) -> Log:
         """One replication: follow every contact that arrives before `end` until it is served or abandons.
@@ -97,7 +110,7 @@ class Center:
         self._check(groups, start, state)
         skills = np.array(self.skills)
         start, end, close = _clock(start if state is None else state.time, end, close)
-        roster = make_roster(staffing, shifts, start, skills.shape[1], self.max_experts)
+        roster = make_roster(staffing, shifts, start, skills.shape[1], self.max_experts, STAFFING_WORDS)
         start = roster.shifts[0]
         routers = [
             trace_router("route_contact", as_router("contact", route_contact), skills.shape, skills.shape[1]),
@@ -106,7 +119,7 @@ class Center:
         reads = routers[0].reads | routers[1].reads
 
         keys = jax.random.split(as_key(key), (len(groups) + 1, KEYS_PER_GROUP))
-        drawn = draw_groups(keys, groups, self.max_arrivals, start, close, state)
+        drawn = draw_groups(keys, groups, self._rooms, start, close, state)
         inputs = join_groups(drawn, state, roster, end, abandons=any(group.abandons for group in groups))
         if "uniform" in reads:
             inputs = inputs._replace(uniform=jax.random.uniform(keys[-1, 0], inputs.arrival.shape))
@@ -114,13 +127,16 @@ class Center:
         outcome = over_lanes(functools.partial(run_events, layout), inputs, routers)
 
         previous = start - (np.zeros(len(groups)) if state is None else state.since_arrival)
-        log = Log(split_groups(drawn, outcome, state, end), start, end, previous, roster, self.skills)
-        for condition, message in self._requirements(log, drawn, outcome, state):
-            start = require(condition, message, start)
-        # Where `require` cannot raise, it has turned `start` to NaN. Every time in the log follows it.
-        return jax.tree.map(lambda x: jnp.where(jnp.isnan(start), jnp.nan, x) if x.dtype == start.dtype else x, log)
+        log = Log(
+            split_groups(drawn, outcome, state, end), start, end, previous, roster, tuple(map(tuple, skills.tolist()))
+        )
+        return require_all(self._requirements(log, drawn, outcome, state), log)
 
-    def _check(self, groups: Any, start: Any, state: Any) -> None:
+    @property
+    def _rooms(self) -> list[int]:
+        return np.asarray(self.max_arrivals).tolist()
+
+    def _check(self, groups: object, start: object, state: object) -> None:
         count = len(self.skills)
         if (
             not isinstance(groups, Sequence)
@@ -140,7 +156,7 @@ class Center:
 
     def _requirements(
         self, log: Log, drawn: list[Drawn], outcome: Outcome, state: Snapshot | None
-    ) -> Iterator[tuple[Any, str]]:
+    ) -> Iterator[tuple[Array, str]]:
         """What must hold for a run to be sound. A cause comes before its symptoms."""
         if state is not None:
             skilled = jnp.array(self.skills).at[state.serving_group, state.serving_expert_group]
@@ -155,13 +171,8 @@ class Center:
                 f"Contact group {index} drew a patience or handle time that is negative or NaN, or an infinite "
                 "handle time. Use models of positive values, which can outlast the times in any snapshot.",
             )
-        typical = jnp.concatenate([each.handle[-32:] for each in drawn]).mean()
-        tick = jnp.finfo(log.end.dtype).eps * jnp.maximum(abs(log.start), abs(log.end))
-        yield (
-            (tick < 0.01 * typical) | (typical == 0),
-            "The clock's rounding error exceeds 1% of a handle time. Count time from the opening, shorten the "
-            "run, or turn on JAX's x64 mode.",
-        )
+        typical = jnp.concatenate([each.handle[-TYPICAL_SAMPLE:] for each in drawn]).mean()
+        yield clock_is_fine(log, typical), CLOCK_MESSAGE
         yield ~outcome.router_failed, "A router gave a feasible option a score of NaN."
         yield (
             ~outcome.stranded,
@@ -172,12 +183,11 @@ class Center:
         for index, each in enumerate(drawn):
             yield (
                 ~(each.first_missing < horizon),
-                f"Contact group {index} had more than {self.max_arrivals[index]} arrivals in a run. Raise "
-                "`max_arrivals`.",
+                f"Contact group {index} had more than {self._rooms[index]} arrivals in a run. Raise `max_arrivals`.",
             )
 
 
-def _clock(start: Any, end: Any, close: Any) -> tuple[jax.Array, ...]:
+def _clock(start: Time | None, end: Time, close: Time | None) -> tuple[jax.Array, ...]:
     """The start, end and closing time of a run, checked."""
     given = (0.0 if start is None else start, end, end if close is None else close)
     start, end, close = times = tuple(jnp.asarray(time, float) for time in given)

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import pytree
+from suq_jax.queueing.types import Numbers
 
 
 @pytree
@@ -18,18 +19,17 @@ class Snapshot:
     Build one with `Snapshot.of` or `Log.snapshots`. The arrays are padded, so that snapshots can be stacked.
     """
 
-    time: Any
-    queue_lengths: Any
-    """(contact groups,)"""
-    waited: Any
-    """(contact groups, max_waiting) The waits so far, shortest first, then zeros."""
-    since_arrival: Any
-    """(contact groups,) The time since each group's last arrival."""
-    serving_group: Any
-    """(max_serving,) The contact group of each contact in service, then -1."""
-    serving_expert_group: Any
-    serving_elapsed: Any
-    serving_wait: Any
+    time: Float[Numbers, ""]
+    queue_lengths: Int[Numbers, " contact_groups"]
+    waited: Float[Numbers, "contact_groups max_waiting"]
+    """The waits so far, shortest first, then zeros."""
+    since_arrival: Float[Numbers, " contact_groups"]
+    """The time since each group's last arrival."""
+    serving_group: Int[Numbers, " max_serving"]
+    """The contact group of each contact in service, then -1."""
+    serving_expert_group: Int[Numbers, " max_serving"]
+    serving_elapsed: Float[Numbers, " max_serving"]
+    serving_wait: Float[Numbers, " max_serving"]
     """How long each waited before its service. Its patience is known to be longer."""
 
     @classmethod
@@ -67,7 +67,7 @@ class Snapshot:
         lengths = np.array([len(group) for group in waits], np.int32)
         waited = np.stack([_padded(np.sort(group), lengths.max()) for group in waits])
         groups, teams = rows[:, :2].T.astype(np.int32)
-        return cls(np.float64(time), lengths, waited, since, groups, teams, rows[:, 2], rows[:, 3])
+        return cls(np.array(time, np.float64)[()], lengths, waited, since, groups, teams, rows[:, 2], rows[:, 3])
 
     @staticmethod
     def stack(
@@ -98,7 +98,7 @@ class Snapshot:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *resized)
 
 
-def _durations(what: str, values: Any) -> np.ndarray:
+def _durations(what: str, values: object) -> np.ndarray:
     try:
         array = np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:

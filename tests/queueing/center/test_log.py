@@ -135,3 +135,16 @@ def test_a_simulated_day_read_as_a_real_one_gives_the_same_results(logs):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
     with pytest.raises(suq.SuqError, match="between the log's `start` and `end`"):
         simulated.kpis(200, 301)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.3, 0.9, 1.0])
+def test_wait_quantiles_are_numpys(level):
+    rng = np.random.default_rng(0)
+    group, arrival = rng.integers(2, size=60), rng.uniform(0, 10, 60)
+    wait = rng.exponential(size=60).round(1) * rng.integers(2, size=60)  # With ties, as waits of 0 are.
+    real = q.Log.from_columns(group=group, arrival=arrival, wait=wait, handle=wait, served=wait < 1, groups=3)
+    late = arrival >= 4
+    expected = [np.quantile(wait[late & (group == each)], level) for each in (0, 1)] + [0]
+    np.testing.assert_allclose(real.wait_quantile(level, 4.0), expected)
+    traced = jax.jit(lambda log: log.wait_quantile(level, np.array([0.0, 4.0]), pooled=True))(real)
+    np.testing.assert_allclose(traced, [np.quantile(wait, level), np.quantile(wait[late], level)], rtol=1e-5)
