@@ -6,6 +6,8 @@ from suq_jax.analysis.result import Result
 from suq_jax.cli.presenting import attribution, interval_data, present
 from suq_jax.cli.shared import Page
 from suq_jax.queueing.calllog.forecasts import Forecasts
+from suq_jax.queueing.calllog.plausibility import caveats
+from suq_jax.queueing.calllog.reading import CallLog
 
 _LEGEND = """\
 Times are in seconds; service_level is the share of calls answered within {target:g}. The intervals resample whole days,
@@ -25,24 +27,39 @@ class Findings(NamedTuple):
     """How to read the figures. It follows the text, and goes into a report."""
     page: Page
     """What else a report shows."""
+    caveats: dict[str, str]
+    """KPI -> how the rows that were set aside could move it."""
 
 
-def present_model(result: Result, observed: dict[str, float], level: float, answer_within: float) -> Findings:
-    text, kpis = present(result, level, kpis=list(observed), beside=("observed", observed), within_groups=True)
+def _remarks(logs: list[CallLog], answer_within: float) -> dict[str, str]:
+    remarks: dict[str, list[str]] = {}
+    for log in logs:
+        for kpi, text in caveats(log, answer_within).items():
+            remarks.setdefault(kpi, []).append(f"{log.name}: {text}" if len(logs) > 1 else text)
+    return {kpi: " ".join(texts) for kpi, texts in remarks.items()}
+
+
+def present_model(
+    result: Result, observed: dict[str, float], log: CallLog, level: float, answer_within: float
+) -> Findings:
+    remarks = _remarks([log], answer_within)
+    beside = ("observed", observed)
+    text, kpis = present(result, level, kpis=list(observed), beside=beside, caveats=remarks, within_groups=True)
     intervals = {kpi: result.interval(level, kpi=kpi) for kpi in observed}
     outside = [kpi for kpi, value in observed.items() if not intervals[kpi].low <= value <= intervals[kpi].high]
     notes = [_LEGEND.format(target=answer_within)]
     if outside:
         notes.append(_MISFIT.format(kpis=", ".join(outside)))
     data = {"kpis": kpis, "attribution_ignores_dependence": True}
-    return Findings(text, data, "\n\n".join(notes), {"kpis": list(observed), "observed": observed})
+    return Findings(text, data, "\n\n".join(notes), {"kpis": list(observed), "observed": observed}, remarks)
 
 
-def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Findings:
+def present_twin(forecasts: Forecasts, logs: list[CallLog], level: float, answer_within: float) -> Findings:
     """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
     result = forecasts.result
     scores = forecasts.scores(level)
     table = forecasts.table(level)
+    remarks = _remarks(logs, answer_within)
     blocks = []
     kpis = {}
     for kpi in forecasts.kpis:
@@ -56,9 +73,12 @@ def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Fi
             f"Single epochs: mean absolute error {score['mean_absolute_error']:.3g}; "
             f"{score['in_range']:.0%} fell within the twin's {100 * level:g}% range",
         ]
-        blocks.append("\n".join(heading + lines))
         kpis[kpi] = {"interval": interval_data(interval), "bias": interval_data(bias), **score, "attribution": rows}
         kpis[kpi]["forecasts"] = table[table["kpi"] == kpi].drop(columns="kpi")
+        if kpi in remarks:
+            heading.insert(1, f"Caveat: {remarks[kpi]}")
+            kpis[kpi]["caveat"] = remarks[kpi]
+        blocks.append("\n".join(heading + lines))
     epochs = len(forecasts.observed)
     empty, expected = forecasts.empty_epochs
     count = (
@@ -68,4 +88,4 @@ def present_twin(forecasts: Forecasts, level: float, answer_within: float) -> Fi
     data = {"kpis": kpis, "attribution_ignores_dependence": True, "epochs": epochs}
     data |= {"empty_epochs": {"observed": empty, "expected": expected}}
     page: Page = {"kpis": forecasts.kpis, "observed": forecasts.observed, "epochs": forecasts.observed["epoch"]}
-    return Findings("\n\n".join(blocks), data, f"{count}\n\n{_LEGEND.format(target=answer_within)}", page)
+    return Findings("\n\n".join(blocks), data, f"{count}\n\n{_LEGEND.format(target=answer_within)}", page, remarks)

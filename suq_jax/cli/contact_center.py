@@ -9,16 +9,16 @@ import click
 from suq_jax.cli import shared
 from suq_jax.core.errors import SuqError
 from suq_jax.io.options import SECONDS_PER, ReadOptions
-from suq_jax.io.writing import write_table
 
-_LOG_FLAGS = ("arrival", "wait", "handle", "date", "outcome", "group", "agent", "unit", "days", "hours", "period")
+_TIME_FLAGS = ("arrival", "start", "end", "wait", "handle", "date", "unit")
+_LOG_FLAGS = (*_TIME_FLAGS, "outcome", "group", "agent", "days", "hours", "period")
 _LABEL_FLAGS = ("served", "abandoned", "no_agent")
 _SIZE_FLAGS = ("instances", "stacks", "replications", "checkpoint")
 _TWIN_FLAGS = ("write_observed", "write_simulated", "write_forecasts")
 
 
-def _column(flag: str, text: str, *, required: bool = False) -> shared.Decorator:
-    return click.option(flag, metavar="COL", help=text, required=required)
+def _column(flag: str, text: str) -> shared.Decorator:
+    return click.option(flag, metavar="COL", help=text)
 
 
 def _labels(flag: str, text: str) -> shared.Decorator:
@@ -31,9 +31,11 @@ def _twin_table(flag: str, text: str) -> shared.Decorator:
 
 @click.command("contact-center")
 @click.argument("log", type=shared.INPUT)
-@_column("--arrival", "When each call joined the queue: a timestamp, or a time of day with --date.", required=True)
-@_column("--wait", "Time in the queue, until service or abandonment.", required=True)
-@_column("--handle", "Time in service.", required=True)
+@_column("--arrival", "When each call joined the queue: a timestamp, or a time of day with --date.")
+@_column("--wait", "Time in the queue, until service or abandonment.")
+@_column("--handle", "Time in service.")
+@_column("--start", "When service began.")
+@_column("--end", "When service ended, or the caller gave up.")
 @_column("--date", "The day of each call.")
 @_column("--outcome", "How each call ended. Without it, a call with no handle time counts as abandoned.")
 @_labels("--served", "The outcomes that mean served, separated by commas.")
@@ -62,6 +64,8 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
 
     LOG has a row for each call. The command prints the mean wait, the share that abandons and the service level,
     each with an interval, a ranking of the submodels behind it, and the value observed in the log.
+
+    Give three of --arrival, --start, --end, --wait and --handle that cover both the wait and the service.
     """
     _check_flags(flags, output)
     from suq_jax.cli import call_text
@@ -91,23 +95,23 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     from suq_jax.queueing.calllog.twin import build_twin
 
     sizes = shared.given(**{name: flags[name] for name in _SIZE_FLAGS})
+    files = {}
     if later is None:
         model = build_model(inputs, flags["answer_within"])
         result = model.quantify(key=seed, **sizes)
-        found = call_results.present_model(result, model.observed, flags["level"], flags["answer_within"])
+        found = call_results.present_model(result, model.observed, inputs.log, flags["level"], flags["answer_within"])
     else:
         forecasts = build_twin(inputs, later, flags["answer_within"]).forecast(key=seed, **sizes)
         result = forecasts.result
-        found = call_results.present_twin(forecasts, flags["level"], flags["answer_within"])
+        found = call_results.present_twin(forecasts, [inputs.log, later], flags["level"], flags["answer_within"])
         tables = (*forecasts.validation_tables(), forecasts.table(flags["level"]))
-        for flag, table in zip(_TWIN_FLAGS, tables, strict=True):
-            if flags[flag] is not None:
-                write_table(table, flags[flag])
-    if flags["save"] is not None:
-        result.save(flags["save"])
+        files = {flags[flag]: table for flag, table in zip(_TWIN_FLAGS, tables, strict=True) if flags[flag]}
     notes = {"The log": "\n\n".join(texts), "Reading the figures": found.explanation}
+    if remarks := [f"{kpi}: {text}" for kpi, text in found.caveats.items() if kpi in found.page["kpis"]]:
+        notes["What was set aside"] = "\n\n".join(remarks)
     page: shared.Page = {"title": log.name, "level": flags["level"], "notes": notes, **found.page}
-    output.finish(result, text=f"{found.text}\n\n{found.explanation}", data=found.data | data, **page)
+    text = f"{found.text}\n\n{found.explanation}"
+    output.finish(result, text=text, data=found.data | data, save=flags["save"], tables=files, **page)
 
 
 def _check_flags(flags: Mapping[str, object], output: shared.Output) -> None:

@@ -34,11 +34,9 @@ def demo(
     submodels = example.fit(stream(key, "observed days"))
     result = suq.quantify(simulator, submodels, key=key, checkpoint=checkpoint, **shared.given(**sizes))
     truth = suq.simulate(simulator, example.truth, key=stream(key, "truth"), replications=TRUTH_REPLICATIONS)
-    if save is not None:
-        result.save(save)
     true = {KPI: float(truth[KPI].mean())}
     text, kpis = present(result, level, beside=("truth", true))
     conventional = result.interval(level, method="conventional")
     text = f"{INTRODUCTION}\n\n{text}\n\nTaking the fitted submodels for true would have given {conventional}."
     page: shared.Page = {"level": level, "observed": true, "observed_as": "true", "notes": {"The system": INTRODUCTION}}
-    output.finish(result, text=text, data={"kpis": kpis}, **page)
+    output.finish(result, text=text, data={"kpis": kpis}, save=save, **page)

@@ -13,12 +13,14 @@ from suq_jax import submodels as sm
 from suq_jax.cli import shared
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
-from suq_jax.io.tables import Table, read_table
-from suq_jax.io.writing import write_table
+from suq_jax.io.tables import AmbiguousNumbers, Table, read_table
+from suq_jax.io.writing import PARTIAL, PLAIN_NUMBER, atomic_folder, check_folder, write_table
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.learner import Learner
 
 RUNS = "runs"
+_CODE = r"0\d|\+[\d ]{7,}$|\d{16,}$"
+"""A leading zero, a telephone number, or more digits than a float holds."""
 
 
 def check_request(names: list[str], folder: Path) -> None:
@@ -29,8 +31,9 @@ def check_request(names: list[str], folder: Path) -> None:
             raise SuqError(f"{name!r} will name a file, so it needs letters, digits, _ and - only, and not be 'runs'.")
         if list(map(fold, names)).count(fold(name)) > 1:
             raise SuqError(f"Two submodels are named {name!r}.")
+    check_folder(folder)
     # An old design's files could be taken for part of the new one, or be the inputs themselves.
-    if folder.is_dir() and any(folder.iterdir()):
+    if folder.is_dir() and any(path.suffix != PARTIAL for path in folder.iterdir()):
         raise SuqError(f"{folder} is not empty. Give --out a new or empty folder.")
 
 
@@ -40,6 +43,7 @@ def make_tables(
     given: Sequence[tuple[str, int]],
     cluster: str | None,
     reading: ReadOptions,
+    suffix: str,
     seed: int,
     sizes: Mapping[str, int | None],
 ) -> dict[str, pd.DataFrame]:
@@ -66,18 +70,18 @@ def make_tables(
 
     plan = suq.design(submodels, key=seed, **shared.given(**sizes))
     tables = {RUNS: plan.runs} | {name: plan.parameters[name].reset_index() for name, *_ in fits}
-    return tables | {name: _resampled(table, plan.weights[name]) for name, table in data.items()}
+    return tables | {name: _resampled(table, plan.weights[name], suffix) for name, table in data.items()}
 
 
 def write_tables(tables: dict[str, pd.DataFrame], folder: Path, suffix: str) -> dict[str, Path]:
-    """The runs come last, so a folder that has them is complete."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SuqError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    """All of the files, or none."""
     files = {name: folder / f"{name}.{suffix}" for name in tables}
-    for name in reversed(tables):
-        write_table(tables[name], files[name])
+    with atomic_folder(folder) as temporary:
+        for name, table in tables.items():
+            try:
+                write_table(table, temporary / files[name].name)
+            except SuqError as error:
+                raise SuqError(str(error).replace(str(temporary), str(folder))) from None
     return files
 
 
@@ -86,7 +90,7 @@ def _row_count(rows: jax.Array, weights: jax.Array) -> jax.Array:
     return weights.sum()
 
 
-def _resampled(table: Table, weights: pd.DataFrame) -> pd.DataFrame:
+def _resampled(table: Table, weights: pd.DataFrame, suffix: str) -> pd.DataFrame:
     """Each instance's rows, repeated as often as they were drawn."""
     if "instance" in table:
         raise SuqError(f"{table.name} has a column 'instance', which the resampled table needs. Rename it.")
@@ -94,14 +98,26 @@ def _resampled(table: Table, weights: pd.DataFrame) -> pd.DataFrame:
     check_size(f"The table of resamples of {table.name}", rows=int(repeats.sum()), columns=len(table.columns))
     rows = np.repeat(weights["row"].to_numpy(), repeats)
     numeric = table.numeric_columns()
-
-    def values(name: str) -> np.ndarray:
-        """Numbers get one spelling, with a decimal point. Whole ones may be codes, and stay as they were written."""
-        labels = table.labels(name, blanks=True)
-        is_plain = (
-            name not in numeric or table.holds_clock_times(name) or pd.Series(labels).str.fullmatch(r"-?\d*").all()
-        )
-        return labels if is_plain else table.numbers(name, blanks=True)
-
-    columns = {name: values(name)[rows] for name in table.columns}
+    columns = {name: _copied(table, name, name in numeric, suffix)[rows] for name in table.columns}
     return pd.DataFrame({"instance": np.repeat(weights["instance"].to_numpy(), repeats), **columns})
+
+
+def _copied(table: Table, name: str, is_numeric: bool, suffix: str) -> np.ndarray:
+    """A column as it was written. Only quantities are converted: to a decimal point, or to a format's own numbers."""
+    written = table.as_written(name)
+    text = pd.Series(written, dtype=object)
+    if not is_numeric or table.holds_clock_times(name) or text.str.fullmatch(r"-?\d*").all():
+        return written
+    try:
+        numbers = table.numbers(name, blanks=True)
+    except AmbiguousNumbers:
+        raise
+    except SuqError:
+        return written  # Codes such as 12 and 12b.
+    is_filled = ~np.isnan(numbers)
+    text = text[is_filled]
+    if text.str.match(_CODE).any():
+        return written
+    is_plain = text.str.fullmatch(PLAIN_NUMBER).all() and np.allclose(text.astype(float), numbers[is_filled], atol=0)
+    tells_apart = text.nunique() > len(np.unique(numbers[is_filled]))  # As versions 1.1 and 1.10 do.
+    return written if is_plain and (suffix in ("csv", "tsv") or tells_apart) else numbers

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from suq_jax.cli import shared
+from suq_jax.core.limits import LIMITS
 from suq_jax.io.options import ReadOptions
 from suq_jax.io.writing import TABLE_SUFFIXES
 
@@ -36,7 +37,7 @@ LAWS = {
 )
 @click.option(
     "--given",
-    type=(str, click.IntRange(2, 1_000_000)),
+    type=(str, click.IntRange(2, LIMITS["instances"])),
     multiple=True,
     metavar="NAME COUNT",
     help="A submodel whose instances, numbered from 0, were made elsewhere.",
@@ -72,7 +73,7 @@ def design(
     names = [str(name) for name, *_ in (*fits, *resamples, *given)]
     design_files.check_request(names, out)
     laws = [(name, LAWS[law], path, column) for name, law, path, column in fits]
-    tables = design_files.make_tables(laws, resamples, given, cluster, reading, seed, sizes)
+    tables = design_files.make_tables(laws, resamples, given, cluster, reading, suffix, seed, sizes)
     files = design_files.write_tables(tables, out, suffix)
     runs = len(tables[design_files.RUNS])
     lines = [f"{files[name]}: {len(table):,} rows" for name, table in tables.items()]
@@ -116,7 +117,5 @@ def analyze(
         return [name for value in values for name in ([value] if value in table else shared.names(value))]
 
     result = suq.analyze(table, kpi=columns(kpis), submodels=columns(submodels))
-    if save is not None:
-        result.save(save)
     text, data = present(result, level)
-    output.finish(result, text=text, data={"kpis": data}, title=str(runs), level=level)
+    output.finish(result, text=text, data={"kpis": data}, save=save, title=str(runs), level=level)

@@ -9,6 +9,7 @@ import warnings
 import click
 import platformdirs
 
+from suq_jax.cli.interrupts import reliable_interrupts
 from suq_jax.core.errors import SuqError, SuqWarning
 
 COMMANDS = {
@@ -42,13 +43,20 @@ class Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # Labels may not fit the terminal's code page.
-        with warnings.catch_warnings():
+        with reliable_interrupts(), warnings.catch_warnings():
             warnings.simplefilter("default", SuqWarning)
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except SuqError as error:
                 raise BadInput(str(error)) from None
+            except BrokenPipeError:
+                raise  # Click ends quietly when the reader of the output has gone.
+            except OSError as error:
+                where = f"{error.filename}: " if error.filename else ""
+                raise BadInput(f"{where}{error.strerror or error}.") from None
+            except MemoryError:
+                raise BadInput("There is not enough memory. Lower the sizes, or give a smaller table.") from None
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:

@@ -22,6 +22,7 @@ def present(
     *,
     kpis: Sequence[str] | None = None,
     beside: tuple[str, Mapping[str, float]] | None = None,
+    caveats: Mapping[str, str] | None = None,
     within_groups: bool = False,
 ) -> tuple[str, dict[str, dict[str, object]]]:
     """Each KPI's interval and attribution. `beside` names values to compare with, such as the observed ones."""
@@ -37,6 +38,9 @@ def present(
             place = "below" if value < interval.low else "above" if value > interval.high else "inside"
             headline += f"; {label} {format_alike(value, spread=interval.high - interval.low)[0]}, {place} it"
             entry |= {label: value}
+        if caveats and kpi in caveats:
+            headline += f"\nCaveat: {caveats[kpi]}"
+            entry |= {"caveat": caveats[kpi]}
         lines, rows = attribution(result, level, kpi=kpi, within_groups=within_groups)
         blocks.append("\n".join([headline, *lines]))
         data[kpi] = entry | {"attribution": rows}

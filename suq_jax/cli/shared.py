@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
 
 import click
 
-from suq_jax.core.errors import recording_warnings
-from suq_jax.io.options import ReadOptions
-from suq_jax.io.writing import check_outputs, check_table_path
+from suq_jax.core.errors import SuqError, recording_warnings
+from suq_jax.core.limits import LIMITS
+from suq_jax.io.options import TIME_FORMATS, ReadOptions
+from suq_jax.io.writing import check_folder, check_outputs, check_table_path, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from suq_jax.analysis.result import Result
-    from suq_jax.validation import Monitoring, Validation
+    from suq_jax.results.base import BaseResult
 
 Command: TypeAlias = Callable[..., None]
 Decorator: TypeAlias = Callable[[Command], Command]
@@ -53,15 +53,42 @@ class Output:
         click.echo(json.dumps(jsonable(data), indent=2, allow_nan=False) if self.as_json else text)
 
     def finish(
-        self, result: "Result | Validation | Monitoring", *, text: str, data: Mapping[str, object], **page: Unpack[Page]
+        self,
+        result: "BaseResult",
+        *,
+        text: str,
+        data: Mapping[str, object],
+        save: Path | None = None,
+        tables: "Mapping[Path, pd.DataFrame] | None" = None,
+        **page: Unpack[Page],
     ) -> None:
-        """Print first, so that a report which cannot be written costs no result."""
-        self.show(text, data)
+        """Print, and then write each file. One that cannot be written costs neither the result nor the others."""
+        steps: list[Callable[[], None]] = [functools.partial(self.show, text, data)]
+        if save is not None:
+            steps.append(functools.partial(result.save, save))
+        steps += [functools.partial(write_table, table, path) for path, table in (tables or {}).items()]
         if self.report is not None:
-            from suq_jax.report.writing import write_report
+            steps.append(functools.partial(self._write_report, result, self.report, page))
+        failures = []
+        for step in steps:
+            try:
+                step()
+            except (SuqError, OSError) as error:
+                failures.append(error)
+        if len(failures) > 1:
+            raise SuqError("\n".join(map(str, failures)))
+        if failures:
+            raise failures[0]
 
-            unlisted = [message for message in self.warnings if message not in result.warnings]
-            write_report(result, self.report, warnings=unlisted, **page)
+    def _write_report(self, result: "BaseResult", path: Path, page: Page) -> None:
+        from suq_jax.report.writing import write_report
+
+        write_report(result, path, warnings=[text for text in self.warnings if text not in result.warnings], **page)
+
+
+def size_option(name: str, minimum: int, text: str) -> Decorator:
+    """A whole number within the library's limit for `name`, which the help states."""
+    return click.option(f"--{name}", type=click.IntRange(minimum, LIMITS[name]), metavar="N", help=text)
 
 
 def options(*decorators: Decorator) -> Decorator:
@@ -80,6 +107,7 @@ def reader_options(command: Command) -> Command:
         click.option("--sheet", help="The worksheet of an xlsx file."),
         click.option("--date-format", help="In strptime codes, such as %y%m%d."),
         click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+        click.option("--time-format", type=click.Choice(TIME_FORMATS), help="Of times of day that are bare numbers."),
     )
     @functools.wraps(command)
     def with_reading(**arguments: Any) -> None:
@@ -106,9 +134,9 @@ level_option = click.option(
 )
 save_option = click.option("--save", type=OUTPUT, metavar="FILE.parquet", help="Keep every run, for suq_jax.load.")
 size_options = options(
-    click.option("--instances", type=click.IntRange(min=2), metavar="N", help="Resamples of each submodel."),
-    click.option("--stacks", type=click.IntRange(min=1), metavar="N", help="How often each instance appears."),
-    click.option("--replications", type=click.IntRange(min=1), metavar="N", help="Runs of each configuration."),
+    size_option("instances", 2, "Resamples of each submodel."),
+    size_option("stacks", 1, "How often each instance appears."),
+    size_option("replications", 1, "Runs of each configuration."),
 )
 study_options = options(
     size_options,
@@ -136,6 +164,8 @@ def result_options(command: Command) -> Command:
         for path in _paths(TABLE_OUTPUT):
             check_table_path(path)
         check_outputs([*_paths(OUTPUT), *_paths(TABLE_OUTPUT)], _paths(INPUT))
+        for folder in _paths(FOLDER):
+            check_folder(folder)
         with recording_warnings() as warnings:
             command(output=Output(as_json, report, warnings), **arguments)
 

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 
+from suq_jax.core.limits import LIMITS
+
 RESERVED_NAMES = ("interaction", "noise")
 """The last rows of an attribution, which no submodel may be called."""
 
@@ -51,9 +53,11 @@ def warn(message: str) -> None:
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:
-    """`value` as an int, if it is a whole number of at least `minimum`."""
+    """`value` as an int, if it is a whole number of at least `minimum`, and within the limit for its `name`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise SuqError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    if int(value) > LIMITS.get(name, math.inf):
+        raise SuqError(f"`{name}` can be at most {LIMITS[name]:,}, not {int(value):,}.")
     return int(value)
 
 

@@ -28,6 +28,8 @@ _MONTH_FIRST = ["%m %d %Y", "%m %d %y"]
 _SERIAL_DAYS = (20_000, 80_000)
 _UNIX_SECONDS = (6e8, 5e9)
 """The ranges, some decades either side of now, in which a bare number can be a date."""
+_YEARS = (1950, 2100)
+_DIGIT_RUNS = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def looks_like_date(text: pa.Array) -> np.ndarray:
@@ -62,12 +64,25 @@ def parse_times(text: pa.Array, options: ReadOptions) -> tuple[np.ndarray, np.nd
 
 
 def from_numbers(values: np.ndarray) -> np.ndarray:
-    """Spreadsheet serial days, to the nearest second, or Unix seconds. NaT for other numbers."""
+    """The reading that fits the most values; NaT for the others.
+
+    A number is a spreadsheet's serial day, to the nearest second; Unix time in seconds, milliseconds, microseconds or
+    nanoseconds; or a run of digits such as 202403040930.
+    """
     is_serial = (_SERIAL_DAYS[0] < values) & (values < _SERIAL_DAYS[1])
-    is_unix = (_UNIX_SECONDS[0] < values) & (values < _UNIX_SECONDS[1])
-    if is_serial.sum() >= is_unix.sum():
-        return np.datetime64("1899-12-30", "us") + as_timedelta(np.where(is_serial, values * 86_400, np.nan).round())
-    return np.datetime64("1970-01-01", "us") + as_timedelta(np.where(is_unix, values, np.nan))
+    readings = [
+        np.datetime64("1899-12-30", "us") + as_timedelta((np.where(is_serial, values, np.nan) * 86_400).round())
+    ]
+    for digits, layout in _DIGIT_RUNS.items():
+        year = values / 10 ** (digits - 4)
+        if (fits := (_YEARS[0] <= year) & (year < _YEARS[1]) & (values == np.floor(values))).any():
+            text = np.where(fits, values, 0).astype(np.int64).astype(str)
+            readings.append(_with_format(pd.Series(text, dtype=object), layout))
+    for per_second in (1, 1e3, 1e6, 1e9):
+        seconds = values / per_second
+        is_unix = (_UNIX_SECONDS[0] < seconds) & (seconds < _UNIX_SECONDS[1])
+        readings.append(np.datetime64("1970-01-01", "us") + as_timedelta(np.where(is_unix, seconds, np.nan)))
+    return min(readings, key=lambda times: np.isnat(times).sum())
 
 
 def as_timedelta(seconds: np.ndarray) -> np.ndarray:

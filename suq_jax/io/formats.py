@@ -17,18 +17,24 @@ import pandas as pd
 import pyarrow as pa
 
 from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.io.archives import ZIP_SIGNATURE, unpacked
 from suq_jax.io.decoding import find_encoding
-from suq_jax.io.layout import HEAD_ROWS, Columns, count_matches, tidy, to_columns
+from suq_jax.io.layout import HEAD_ROWS, Columns, count_matches, tidy, to_columns, without_summaries
 from suq_jax.io.options import MAX_BYTES, ReadOptions, check_size
+from suq_jax.io.summaries import MOST_COLUMNS
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _SEPARATORS = "\t;|,"
 """A comma comes last: it also turns up in numbers and in sentences."""
+_TAR_SIGNATURES = (b"ustar\x00", b"ustar  \x00")
+_TAR_SIGNATURE_AT = 257
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook. Save it as plain .xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"\x1f\x8b": "packed twice. Unpack it first",
+    b"7z\xbc\xaf": "a 7z archive. Unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
     b"%PDF": "a PDF. Export the table as CSV or .xlsx",
 }
 
@@ -43,12 +49,15 @@ def read_file(path: Path, options: ReadOptions, expect: Collection[str]) -> Colu
     except OSError as error:
         raise SuqError(f"Cannot read {name}: {error.strerror or error}.") from None
     check_size(name, size=len(data))
+    data = unpacked(data, name)
+    if data.startswith(_TAR_SIGNATURES, _TAR_SIGNATURE_AT):
+        raise SuqError(f"{name} is a tar archive. Unpack it first.")
     for signature, what in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise SuqError(f"{name} is {what}.")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:HEAD_ROWS]):
         return _read_parquet(data, name)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(ZIP_SIGNATURE):
         return _read_workbook(data, name, options, expect)
     return _read_delimited(data, name, options, expect)
 
@@ -59,7 +68,21 @@ def read_frame(frame: pd.DataFrame, name: str) -> Columns:
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
     cells = [_typed(frame.iloc[:, position]) for position in range(frame.shape[1])]
-    return Columns([str(column).strip() for column in frame.columns], cells, np.arange(len(frame)) + 1)
+    columns = Columns([str(column).strip() for column in frame.columns], cells, np.arange(len(frame)) + 1)
+    # `frame.loc["Total"] = frame.sum()` puts the label in the index.
+    is_labelled = frame.index.nlevels == 1 and frame.index.dtype.kind == "O"
+    return without_summaries(columns, name, _typed(frame.index.to_series()) if is_labelled else None)
+
+
+def ordinary_rows(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """The positions of the rows that are no totals or averages. The others get a warning."""
+    labels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    if not any(dtype.kind == "O" for dtype in [*(level.dtype for level in labels), *frame.dtypes[:MOST_COLUMNS]]):
+        return np.arange(len(frame))
+    first = frame.iloc[:, :MOST_COLUMNS]
+    cells = [_typed(level.to_series()) for level in labels if level.dtype.kind == "O"]
+    cells += [_typed(first.iloc[:, position]) for position in range(first.shape[1])]
+    return without_summaries(Columns([], cells, np.arange(len(frame)) + 1), name).rows - 1
 
 
 def _typed(column: pd.Series) -> pa.Array:

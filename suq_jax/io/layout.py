@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import re
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -11,13 +10,14 @@ import pyarrow.compute as pc
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, check_size, fold
-from suq_jax.io.writing import FORMULA_START
+from suq_jax.io.summaries import find_summaries
+from suq_jax.io.writing import unescape
 
 HEAD_ROWS = 200
 """The header is looked for in this many rows."""
 _CHUNK_CELLS = 200_000
 _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+_MOST_ROWS_LISTED = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +78,9 @@ def to_columns(
     for index, heading in enumerate(header):
         column = cells.take(pa.array(starts + index, mask=widths <= index)).fill_null("")
         if heading or pc.any(pc.not_equal(column, "")).as_py():
-            names.append(re.sub(f"^'({FORMULA_START})", r"\1", heading) if separator else heading)
-            columns.append(column)
-    return _without_total(Columns(names, columns, first + kept, separator), name)
+            names.append(unescape(heading) if separator else heading)
+            columns.append(_unescaped(column) if separator else column)
+    return without_summaries(Columns(names, columns, first + kept, separator), name)
 
 
 def _find_header(head: list[list[str]], expect: Collection[str]) -> int:
@@ -112,13 +112,26 @@ def _flatten(rows: Iterator[list[str]], name: str, width: int) -> tuple[pa.Array
     return pa.concat_arrays(chunks), np.cumsum(widths) - widths, widths
 
 
-def _without_total(table: Columns, name: str) -> Columns:
-    """A last row headed "Total" would otherwise pass for one more observation."""
-    if len(table.rows) < 2:
+def _unescaped(cells: pa.Array) -> pa.Array:
+    marked = pc.starts_with(cells, "'")
+    if not pc.any(marked).as_py():
+        return cells
+    return pc.replace_with_mask(cells, marked, pa.array(map(unescape, cells.filter(marked).to_pylist()), cells.type))
+
+
+def without_summaries(table: Columns, name: str, index: pa.Array | None = None) -> Columns:
+    """Leave out rows of totals and averages, aloud. `index` holds row labels that are not among the columns."""
+    certain, doubtful = find_summaries(table.cells if index is None else [index, *table.cells])
+
+    def listed(labels: dict[int, str]) -> str:
+        rows = [f"row {table.rows[row]} ({label!r})" for row, label in labels.items()]
+        more = len(rows) - _MOST_ROWS_LISTED
+        return ", ".join(rows[:_MOST_ROWS_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+    if doubtful:
+        warn(f"{name}: {listed(doubtful)} may sum up the other rows, but was read as data. If it does, delete it.")
+    if not certain:
         return table
-    column = next(cells for cells in table.cells if cells[-1].as_py())
-    label = column[-1].as_py()
-    if not _TOTAL.fullmatch(label) or pc.sum(pc.equal(column, label)).as_py() > 1:
-        return table
-    warn(f"{name}, row {table.rows[-1]}: the last row starts with {label!r}, so it was left out.")
-    return dataclasses.replace(table, cells=[cells[:-1] for cells in table.cells], rows=table.rows[:-1])
+    warn(f"{name}: left out as a summary of the other rows: {listed(certain)}.")
+    kept = np.delete(np.arange(len(table.rows)), list(certain))
+    return dataclasses.replace(table, cells=[cells.take(kept) for cells in table.cells], rows=table.rows[kept])

@@ -5,7 +5,7 @@ import dataclasses
 import re
 import unicodedata
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_choice, check_count
 
 MAX_BYTES = 2**31
 MAX_ROWS = 20_000_000
@@ -13,6 +13,7 @@ MAX_COLUMNS = 100_000
 MAX_CELLS = 200_000_000
 
 SECONDS_PER = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+TIME_FORMATS = ("hhmm", "hhmmss", "h.mm", *SECONDS_PER)
 _CHARACTERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
@@ -31,6 +32,8 @@ class ReadOptions:
     """In `strptime` codes, such as "%y%m%d"."""
     day_first: bool | None = None
     """Whether 01/02/2024 is in February."""
+    time_format: str | None = None
+    """Of times of day that are bare numbers: "hhmm", "hhmmss", "h.mm", or the unit of a time since midnight."""
 
     def __post_init__(self) -> None:
         for field in ("separator", "decimal"):
@@ -44,6 +47,8 @@ class ReadOptions:
             check_count("--header-row", self.header_row)
         if self.date_format is not None and "%" not in self.date_format:
             raise SuqError(f"--date-format takes codes such as %d/%m/%Y, not {self.date_format!r}.")
+        if self.time_format is not None:
+            check_choice("--time-format", self.time_format, TIME_FORMATS)
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)

@@ -99,6 +99,12 @@ def parse_durations(text: pa.Array, unit: str | None) -> np.ndarray:
     return np.where(half == "", seconds, np.nan)
 
 
+def with_colons(text: pa.Array) -> pa.Array:
+    """Times of day such as 8h30, 8.30.15 and 8.30 pm, as `parse_clock` takes them."""
+    text = pc.replace_substring_regex(text, r"^(\d{1,2})\.(\d\d)\.(\d\d)\b", r"\1:\2:\3")
+    return pc.replace_substring_regex(text, r"(?i)^(\d{1,2})(?:\.| ?h ?)(\d\d(?: ?[ap]\.?m\.?)?)$", r"\1:\2")
+
+
 def parse_clock(text: pa.Array) -> np.ndarray:
     """Seconds since midnight.
 

@@ -16,12 +16,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from suq_jax.core.errors import SuqError, check_choice
-from suq_jax.io import dates, quantities
+from suq_jax.core.errors import SuqError, check_choice, warn
+from suq_jax.io import clocks, dates, quantities, summaries
 from suq_jax.io.formats import read_file, read_frame, spell
 from suq_jax.io.layout import Columns
 from suq_jax.io.options import SECONDS_PER, ReadOptions, fold
-from suq_jax.io.writing import FORMULA_START
 
 _SAMPLE_ROWS = 2000
 """Enough to tell what kind of column it is. Every cell is still checked when the column is read."""
@@ -30,8 +29,12 @@ _MOST_COLUMNS_LISTED = 20
 TableLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Table"
 
 
+class AmbiguousNumbers(SuqError):
+    """A column holds numbers, but its decimal mark cannot be told."""
+
+
 def read_table(source: TableLike, options: ReadOptions | None = None, expect: Collection[str] = ()) -> "Table":
-    """Read a CSV, TSV, xlsx or Parquet file, or wrap a DataFrame.
+    """Read a CSV, TSV, xlsx or Parquet file, packed or not, or wrap a DataFrame.
 
     `expect` holds the names of columns that will be asked for. They help to find the header under title rows.
 
@@ -110,6 +113,10 @@ class Table:
     def holds_clock_times(self, name: str) -> bool:
         return _mostly(quantities.looks_like_clock, _as_text(self._cells(name)[:_SAMPLE_ROWS]))
 
+    def as_written(self, name: str) -> np.ndarray:
+        """Strings, with nothing but their padding removed."""
+        return np.asarray(self._text(name), dtype=object)
+
     def labels(self, name: str, *, blanks: bool = False) -> np.ndarray:
         """Strings. A whole number is the same label however it was stored."""
         encoded = self._text(name).dictionary_encode()
@@ -121,34 +128,76 @@ class Table:
 
     def numbers(self, name: str, *, blanks: bool = False) -> np.ndarray:
         """Finite floats. H:MM:SS counts as seconds, 5% as 0.05, and true and false as 1 and 0."""
-        return self._quantities(name, None, blanks, "a number")
+        values = self._quantities(name, None, blanks, "a number")
+        if (position := summaries.unlabelled_total(values)) is not None:
+            problem = (
+                f"{values[position]:g} is the sum of the cells above, but was read as data. If it is a total, delete it"
+            )
+            warn(str(self.error(position, name, problem)))
+        return values
 
     def durations(self, name: str, *, unit: str | None = None, blanks: bool = False) -> np.ndarray:
         """Seconds, from H:MM:SS or from numbers of `unit`, which is seconds unless given."""
         if unit is not None:
             check_choice("unit", unit, SECONDS_PER)
-        return self._quantities(name, unit, blanks, "a duration (a number or H:MM:SS)")
+        seconds = self._quantities(name, unit, blanks, "a duration (a number or H:MM:SS)")
+        if unit in ("min", "h") and clocks.looks_like_minutes_and_seconds(self._plain_numbers(name)):
+            warn(
+                f"{self.name}, column {self.find(name)!r}: the decimals never reach .60, so 2.30 may stand for 2:30. "
+                f"It was read as 2.3 {unit}. If that is wrong, write it with a colon."
+            )
+        return seconds
 
     def clock(self, name: str, *, unit: str | None = None, blanks: bool = False) -> np.ndarray:
-        """Seconds since midnight, from H:MM[:SS] with or without AM and PM, or from numbers of `unit`."""
+        """Seconds since midnight, from H:MM[:SS] with or without AM and PM, 0830, 8.30, or numbers of `unit`."""
         text = quantities.plain(self._text(name))
         numbers = self._plain_numbers(name)
-        is_day_fraction = unit is None and not (numbers > 1).any()
-        seconds = numbers * SECONDS_PER["d" if is_day_fraction else unit or "s"]
-        seconds = np.where(np.isnan(seconds), quantities.parse_clock(text), seconds).round(3)
+        time_format = self._options.time_format
+        if time_format is None:
+            padded = text.filter(quantities.matches(text, r"^0\d+$"))
+            time_format, other = clocks.find_format(numbers, unit, pc.max(pc.utf8_length(padded)).as_py() or 0)
+            if other is not None:
+                warn(
+                    f"{self.name}, column {self.find(name)!r}: the times of day were read as with --time-format "
+                    f"{time_format}, but could be {other}. Write them as H:MM, or give that flag."
+                )
+        written = quantities.parse_clock(quantities.with_colons(text))
+        seconds = np.where(np.isnan(numbers), written, clocks.to_seconds(numbers, time_format)).round(3)
         bad = ~((seconds >= 0) & (seconds <= SECONDS_PER["d"]))
-        self._check(name, bad, blanks, "a time of day")
+        advice = "" if np.isnan(numbers[bad]).all() else f" in the format {time_format!r}. Give --time-format"
+        self._check(name, bad, blanks, f"a time of day{advice}")
         return seconds
 
     def times(self, name: str, *, blanks: bool = False) -> np.ndarray:
         """Dates or timestamps, on the clock in which they are written: an offset from UTC is ignored."""
-        return self._times(name, blanks)[0]
+        return self.times_and_offsets(name, blanks=blanks)[0]
+
+    def times_and_offsets(self, name: str, *, blanks: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """`times`, and their offsets from UTC in minutes, NaN where none is written."""
+        cells = self._cells(name)
+        offsets = np.full(len(self), np.nan)
+        if pa.types.is_timestamp(cells.type):
+            times = np.asarray(pc.local_timestamp(cells)).astype("M8[us]")
+            if cells.type.tz is not None:
+                offsets = (times - np.asarray(cells).astype("M8[us]")) / np.timedelta64(1, "m")
+        else:
+            text = quantities.plain(self._text(name))
+            with self._locating(name):
+                times, offsets = dates.parse_times(pc.if_else(quantities.is_blank(text), "", text), self._options)
+            if np.isnat(times).all() and self._options.date_format is None:
+                times = dates.from_numbers(self._plain_numbers(name))
+        spelled = self._options.date_format
+        what = f"a date in the format {spelled}" if spelled else "a date in a known spelling. Give --date-format"
+        if spelled is None and not np.isnat(times).all():
+            what = "a date spelled like the others in its column"
+        self._check(name, np.isnat(times), blanks, what)
+        return times, offsets
 
     def keys(self, name: str) -> pd.Index:
         """Values by which to match rows with another table's: times, numbers, clock times or labels."""
         cells = self._cells(name)
         if self.holds_dates(name) or self._options.date_format is not None:
-            times, offsets = self._times(name, blanks=False)
+            times, offsets = self.times_and_offsets(name)
             if np.isnan(offsets).all():
                 return pd.DatetimeIndex(times)
             self._check(name, np.isnan(offsets), False, "given an offset from UTC, as other rows are")
@@ -192,8 +241,6 @@ class Table:
         return _as_text(self._cells(name))
 
     def _label(self, text: str) -> str:
-        if self._content.separator is not None:
-            text = re.sub(f"^'({FORMULA_START})", r"\1", text)
         text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
         return re.sub(r"^(-?\d+)(\.0+|,0)$", r"\1", text)
 
@@ -233,12 +280,11 @@ class Table:
         if (quantities.matches(text, f"[{customary}]") | quantities.is_blank(text)).all():
             return customary
         position = int(doubtful.argmax())
-        raise self.error(
-            position,
-            name,
+        problem = (
             f"in {text[position].as_py()!r} the mark could set off thousands or decimals. "
-            "Give --decimal point or --decimal comma",
+            "Give --decimal point or --decimal comma"
         )
+        raise AmbiguousNumbers(str(self.error(position, name, problem)))
 
     @functools.cached_property
     def _marks_in_use(self) -> list[str]:
@@ -246,26 +292,6 @@ class Table:
         numeric = [quantities.plain(cells) for cells in samples if _mostly(quantities.looks_numeric, cells)]
         counts = np.sum([quantities.decimal_mark_counts(cells) for cells in numeric] or [(0, 0)], axis=0)
         return [mark for mark, count in zip(".,", counts, strict=True) if count]
-
-    def _times(self, name: str, blanks: bool) -> tuple[np.ndarray, np.ndarray]:
-        cells = self._cells(name)
-        offsets = np.full(len(self), np.nan)
-        if pa.types.is_timestamp(cells.type):
-            times = np.asarray(pc.local_timestamp(cells)).astype("M8[us]")
-            if cells.type.tz is not None:
-                offsets = (times - np.asarray(cells).astype("M8[us]")) / np.timedelta64(1, "m")
-        else:
-            text = quantities.plain(self._text(name))
-            with self._locating(name):
-                times, offsets = dates.parse_times(pc.if_else(quantities.is_blank(text), "", text), self._options)
-            if np.isnat(times).all() and self._options.date_format is None:
-                times = dates.from_numbers(self._plain_numbers(name))
-        spelled = self._options.date_format
-        what = f"a date in the format {spelled}" if spelled else "a date in a known spelling. Give --date-format"
-        if spelled is None and not np.isnat(times).all():
-            what = "a date spelled like the others in its column"
-        self._check(name, np.isnat(times), blanks, what)
-        return times, offsets
 
     def _check(self, name: str, bad: np.ndarray, blanks: bool, what: str) -> None:
         if not bad.any():

@@ -51,6 +51,8 @@ class Validation(BaseResult, stored_as="Validation"):
     _twin: Float[np.ndarray, "histories epochs kpis"]
     """`transformed` as it could be for an aligned twin."""
     warnings: tuple[str, ...] = ()
+    columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """Role -> columns, where a table's columns had to be told apart."""
 
     @property
     def rejected(self) -> bool:
@@ -85,7 +87,7 @@ class Validation(BaseResult, stored_as="Validation"):
         return [f"The twin does not match the real system ({evidence}): {findings}"]
 
     def __str__(self) -> str:
-        return verdict_text(self.summary, self.table.drop(columns="rejected"), self.missing)
+        return verdict_text(self.summary, self.table.drop(columns="rejected"), self.missing, self.columns)
 
     @property
     def simulated_transformed(self) -> pd.DataFrame:

@@ -30,7 +30,7 @@ _TWIN_VALUES = 2**22
 @keeps_warnings
 def validate(
     observed: Observed,
-    simulated: Simulated,
+    simulated: Simulated | None = None,
     *,
     key: KeyLike,
     alpha: float = 0.05,
@@ -53,7 +53,8 @@ def validate(
             NaN is a missing observation, which is left out and counted.
         simulated: (epochs, replications) or (epochs, replications, kpis); a list with an array for each epoch;
             a dict by KPI; or a DataFrame with a row per epoch and replication, or, for one KPI, a column per
-            replication. Pandas inputs are matched by the epoch's label.
+            replication. Pandas inputs are matched by the epoch's label. Leave it out if `observed` is one
+            DataFrame with the columns `observed` and `predicted`. An epoch with no forecast is left out and counted.
         method: "omnibus" is one exact test of location, spread, shape, correlation and tail dependence.
             "stepdown" is the procedure of He, Rhodes-Leader and Song (2024).
         epoch: The column of the DataFrames that holds the epoch, if their index does not.
@@ -111,6 +112,7 @@ def validate(
         missing=history.missing(),
         settings={name: value for name, value in settings.items() if value is not None},
         transformed=history.frame(transformed),
+        columns=history.columns,
         _rows=tuple(rows),
         _bias=_bias(history, ranked),
         _twin=ranked.uniforms(members, generator).astype(np.float32),

@@ -60,7 +60,9 @@ def test_the_twin_writes_what_validate_reads(suq, log, tmp_path):
     assert wait["bias"]["estimate"] == pytest.approx(
         np.mean([row["forecast"] - row["observed"] for row in wait["forecasts"]]), abs=1e-3
     )
-    verdict = json.loads(suq("validate", observed, simulated, "--epoch", "epoch", "--json").stdout)
+    done = suq("validate", observed, simulated, "--epoch", "epoch", "--json")
+    assert not done.stderr
+    verdict = json.loads(done.stdout)
     assert verdict["epochs"] == 40
     assert verdict["p_value"] > 0.001
 
@@ -115,3 +117,12 @@ def test_the_bank_log(suq, shared_data):
     assert found["kpis"]["mean_wait"]["observed"] == pytest.approx(40.11, abs=0.005)
     assert found["kpis"]["abandonment"]["observed"] == pytest.approx(0.1084, abs=0.00005)
     assert len(found["kpis"]["mean_wait"]["attribution"]) == 19
+
+
+def test_what_is_set_aside_is_said_beside_the_kpis(suq, frame, log):
+    frame.assign(wait=frame["wait"].where(frame["outcome"] == "served")).to_csv(log, index=False)
+    done = suq("contact-center", log, *FLAGS, "--instances", 2, "--stacks", 2, "--replications", 2)
+    lines = done.stdout.splitlines()
+    caveat = lines[1 + next(at for at, line in enumerate(lines) if line.startswith("abandonment: 0"))]
+    assert f"would be {kpis(frame)['abandonment']:.3g}, not 0." in caveat
+    assert "no wait or handle time recorded" in done.stderr

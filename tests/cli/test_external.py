@@ -1,8 +1,13 @@
+import errno
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from suq_jax.io.tables import read_table
+
+SMALL = "--instances", 2, "--stacks", 1, "--replications", 2
 
 
 @pytest.fixture
@@ -67,6 +72,7 @@ def test_clusters_are_resampled_together(suq, data, tmp_path):
         (["--given", "../up", 4], "will name a file"),
         (["--given", "a", 4, "--given", "A", 4], "Two submodels"),
         (["--given", "a", 4, "--instances", 10**6, "--stacks", 10**6], "Lower the instances"),
+        (["--given", "a", 4, "--instances", 10**9], "2<=x<=1000000"),
     ],
 )
 def test_bad_designs_write_nothing(suq, tmp_path, flags, message):
@@ -86,3 +92,40 @@ def test_one_stack_gives_an_interval_and_says_why_there_are_no_shares(suq, tmp_p
     done = suq("analyze", tmp_path / "runs.csv", "--kpi", "y", "--submodels", "a,b")
     assert "90% interval" in done.stdout
     assert "cannot be told apart" in done.stderr
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_text_is_copied_as_it_was_written(suq, tmp_path, suffix):
+    columns = {
+        "version": ["1.1", "1.10", "2.0", "1.1"],
+        "phone": ["+4420794600", "+4420794601", "", "+4420794603"],
+        "account": ["12345678901234567891", "NA", "12345678901234567892", "1"],
+        "room": ["12", "12b", "14", "15"],
+        "note": ["=1+1", "-", "Zoe\u0308\xa0B", "1.0"],
+    }
+    pd.DataFrame(columns).to_csv(tmp_path / "data.csv", index=False)
+    suq("design", "--resample", "a", tmp_path / "data.csv", "--out", tmp_path / "out", "--format", suffix, *SMALL)
+    table = read_table(tmp_path / "out" / f"a.{suffix}")
+    table = table.select(table.labels("instance") == "estimate")
+    assert {name: table.as_written(name).tolist() for name in columns} == columns
+
+
+def test_a_design_that_fails_halfway_leaves_no_files(suq, tmp_path):
+    (tmp_path / "data.csv").write_text("note\na\x07b\nc\n")
+    flags = "--resample", "a", tmp_path / "data.csv", "--out", tmp_path / "out", "--format", "xlsx"
+    assert "control character" in suq("design", *flags, *SMALL, exit_code=2).stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_totals_and_averages_are_no_runs_and_a_failed_write_costs_no_result(suq, tmp_path, monkeypatch):
+    (tmp_path / "runs.csv").write_text("a,y\n0,10\n0,12\n1,20\n1,22\nTotal,64\nAverage,16\n")
+    command = "analyze", tmp_path / "runs.csv", "--kpi", "y", "--submodels", "a", "--json"
+
+    def fail(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("suq_jax.analysis.result.Result.save", fail)
+    done = suq(*command, "--save", tmp_path / "runs.parquet", "--report", tmp_path / "page.html", exit_code=2)
+    assert json.loads(done.stdout)["kpis"]["y"]["interval"]["estimate"] == 16
+    assert "No space left" in done.stderr
+    assert "Average" in (tmp_path / "page.html").read_text(encoding="utf-8")

@@ -1,14 +1,19 @@
+import gc
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from suq_jax import SuqError, validate
 from suq_jax.cli import main as entry
+from suq_jax.cli.interrupts import reliable_interrupts
 from suq_jax.cli.shared import jsonable
 
 
@@ -62,3 +67,34 @@ def test_demo(suq):
     assert wait["truth"] > 0
     assert len(wait["attribution"]) == 8
     assert sum(row["share"] for row in wait["attribution"]) == pytest.approx(1)
+
+
+def test_an_interrupt_in_a_callback_of_the_garbage_collector_is_not_lost():
+    def interrupt(phase, details):
+        gc.callbacks.remove(interrupt)
+        signal.raise_signal(signal.SIGINT)
+
+    def work():
+        with reliable_interrupts():
+            gc.callbacks.append(interrupt)
+            gc.collect(0)
+            for _ in range(3000):
+                time.sleep(0.01)
+            finished.append(True)
+
+    finished = []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert not finished
+
+
+def test_a_huge_size_is_refused_at_once(suq):
+    assert "10000000" in suq("validate", __file__, "--epoch", "a", "--resamples", 10**9, exit_code=2).stderr
+    with pytest.raises(SuqError, match="at most 10,000,000"):
+        validate([1], [[1]], key=0, resamples=10**9)
+
+
+def test_a_folder_that_cannot_be_made_is_refused_first(suq):
+    assert "Cannot write" in suq("demo", "--checkpoint", f"{__file__}/work", exit_code=2).stderr

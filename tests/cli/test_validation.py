@@ -69,7 +69,6 @@ def test_monitor_names_its_epochs_and_counts_what_is_missing(run):
     ("arguments", "message"),
     [
         ((REAL[1:], TWIN), "Simulated but not observed: 2024-03-10."),
-        ((REAL, TWIN[3:]), "Observed but not simulated: 2024-03-10."),
         ((TWIN, REAL), "The observed table comes first"),
         ((REAL, TWIN.assign(wait=TWIN.wait.astype(str).mask(TWIN.index == 4, "oops"))), "row 6, column 'wait'"),
         ((REAL, TWIN[["day", "run"]]), "share no numeric column"),
@@ -97,3 +96,33 @@ def test_innsbruck_is_too_cold(run, shared_data):
         (row,) = json.loads(run(*command, *arguments).stdout)["table"]
         assert row["finding"] == "the twin's temp runs too low"
     assert row["bias"] == pytest.approx(-9, abs=0.5)
+
+
+def test_columns_are_named_with_their_roles_and_can_be_chosen(run):
+    table = WIDE.assign(year=2024, height=np.linspace(300, 900, 12) ** 1.1)
+    options = "--epoch", "day", "--observed", "lost"
+    clean = run("monitor", WIDE, *options)
+    assert clean.stderr == "Columns: epoch: day; observed: lost; replications: a, b, c; not used: site.\n"
+    guessed = run("monitor", table, *options)
+    assert guessed.stdout == clean.stdout
+    assert "year (by its name), height (it lies far from the others)" in guessed.stderr
+    chosen = run("monitor", table, *options, "--simulated", "[ab],c", "--json")
+    assert not chosen.stderr
+    assert json.loads(chosen.stdout)["columns"]["replications"] == ["a", "b", "c"]
+
+
+def test_one_long_table_and_repeated_rows_give_the_result_of_two_clean_tables(run):
+    clean = run("monitor", REAL, TWIN, "--epoch", "day", "--kpi", "lost").stdout
+    twice = run("monitor", REAL, pd.concat([TWIN, TWIN[:6]]), "--epoch", "day", "--kpi", "lost")
+    assert twice.stdout == clean
+    assert "6 simulated rows repeat" in twice.stderr
+    long = TWIN.rename(columns={"lost": "predicted"}).merge(REAL[["day", "lost"]])
+    assert run("monitor", long, "--epoch", "day", "--observed", "lost").stdout == clean
+    named = run("monitor", long.rename(columns={"lost": "Observed"}), "--epoch", "day", "--json")
+    assert json.loads(named.stdout)["columns"]["not used"] == ["run", "wait"]
+
+
+def test_an_epoch_with_no_forecast_is_counted(run):
+    found = run("monitor", REAL, TWIN[3:], "--epoch", "day", "--json")
+    assert json.loads(found.stdout)["missing"] == {"wait": 1, "lost": 1}
+    assert "no forecast of wait, lost in 1 epoch (2024-03-10)" in found.stderr

@@ -69,8 +69,10 @@ class Forecasts(BaseResult, stored_as="Forecasts"):
 
     def validation_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The observed and simulated tables that `validate` and `monitor` read, with `epoch="epoch"`."""
-        runs = {kpi: values[:, :MAX_REPLICATIONS] for kpi, values in self._runs.items()}
-        count = runs["calls"].shape[1]
+        count = min(self._runs["calls"].shape[1], MAX_REPLICATIONS)
+        # In the design's order a run has the same instances in every epoch, which looks like shared seeds.
+        order = np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(self.observed), 1)), axis=1)
+        runs = {kpi: np.take_along_axis(values, order, axis=1) for kpi, values in self._runs.items()}
         simulated = {
             "epoch": np.repeat(self.observed["epoch"].to_numpy(), count),
             "replication": np.tile(np.arange(count), len(self.observed)),

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
+from suq_jax.queueing.calllog.plausibility import warn_if_implausible, warn_of_occupancy
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import RINGING, StaffingLike, estimate_wrap_up, given_staffing, infer_staffing
 
@@ -77,6 +78,7 @@ def prepare_inputs(
     log: CallLog, staffing: StaffingLike = None, wrap_up: float | None = None, options: ReadOptions | None = None
 ) -> Inputs:
     _check_size(log)
+    warn_if_implausible(log)
     if wrap_up is None:
         wrap_up = estimate_wrap_up(log) or 0.0
     if not 0 <= wrap_up < math.inf:
@@ -99,11 +101,7 @@ def prepare_inputs(
                 "waits, so the inferred staffing may be too high and the waits too short. Give it with --staffing."
             )
     inputs = Inputs(log, _merge_rare_groups(log), float(wrap_up), levels, roster_for)
-    if staffing is not None and inputs.occupancy > 1:
-        warn(
-            f"The calls that were served are {inputs.occupancy:.0%} of what the staffing given could handle. "
-            "Check the staffing and --unit."
-        )
+    warn_of_occupancy(inputs.occupancy, inferred=staffing is None)
     return inputs
 
 

@@ -15,6 +15,7 @@ from suq_jax.io.options import ReadOptions
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
 from suq_jax.queueing.calllog.merging import merge_groups
+from suq_jax.queueing.calllog.plausibility import caveats
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import StaffingLike
 from suq_jax.queueing.calllog.variation import DayToDay
@@ -33,6 +34,8 @@ class CallModel:
     simulator: Callable[..., dict[str, jax.Array]]
     submodels: dict[str, Submodel] = dataclasses.field(repr=False)
     observed: dict[str, float]
+    caveats: dict[str, str] = dataclasses.field(default_factory=dict)
+    """KPI -> how the rows that were set aside could move it, where they could."""
 
     def quantify(self, *, key: KeyLike, **options: object) -> Result:
         """`quantify`, with the second design that `Result.attribution(within_groups=True)` needs.
@@ -95,7 +98,8 @@ def build_model(inputs: Inputs, answer_within: float) -> CallModel:
 
     submodels = parts.common_submodels(inputs) | {"variation": parts.by_day(DayToDay(), (counts, rosters))}
     observed = parts.engine_log(log.calls, inputs.group_of(log), inputs).kpis(answer_within=answer_within).pooled()
-    return CallModel(simulator, submodels, {kpi: float(getattr(observed, kpi)) for kpi in KPIS})
+    remarks = {kpi: text for kpi, text in caveats(log, answer_within).items() if kpi in KPIS}
+    return CallModel(simulator, submodels, {kpi: float(getattr(observed, kpi)) for kpi in KPIS}, remarks)
 
 
 def _center(counts: np.ndarray, rosters: np.ndarray) -> Center:

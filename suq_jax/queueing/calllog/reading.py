@@ -9,9 +9,14 @@ import pandas as pd
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
 from suq_jax.io.tables import Table, TableLike, read_table
-from suq_jax.queueing.calllog.schedule import DAY, clock_text, parse_days, parse_hours, period_edges
+from suq_jax.queueing.calllog.schedule import DAY, HOUR, clock_text, parse_days, parse_hours, period_edges
+from suq_jax.queueing.calllog.timing import DURATIONS, MOMENTS, Timing, check_roles, day_and_time
 
+NEVER_QUEUED = "hung up without waiting, so never in the queue"
 _MOST_OUTCOMES_LISTED = 8
+_NO_OUTCOME = "(none)"
+_THURSDAY = 3
+"""The weekday on which 1970 began."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +31,9 @@ class CallLog:
     """Where the periods of the day begin, and then the closing time."""
     set_aside: dict[str, int]
     """Reason -> the number of rows. A row counts under the first reason that applies."""
+    lost: pd.DataFrame = dataclasses.field(default_factory=lambda: _tally({}), repr=False)
+    """Of those, the rows that may be calls within working hours. For each reason: how many were `served`, `abandoned`
+    or `unknown`, and whether it `is_fault` of the log or the user's choice."""
 
     @property
     def hours(self) -> str:
@@ -44,9 +52,11 @@ class CallLog:
 def read_call_log(
     source: TableLike,
     *,
-    arrival: str,
-    wait: str,
-    handle: str,
+    arrival: str | None = None,
+    wait: str | None = None,
+    handle: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
     date: str | None = None,
     outcome: str | None = None,
     served: str | Collection[str] = (),
@@ -62,10 +72,15 @@ def read_call_log(
 ) -> CallLog:
     """Read a table with a row for each call, in any order.
 
+    Three of `arrival`, `start`, `end`, `wait` and `handle` are needed, which between them cover both the wait and
+    the service. Where a duration and its two moments are all given, the duration counts.
+
     Args:
         arrival: The column that says when a call joined the queue: a timestamp, or a time of day with `date`.
         wait: The column of times in the queue, until service or abandonment.
         handle: The column of service times.
+        start: The column that says when service began.
+        end: The column that says when service ended, or when the caller gave up.
         outcome: The column that holds one of the labels in `served` or in `abandoned`. Other rows are set
             aside. Without it, a call with no handle time counts as abandoned.
         group: The column of call types.
@@ -77,72 +92,119 @@ def read_call_log(
         period: The minutes over which arrival rates and staffing are constant.
     """
     weekdays = parse_days(days)
-    columns = [name for name in (arrival, wait, handle, date, outcome, group, agent) if name is not None]
+    named = zip((*MOMENTS, *DURATIONS), (arrival, start, end, wait, handle), strict=True)
+    roles = {role: column for role, column in named if column is not None}
+    check_roles(roles)
+    columns = [*roles.values(), *(name for name in (outcome, group, agent) if name is not None)]
+    if date is not None and date not in map(roles.get, MOMENTS):
+        columns.append(date)
     table = read_table(source, options, columns)
-    if len({table.find(name) for name in columns}) < len(columns) - (date == arrival):
+    if len({table.find(name) for name in columns}) < len(columns):
         raise SuqError(f"Each role needs a column of its own, but the columns given are {', '.join(columns)}.")
-    day, time = _day_and_time(table, arrival, date, unit)
-    if np.isnan(time).all():
-        raise SuqError(f"{table.name} has no row with a date and a time of arrival.")
-    whole_hours = 3600 * (np.nanmin(time) // 3600), 3600 * (np.nanmax(time) // 3600 + 1)
-    opens, closes = whole_hours if hours is None else parse_hours(hours)
-    after_midnight = time < closes - DAY
-    day = day - after_midnight.astype("m8[D]")
-    time = time + DAY * after_midnight
-
-    selection = _Selection(table)
-    selection.drop(np.isnan(time), "no date or time of arrival")
-    selection.drop(
-        ~np.isin((day.astype(np.int64) + 3) % 7, weekdays), "not on a working day"
-    )  # 1970 began on a Thursday.
-    selection.drop(~((opens <= time) & (time < closes)), "outside the opening hours")
-    if outcome is not None:
-        is_served = _sort_outcomes(selection, outcome, _as_list(served), _as_list(abandoned))
-    elif served or abandoned:
+    if outcome is None and (served or abandoned):
         raise SuqError("--served and --abandoned are labels in the column that --outcome names. Give that too.")
+    timing = Timing.read(table, roles, date, unit)
+    selection = _Selection(table)
+    if outcome is not None:
+        selection.read_outcomes(outcome, _as_list(served), _as_list(abandoned))
+
+    def durations() -> tuple[np.ndarray, np.ndarray]:
+        """Of the rows that are still in. The cells of the others may hold anything."""
+        if outcome is None:
+            selection.is_served = selection.kept & timing.served(selection.kept)
+            selection.is_abandoned = selection.kept & ~selection.is_served
+        return timing.durations(selection.kept & (selection.is_served | selection.is_abandoned), selection.is_served)
+
+    if arrival is None:
+        waits, handles = durations()
+        stamps = timing.arrivals(waits, handles)
+        # A row whose arrival cannot be worked out is set aside below. Its own moment says whether it matters.
+        for moment in timing.moments.values():
+            stamps = np.where(np.isnat(stamps), moment, stamps)
     else:
-        is_served = selection.durations(handle, unit, selection.kept) > 0
+        stamps = timing.moments["arrival"]
+    day, time, opens, closes = _working_days(table, stamps, hours)
+    selection.drop(np.isnan(time), "no date or time of arrival")
+    selection.drop(~np.isin((day.astype(np.int64) + _THURSDAY) % 7, weekdays), "not on a working day", in_scope=False)
+    selection.drop(~((opens <= time) & (time < closes)), "outside the opening hours", in_scope=False)
+    selection.drop_other_outcomes()
+    if arrival is not None:
+        waits, handles = durations()
+    is_served = selection.is_served
     agents = None if agent is None else _agents(_labels(table, agent), is_served, selection.kept, _as_list(no_agent))
-    waits = selection.durations(wait, unit, selection.kept)
-    handles = np.where(is_served, selection.durations(handle, unit, selection.kept & is_served), 0.0)
     selection.drop(np.isnan(waits + handles), "no wait or handle time recorded")
     selection.drop(np.minimum(waits, handles) < 0, "negative wait or handle time")
     selection.drop(np.maximum(waits, handles) > DAY, "wait or handle time of more than a day")
-    selection.drop(~is_served & (waits == 0), "hung up without waiting, so never in the queue")
+    selection.drop(~is_served & (waits == 0), NEVER_QUEUED)
     selection.drop(~np.isin(day, np.unique(day[selection.kept & is_served])), "on a day when no call was answered")
     selection.require_calls()
 
     kept = selection.kept
     dates, day_index = np.unique(day[kept], return_inverse=True)
-    calls = {"day": day_index, "arrival": time[kept], "wait": waits[kept], "handle": handles[kept]}
+    calls: dict[str, np.ndarray | str] = {
+        "day": day_index,
+        "arrival": time[kept],
+        "wait": waits[kept],
+        "handle": handles[kept],
+    }
     calls |= {
         "served": is_served[kept],
         "group": "all" if group is None else _labels(table.select(kept), group, blank="(none)"),
         "agent": "" if agents is None else agents[kept],
     }
     frame = pd.DataFrame(calls).sort_values(list(calls), ignore_index=True)
-    return CallLog(table.name, frame, dates, period_edges(opens, closes, period), selection.set_aside)
+    return CallLog(
+        table.name, frame, dates, period_edges(opens, closes, period), selection.set_aside, _tally(selection.lost)
+    )
 
 
 class _Selection:
-    """The rows that are still in, and a count of the others by reason."""
+    """The rows that are still in, how each ended, and a count of the others by reason."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
         self.kept = np.ones(len(table), bool)
+        self.is_served = np.zeros(len(table), bool)
+        self.is_abandoned = np.zeros(len(table), bool)
+        self.outcomes: pd.Series | None = None
         self.set_aside: dict[str, int] = {}
+        self.lost: dict[str, tuple[int, int, int, bool]] = {}
 
-    def drop(self, rows: np.ndarray, reason: str) -> None:
-        if count := int((rows & self.kept).sum()):
-            self.set_aside[reason] = count
-            self.kept = self.kept & ~rows
+    def drop(self, rows: np.ndarray, reason: str, *, in_scope: bool = True, is_fault: bool = True) -> None:
+        rows = rows & self.kept
+        if not rows.any():
+            return
+        self.set_aside[reason] = int(rows.sum())
+        self.kept = self.kept & ~rows
+        if in_scope:
+            served, abandoned = (int(flags[rows].sum()) for flags in (self.is_served, self.is_abandoned))
+            self.lost[reason] = (served, abandoned, self.set_aside[reason] - served - abandoned, is_fault)
 
-    def durations(self, column: str, unit: str | None, rows: np.ndarray) -> np.ndarray:
-        """NaN outside `rows`, whose cells may hold anything."""
-        values = np.full(len(self.table), np.nan)
-        if rows.any():
-            values[rows] = self.table.select(rows).durations(column, unit=unit, blanks=True)
-        return values
+    def read_outcomes(self, column: str, served: list[str], abandoned: list[str]) -> None:
+        self.outcomes = labels = pd.Series(_labels(self.table, column, blank=_NO_OUTCOME))
+        present = labels.value_counts().index
+        self.is_served, self.is_abandoned = (
+            labels.isin([label for label in present if fold(label) in map(fold, wanted)]).to_numpy()
+            for wanted in (served, abandoned)
+        )
+        if (both := self.is_served & self.is_abandoned).any():
+            raise SuqError(f"{labels[both].iloc[0]!r} is given as both --served and --abandoned.")
+        found = f"{self.table.name}: column {column!r} holds {', '.join(map(repr, present[:_MOST_OUTCOMES_LISTED]))}"
+        if not self.is_served.any():
+            raise SuqError(f"{found}. Say with --served which of those mean that a call was served.")
+        if not self.is_served.all() and not self.is_abandoned.any():
+            # Going on would describe a center in which nobody gives up, because of a typo.
+            if abandoned:
+                raise SuqError(f"{found}. None of those is given in --abandoned.")
+            warn(f"{found}. Without --abandoned, the calls that were not served are set aside.")
+
+    def drop_other_outcomes(self) -> None:
+        if self.outcomes is None:
+            return
+        other = ~self.is_served & ~self.is_abandoned
+        for label in self.outcomes[other & self.kept].value_counts().index[:_MOST_OUTCOMES_LISTED]:
+            self.drop((self.outcomes == label).to_numpy(), f"outcome {label}", is_fault=label == _NO_OUTCOME)
+        self.drop(other, "some other outcome", is_fault=False)
 
     def require_calls(self) -> None:
         if not self.kept.any():
@@ -150,45 +212,20 @@ class _Selection:
             raise SuqError(f"Every row of {self.table.name} was set aside ({reasons}).")
 
 
-def _day_and_time(table: Table, arrival: str, date: str | None, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The time is NaN where either is missing."""
-    if date in (None, arrival) or table.holds_dates(arrival):
-        if table.holds_clock_times(arrival):
-            raise SuqError(f"{table.name}: {arrival!r} holds times of day. Name the column of dates with --date.")
-        stamps = table.times(arrival, blanks=True)
-        day = stamps.astype("M8[D]")
-        time = (stamps - day) / np.timedelta64(1, "s")
-        if not (time != 0).any():
-            raise SuqError(f"{table.name}: {arrival!r} holds dates without a time of day. It may be the --date.")
-        return day, time
-    day = table.times(str(date), blanks=True).astype("M8[D]")
-    time = table.clock(arrival, unit=unit, blanks=True)
-    return day + (time == DAY).astype("m8[D]"), np.where(np.isnat(day), np.nan, time % DAY)
+def _tally(lost: dict[str, tuple[int, int, int, bool]]) -> pd.DataFrame:
+    types = {"served": int, "abandoned": int, "unknown": int, "is_fault": bool}
+    return pd.DataFrame(list(lost.values()), list(lost), list(types)).astype(types)
 
 
-def _sort_outcomes(selection: _Selection, column: str, served: list[str], abandoned: list[str]) -> np.ndarray:
-    """Which rows were served. Those that were neither served nor abandoned are set aside."""
-    labels = pd.Series(_labels(selection.table, column, blank="(none)"))
-    present = labels.value_counts().index
-    is_served, is_abandoned = (
-        labels.isin([label for label in present if fold(label) in map(fold, wanted)]).to_numpy()
-        for wanted in (served, abandoned)
-    )
-    if (is_served & is_abandoned).any():
-        raise SuqError(f"{labels[is_served & is_abandoned].iloc[0]!r} is given as both --served and --abandoned.")
-    other = ~is_served & ~is_abandoned
-    found = f"{selection.table.name}: column {column!r} holds {', '.join(map(repr, present[:_MOST_OUTCOMES_LISTED]))}"
-    if not is_served.any():
-        raise SuqError(f"{found}. Say with --served which of those mean that a call was served.")
-    if other.any() and not is_abandoned.any():
-        # Going on would describe a center in which nobody gives up, because of a typo.
-        if abandoned:
-            raise SuqError(f"{found}. None of those is given in --abandoned.")
-        warn(f"{found}. Without --abandoned, the calls that were not served are set aside.")
-    for label in labels[other & selection.kept].value_counts().index[:_MOST_OUTCOMES_LISTED]:
-        selection.drop((labels == label).to_numpy(), f"outcome {label}")
-    selection.drop(other, "some other outcome")
-    return is_served
+def _working_days(table: Table, stamps: np.ndarray, hours: str | None) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Each arrival's working day and its time on that day, NaN where unknown; and the opening and closing times."""
+    day, time = day_and_time(stamps)
+    if np.isnan(time).all():
+        raise SuqError(f"{table.name} has no row with a date and a time of arrival.")
+    whole_hours = HOUR * (np.nanmin(time) // HOUR), HOUR * (np.nanmax(time) // HOUR + 1)
+    opens, closes = whole_hours if hours is None else parse_hours(hours)
+    after_midnight = time < closes - DAY
+    return day - after_midnight.astype("m8[D]"), time + DAY * after_midnight, opens, closes
 
 
 def _labels(table: Table, column: str, blank: str = "") -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 
 from suq_jax.core.errors import SuqError
 
-DAY = 86_400.0
+HOUR = 3600.0
+DAY = 24 * HOUR
 MAX_PERIODS = 288
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DASH = "[-\u2013]"
@@ -38,7 +39,7 @@ def parse_hours(hours: str) -> tuple[float, float]:
     """
     clock = r"\s*(\d{1,2})(?::([0-5]\d))?\s*"
     if found := re.fullmatch(clock + _DASH + clock, str(hours)):
-        opens, closes = (3600.0 * int(found[at]) + 60 * int(found[at + 1] or 0) for at in (1, 3))
+        opens, closes = (HOUR * int(found[at]) + 60 * int(found[at + 1] or 0) for at in (1, 3))
         if opens < DAY and closes <= DAY and opens != closes:
             return opens, closes if closes > opens else closes + DAY
     raise SuqError(f"--hours takes an opening and a closing time such as 7-24 or 8:30-17:00, not {hours!r}.")

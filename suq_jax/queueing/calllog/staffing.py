@@ -29,7 +29,7 @@ _AGENT_NAMES = ("agents", "staff", "staffing", "experts")
 
 def estimate_wrap_up(log: CallLog) -> float | None:
     """The median pause before an agent's next call, where that caller was already waiting. None if too few were."""
-    calls = _by_agent(log.calls)
+    calls = by_agent(log.calls)
     pauses = (calls["start"] - calls["previous_end"])[calls["arrival"] < calls["previous_end"]]
     return max(0.0, float(pauses.median())) if len(pauses) >= MIN_WRAP_UPS else None
 
@@ -42,7 +42,7 @@ def infer_staffing(log: CallLog, wrap_up: float) -> np.ndarray:
 def agents_seen(log: CallLog, window: float) -> np.ndarray:
     """How many agents were on a call in the `window` before each period began. It uses nothing from later."""
     seen = np.zeros((len(log.dates), len(log.edges) - 1))
-    calls = _by_agent(log.calls)
+    calls = by_agent(log.calls)
     now = log.edges[:-1, None]
     for day, taken in calls.groupby("day"):
         recent = (taken["start"].to_numpy() < now) & (taken["end"].to_numpy() > now - window)
@@ -51,7 +51,7 @@ def agents_seen(log: CallLog, window: float) -> np.ndarray:
     return seen
 
 
-def _by_agent(calls: pd.DataFrame) -> pd.DataFrame:
+def by_agent(calls: pd.DataFrame) -> pd.DataFrame:
     """Each named agent's calls in order. Calls can overlap, as when one is on hold."""
     calls = calls[calls["agent"] != ""].assign(start=lambda call: call["arrival"] + call["wait"])
     calls = calls.assign(end=calls["start"] + calls["handle"]).sort_values(["day", "agent", "start"])
@@ -65,7 +65,7 @@ def _on_duty(calls: pd.DataFrame, edges: np.ndarray, wrap_up: float) -> np.ndarr
     left = arrival + wait
     kept_waiting = _union(arrival[wait > RINGING] + RINGING, left[wait > RINGING])
     busy = _time_in(left[served], (left + handle)[served] + wrap_up, edges)
-    ready = _time_in(*_ready_spells(_by_agent(calls), kept_waiting, wrap_up), edges)
+    ready = _time_in(*_ready_spells(by_agent(calls), kept_waiting, wrap_up), edges)
     # An open center with nobody waiting has someone there, even if no call comes to show it.
     lengths = np.diff(edges)
     return np.maximum(busy + ready, lengths - _time_in(*kept_waiting, edges)) / lengths
@@ -85,8 +85,8 @@ def _ready_spells(
     idle = np.where(was_away, (start - last_waiting) / 2, np.maximum(start - np.maximum(free, last_waiting), 0))
 
     # Nothing marks the ends of a shift, so each gets the agent's usual idle time, unless a caller was waiting.
-    by_agent = pd.Series(idle, calls.index).groupby(calls["agent"])
-    usual = by_agent.transform("mean").fillna(0).to_numpy()
+    per_agent = pd.Series(idle, calls.index).groupby(calls["agent"])
+    usual = per_agent.transform("mean").fillna(0).to_numpy()
     idle = np.where(np.isnan(free), np.minimum(usual, start - last_waiting), idle)
     is_last = ~calls["agent"].duplicated(keep="last").to_numpy()
     done = np.fmax(calls["end"].to_numpy() + wrap_up, free)[is_last]

@@ -16,6 +16,7 @@ from suq_jax.io.options import ReadOptions
 from suq_jax.queueing.calllog import parts
 from suq_jax.queueing.calllog.forecasts import Forecasts
 from suq_jax.queueing.calllog.inputs import Inputs, prepare_inputs
+from suq_jax.queueing.calllog.plausibility import warn_if_implausible
 from suq_jax.queueing.calllog.reading import CallLog
 from suq_jax.queueing.calllog.staffing import StaffingLike, agents_seen
 from suq_jax.queueing.calllog.variation import NextPeriod
@@ -82,6 +83,7 @@ def fit_call_twin(
 def build_twin(inputs: Inputs, later: CallLog, answer_within: float) -> CallTwin:
     parts.check_target(answer_within)
     _check_logs(inputs.log, later, needs_agents=inputs.staffing_is_inferred)
+    warn_if_implausible(later)
     roster = None if inputs.roster_for is None else inputs.roster_for(later)
     log = inputs.log
     names = list(inputs.groups)

@@ -13,7 +13,8 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
 from suq_jax.core.types import Data
-from suq_jax.submodels.data import as_column, refuse_rows
+from suq_jax.submodels.data import as_column, count_rows, refuse_rows
+from suq_jax.submodels.inputs.counts import LONG_FORM, by_day_and_period, is_long, unlabelled_counts
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
@@ -98,7 +99,9 @@ class PoissonArrivals:
     - one day's arrival times. Their number is as uncertain as their pattern, so they get the parametric
       bootstrap, which redraws each period's count;
     - many days' times of day, with `scheme=Clusters(days)`;
-    - counts of shape `(days, periods)`, or `(counts, exposure)` with the fraction of each period observed.
+    - counts of shape `(days, periods)`, or `(counts, exposure)` with the fraction of each period observed;
+    - counts in long form: a dict or DataFrame with the columns `period` (its start, or its number) and `count`, and
+      `scheme=Clusters(days)` or a column `day`.
     """
 
     edges: Sequence[float] | np.ndarray
@@ -113,10 +116,9 @@ class PoissonArrivals:
 
     def arrange(self, data: Data, scheme: Scheme | None) -> tuple[Data, Scheme, int]:
         """The data as a row of counts per day, the scheme for those rows, and the number of arrivals."""
-        if isinstance(scheme, Clusters) and self._holds_times(data):
-            days = np.arange(len(scheme.names))
-            data = self._count(data, scheme.matched(len(self._times(data))).codes, len(days))
-            scheme = Clusters(days)
+        if isinstance(scheme, Clusters) and (is_long(data) or self._holds_times(data)):
+            data = self._by_day(data, scheme.matched(count_rows(data)).codes, len(scheme.names))
+            scheme = Clusters(np.arange(len(scheme.names)))
         counts, exposure = self.prepare(data)[1]
         if len(counts) == 1 and not isinstance(scheme, Parametric | Clusters | None):
             raise SuqError(
@@ -135,7 +137,11 @@ class PoissonArrivals:
             periods = len(self.edges) - 1
             if len(times) == periods > 1 and not (times % 1).any():
                 warn(f"{periods} whole numbers are read as arrival times. Give one day's counts as `[counts]`.")
+            else:
+                unlabelled_counts(times, periods)
             data = self._count(data, 0, 1)
+        elif is_long(data):
+            data = by_day_and_period(data, self.edges, None)
         elif isinstance(data, dict):
             data = np.column_stack(list(data.values()))
         counts, exposure = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
@@ -144,7 +150,7 @@ class PoissonArrivals:
         if np.shape(counts) != wanted or np.shape(exposure) != wanted:
             raise SuqError(
                 f"arrival data are a vector of times, or counts (and exposures) with a column for each of the "
-                f"{wanted[1]} periods, not shape {np.shape(counts)}."
+                f"{wanted[1]} periods, not shape {np.shape(counts)}. {LONG_FORM}"
             )
         refuse_rows((counts < 0) | (counts % 1 != 0), counts, "counts must be whole numbers of at least 0")
         refuse_rows(exposure < 0, exposure, "exposures must be at least 0")
@@ -164,6 +170,12 @@ class PoissonArrivals:
     def simulate(self, rng: np.random.Generator, instance: ArrivalProcess, data: Data) -> Data:
         _, exposure = data
         return rng.poisson(instance.rates * np.diff(self.edges) * exposure).astype(float), exposure
+
+    def _by_day(self, data: Data, day: np.ndarray, days: int) -> Data:
+        if is_long(data):
+            return by_day_and_period(data, self.edges, day, days)
+        counts = unlabelled_counts(self._times(data), len(self.edges) - 1, day, days)
+        return self._count(data, day, days) if counts is None else counts
 
     def _holds_times(self, data: Data) -> bool:
         if isinstance(data, dict):

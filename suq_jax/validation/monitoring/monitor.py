@@ -31,7 +31,7 @@ _BLOCK_EPOCHS = 512
 @keeps_warnings
 def monitor(
     observed: Observed,
-    simulated: Simulated,
+    simulated: Simulated | None = None,
     *,
     key: KeyLike,
     alpha: float = 0.05,
@@ -116,6 +116,7 @@ def _advance(state: MonitorState, history: History) -> Monitoring:
     return Monitoring(
         state=dataclasses.replace(state, epochs=state.epochs + len(noise), _ledger=ledger),
         log_evidence=history.frame(np.concatenate(paths)),
+        columns=history.columns,
         transformed=history.frame(randomized(history, noise)),
     )
 

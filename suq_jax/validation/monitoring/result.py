@@ -39,6 +39,8 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
     transformed: pd.DataFrame
     """The randomized transform of those epochs' observations. It is all that the key affects."""
     warnings: tuple[str, ...] = ()
+    columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """Role -> columns, where a table's columns had to be told apart."""
 
     @property
     def alarm(self) -> int | None:
@@ -116,7 +118,7 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
         table = self.table.drop(columns="rejected")
         for column in ("alarm", "since"):
             table[column] = [self._name(index) for index in table[column]]
-        return verdict_text(self.summary, table, self.missing)
+        return verdict_text(self.summary, table, self.missing, self.columns)
 
     def _overview(self) -> Content:
         return [verdicts.verdict(self), verdicts.findings_table(self)]

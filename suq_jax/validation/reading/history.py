@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError, warn
-from suq_jax.core.formatting import listing
-from suq_jax.validation.reading import tables
+from suq_jax.core.formatting import counted, listing
+from suq_jax.validation.reading import repeats, single_table, tables
+from suq_jax.validation.reading.columns import replication_columns
 
 SINGLE_KPI = "output"
 
@@ -23,10 +24,13 @@ class History:
     """Replications come last, where sorting them is fastest."""
     kpis: tuple[str, ...]
     epochs: pd.Index
+    columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """Role -> columns, where the roles had to be worked out."""
 
     def select(self, epochs: np.ndarray | slice = slice(None), kpis: np.ndarray | slice = slice(None)) -> "History":
         names = tuple(np.array(self.kpis, object)[kpis])
-        return History(self.observed[epochs][:, kpis], self.simulated[epochs][:, kpis], names, self.epochs[epochs])
+        observed, simulated = (values[epochs][:, kpis] for values in (self.observed, self.simulated))
+        return History(observed, simulated, names, self.epochs[epochs], self.columns)
 
     def missing(self) -> dict[str, int]:
         return dict(zip(self.kpis, np.isnan(self.observed).sum(0).tolist(), strict=True))
@@ -46,9 +50,16 @@ def read_history(
 ) -> History:
     """Check the two inputs against each other.
 
-    Labelled epochs are matched by label. Others are matched by position, and numbered from `first`.
+    Labelled epochs are matched by label. Others are matched by position, and numbered from `first`. If `simulated`
+    is None, `observed` is one table that holds both.
     """
     observed, simulated = tables.index_by_epoch(observed, simulated, epoch)
+    observed = tables.without_summary_rows(observed, "`observed`")
+    simulated = tables.without_summary_rows(simulated, "`simulated`")
+    roles: dict[str, list[str]] = {}
+    if simulated is None:
+        observed, simulated, roles = single_table.split(observed)
+    observed = single_table.observed_once(observed, simulated)
     if isinstance(observed, pd.DataFrame):
         observed = tables.kpi_columns(observed, simulated)
     elif isinstance(observed, pd.Series):
@@ -66,10 +77,28 @@ def read_history(
     count = max(lengths.values())
     if count == 0:
         raise SuqError("`observed` holds no epochs.")
+    epochs = pd.RangeIndex(first, first + count) if labels is None else labels
+    if len(columns) == 1 and isinstance(simulated, pd.DataFrame):
+        simulated, roles = _only_replications(simulated, pd.DataFrame(columns, labels).iloc[:, 0], labels is not None)
     replications = _split_simulated(simulated, list(columns), labels, count)
-    history = _assemble(columns, replications, pd.RangeIndex(first, first + count) if labels is None else labels)
-    _check_every_observation_is_simulated(history)
+    history = _screened(_assemble(columns, replications, epochs), roles)
     return history if labels is None else history.select(tables.time_order(labels))
+
+
+def _only_replications(
+    table: pd.DataFrame, observed: pd.Series, is_labelled: bool
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """A wide table without its other columns, and their roles. A long table stays as it is."""
+    if not table.index.is_unique or table.index.nlevels != observed.index.nlevels:
+        return table, {}
+    if is_labelled:
+        observed = observed.reindex(table.index)
+    if observed.name in table:
+        is_comparable = len(observed) == len(table) and pd.api.types.is_numeric_dtype(table[observed.name])
+        if not is_comparable or not repeats.is_copy(numbers(table[observed.name], "`simulated`"), observed.to_numpy()):
+            return table, {}
+    chosen = replication_columns(table, observed) or list(table)
+    return table[chosen], single_table.roles(table, replications=chosen)
 
 
 def _series_name(observed: pd.Series, simulated: object) -> Hashable:
@@ -114,6 +143,7 @@ def _split_simulated(simulated: object, names: list[Hashable], labels: pd.Index 
         return [_split_simulated(simulated[name], [name], labels, count)[0] for name in names]
     if isinstance(simulated, pd.Series | pd.DataFrame):
         if labels is not None:
+            simulated = repeats.without_repeated_rows(simulated, labels.nlevels)
             return tables.replications_by_label(simulated, names, labels, numbers)
         if len(names) > 1 or not simulated.index.is_unique:
             raise SuqError(
@@ -201,11 +231,22 @@ def _assemble(columns: dict[Hashable, np.ndarray], replications: list[np.ndarray
     return History(observed, simulated, tuple(map(str, columns)), epochs)
 
 
-def _check_every_observation_is_simulated(history: History) -> None:
-    lacking = np.isnan(history.simulated).all(2) & ~np.isnan(history.observed)
-    for kpi, epochs in zip(history.kpis, lacking.T, strict=True):
-        if epochs.any():
-            raise SuqError(
-                f"{kpi!r} is observed but has no replications in the epochs {listing(history.epochs[epochs])}. "
-                "Simulate those epochs, or leave them out of both inputs."
-            )
+def _screened(history: History, roles: dict[str, list[str]]) -> History:
+    """Without the replications that are copies, and the observations that have no forecast."""
+    simulated = history.simulated
+    lacking = np.isnan(simulated).all(2) & ~np.isnan(history.observed)
+    observed = np.where(lacking, np.nan, history.observed)
+    if lacking.any():
+        if np.isnan(observed).all() and len(observed) > 1:
+            raise SuqError("No epoch has both an observation and a replication.")
+        unforecast = history.epochs[lacking.any(1)]
+        warn(
+            f"There is no forecast of {listing(np.array(history.kpis)[lacking.any(0)])} in "
+            f"{counted(len(unforecast), 'epoch')} ({listing(unforecast)}). "
+            "Those are left out, and counted with the missing observations."
+        )
+    if len(observed) > 1:  # A monitor's single step shows too little.
+        simulated = repeats.without_the_observation(observed, simulated, history.kpis)
+        simulated = repeats.without_repeated_values(simulated)
+        repeats.warn_of_distant_replication(simulated, history.kpis)
+    return History(observed, simulated, history.kpis, history.epochs, roles)

@@ -8,6 +8,7 @@ from pandas.api.types import is_numeric_dtype
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.formatting import listing
+from suq_jax.io.formats import ordinary_rows
 
 
 def index_by_epoch(observed: object, simulated: object, epoch: str | Sequence[str] | None) -> tuple[object, object]:
@@ -33,6 +34,14 @@ def index_by_epoch(observed: object, simulated: object, epoch: str | Sequence[st
         return table.set_index(columns)
 
     return indexed(observed, "observed"), indexed(simulated, "simulated")
+
+
+def without_summary_rows(table: object, name: str) -> object:
+    """Leave out a table's rows such as "Total"."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    kept = ordinary_rows(pd.DataFrame(table), name)
+    return table if len(kept) == len(table) else table.iloc[kept]
 
 
 def kpi_columns(observed: pd.DataFrame, simulated: object) -> dict[Hashable, pd.Series]:
@@ -96,7 +105,10 @@ def replications_by_label(
         )
     rows = _match(simulated.index, labels)
     if is_wide:
-        return [numbers(simulated, "A table with a column per replication")[np.argsort(rows)]]
+        values = numbers(simulated, "A table with a column per replication")
+        block = np.full((len(labels), values.shape[1]), np.nan, values.dtype)
+        block[rows] = values
+        return [block]
     slots = pd.Series(rows).groupby(rows).cumcount().to_numpy()
     blocks = []
     for name in names:
@@ -115,14 +127,16 @@ def _match(index: pd.Index, labels: pd.Index) -> np.ndarray:
     rows = labels.get_indexer(index) if index.nlevels == labels.nlevels else np.full(len(index), -1)
     unsimulated = labels[np.bincount(rows[rows >= 0], minlength=len(labels)) == 0]
     unobserved = index[rows < 0].unique()
-    if not len(unsimulated) and not len(unobserved):
+    is_by_position = isinstance(index, pd.RangeIndex) and index.name is None
+    # An epoch may lack a forecast. Where rows have no labels, though, there is no telling which one does.
+    if len(rows) and not len(unobserved) and not (len(unsimulated) and is_by_position):
         return rows
     message = "The epochs do not match."
     if len(unsimulated):
         message += f" Observed but not simulated: {listing(unsimulated)}."
     if len(unobserved):
         message += f" Simulated but not observed: {listing(unobserved)}."
-    if isinstance(index, pd.RangeIndex) and index.name is None:
+    if is_by_position:
         message += " Rows are matched by their index; name the column that holds the epoch with `epoch=`."
     elif (rows < 0).all() and index.dtype != labels.dtype:
         message += f" The observed epochs have type {labels.dtype} and the simulated {index.dtype}."

@@ -153,9 +153,14 @@ def test_a_bad_state_file_is_named(tmp_path, damage, message):
         ({"a": 1}, np.zeros((5, 2)), "lacks the monitored KPIs b"),
         ([1, 2], np.zeros((2, 5)), "last axis"),
         (np.zeros((3, 2)), np.zeros((3, 5, 2)), "one epoch"),
-        ([1, 2], np.full((5, 2), np.nan), "no replications"),
     ],
 )
 def test_a_step_refuses_what_is_not_one_epoch(observed, simulated, message):
     with pytest.raises(SuqError, match=message):
         monitor_step(monitor_init(["a", "b"], key=0), observed, simulated)
+
+
+def test_a_step_with_no_forecast_is_counted_as_missing():
+    with pytest.warns(SuqWarning, match="no forecast of a, b"):
+        _, result = monitor_step(monitor_init(["a", "b"], key=0), [1, 2], np.full((5, 2), np.nan))
+    assert result.missing == {"a": 1, "b": 1}

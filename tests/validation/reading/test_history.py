@@ -88,7 +88,7 @@ def test_an_observed_column_that_is_not_simulated_is_a_warning():
         ((LONG.droplevel("run"), REAL), "one row per epoch, but repeats 2024-01-01, "),
         ((OBSERVED[:3], SIMULATED), "3 are observed and 4 simulated"),
         ((REAL[1:], LONG), "Simulated but not observed: 2024-01-01\\."),
-        ((REAL, LONG[5:]), "Observed but not simulated: 2024-01-01\\."),
+        ((REAL.wait.reset_index(drop=True), pd.DataFrame(SIMULATED[1:, :, 0])), "Observed but not simulated: 3"),
         ((REAL.set_axis(range(4)).rename_axis("day"), LONG), "have type int64"),
         ((REAL.reset_index(), LONG.reset_index()), "`epoch=`"),
         ((REAL, LONG, "date"), "no column 'date'"),
@@ -102,7 +102,7 @@ def test_an_observed_column_that_is_not_simulated_is_a_warning():
         (({"a": [1]}, {"b": [[1]]}), "KPIs differ"),
         (({"a": [1], "b": [1, 2]}, {"a": [[1]], "b": [[1]]}), "lengths"),
         (([1], {"a": [[1]]}), "must name its KPIs"),
-        (([1, 2], [[1, 2], []]), "no replications in the epochs 1"),
+        (([np.nan, 2], [[1, 2], []]), "No epoch has both"),
         (([1, 2], [[1, 2], [[1, 2]]]), "Epoch 1"),
         (([], []), "no epochs"),
         (([1], np.empty((1, 0))), "no replications"),
@@ -112,3 +112,30 @@ def test_an_observed_column_that_is_not_simulated_is_a_warning():
 def test_errors_name_the_cause(inputs, message):
     with pytest.raises(SuqError, match=message):
         read_history(*inputs)
+
+
+@pytest.mark.parametrize("simulated", [LONG[5:], WIDE["wait"][1:], [[], *SIMULATED[1:, :, 0]]])
+def test_an_epoch_with_no_forecast_counts_as_a_missing_observation(simulated):
+    with pytest.warns(SuqWarning, match=r"no forecast of wait in 1 epoch \(2024-01-01\)"):
+        history = read_history(REAL.wait, simulated)
+    assert history.missing() == {"wait": 1}
+    np.testing.assert_array_equal(history.simulated[1:, 0], SIMULATED[1:, :, 0])
+
+
+def test_one_long_table_holds_both_inputs():
+    long = LONG.stack().rename("predicted").rename_axis(["day", "run", "kpi"]).reset_index()
+    long["observed"] = [REAL.loc[day, kpi] for day, kpi in zip(long.day, long.kpi, strict=True)]
+    history = read_history(shuffled(long).sort_values("kpi", ascending=False), None, "day")
+    np.testing.assert_array_equal(history.observed, OBSERVED)
+    np.testing.assert_array_equal(np.sort(history.simulated), np.sort(SIMULATED.swapaxes(1, 2)))
+    wait = long[long.kpi == "wait"].set_index("day")
+    np.testing.assert_array_equal(read_history(wait.observed, wait.predicted).simulated[:, 0], SIMULATED[..., 0])
+    with pytest.raises(SuqError, match="came again with another value"):
+        read_history(long.drop(columns="kpi"), None, "day")
+
+
+def test_a_row_of_averages_is_no_epoch():
+    table = WIDE["wait"].assign(observed=REAL.wait).set_axis(list("abcd"))
+    table.loc["Average"] = table.mean()
+    with pytest.warns(SuqWarning, match="summary.*Average"):
+        assert read_history(table, None).epochs.tolist() == list("abcd")

@@ -1,0 +1,100 @@
+"""The files that `suq validate` and `suq monitor` read, as the inputs of `validate`."""
+
+import fnmatch
+from pathlib import Path
+
+import click
+import pandas as pd
+
+from suq_jax.cli import shared
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.io.options import ReadOptions, fold
+from suq_jax.io.repeats import numbers_runs
+from suq_jax.io.tables import Table, read_table
+from suq_jax.validation.reading.single_table import KPI, Split, observed_column, split
+
+_LAYOUTS = "Give either two long tables (and --kpi, if you like), or one wide table and --observed."
+
+
+def read_inputs(
+    observed: Path,
+    simulated: Path | None,
+    epoch: str,
+    column: str | None,
+    chosen: tuple[str, ...],
+    kpi: tuple[str, ...],
+    reading: ReadOptions,
+) -> Split:
+    if simulated is not None and column is None and not chosen:
+        wanted = shared.names(kpi)
+        real, twin = (read_table(path, reading, [epoch, *wanted]) for path in (observed, simulated))
+        return _two_tables(real, twin, epoch, wanted)
+    if simulated is not None or kpi:
+        raise click.UsageError(_LAYOUTS)
+    table = read_table(observed, reading, [epoch] if column is None else [epoch, column])
+    column = column or observed_column(table.columns)
+    if column is None:
+        raise click.UsageError(_LAYOUTS)
+    return _one_table(table, table.find(epoch), table.find(column), chosen)
+
+
+def _two_tables(real: Table, twin: Table, epoch: str, wanted: list[str]) -> Split:
+    epoch = real.find(epoch)
+    kpis = [real.find(name) for name in wanted] or _shared_kpis(real, twin, epoch)
+    if epoch in kpis:
+        raise SuqError(f"{epoch!r} cannot be both the epoch and a KPI.")
+    observed = _frame(real, epoch, kpis, [])
+    if not observed.index.is_unique:
+        position = int(observed.index.duplicated().argmax())
+        problem = f"epoch {observed.index[position]} comes again, but there is one observation per epoch."
+        raise real.error(position, epoch, f"{problem} The observed table comes first, and the simulated one second.")
+    used = set(map(fold, [epoch, *kpis]))
+    unused = list(dict.fromkeys(name for name in (*real.columns, *twin.columns) if fold(name) not in used))
+    numbering = [name for name in unused if twin.columns.count(name) == 1 and numbers_runs(name)]
+    columns = {"epoch": [epoch], "KPIs": kpis} | ({"not used": unused} if unused else {})
+    return Split(observed, _frame(twin, epoch, kpis, numbering), columns)
+
+
+def _shared_kpis(real: Table, twin: Table, epoch: str) -> list[str]:
+    """A column that is numeric in one table only counts too, so that the reader reports its text."""
+    numeric = real.numeric_columns()
+    simulated = twin.numeric_columns()
+    in_both = [name for name in real.columns if name != epoch and name in twin]
+    kpis = [name for name in in_both if name in numeric or twin.find(name) in simulated]
+    if not kpis:
+        raise SuqError(
+            f"The tables share no numeric column besides the epoch. {real.name} has {', '.join(real.columns)}; "
+            f"{twin.name} has {', '.join(twin.columns)}."
+        )
+    if untested := [name for name in numeric if name not in (epoch, *kpis)]:
+        warn(f"Not tested, because {twin.name} has no such column: {', '.join(untested)}.")
+    return kpis
+
+
+def _one_table(table: Table, epoch: str, observed: str, chosen: tuple[str, ...]) -> Split:
+    others = [name for name in table.columns if name not in (epoch, observed)]
+    members = list(dict.fromkeys(name for value in chosen for name in _matching(table, value, others)))
+    if epoch == observed or {epoch, observed} & set(members):
+        raise SuqError("The epoch, the observation and the replications each need columns of their own.")
+    numeric = members or [name for name in table.numeric_columns() if name in others]
+    labels = [name for name in others if name not in numeric and (fold(name) == KPI or numbers_runs(name))]
+    found = split(_frame(table, epoch, [observed, *numeric], labels), observed, members)
+    used = {name for role, names in found.columns.items() if role != "not used" for name in names}
+    if unused := [name for name in others if name not in used]:
+        found.columns["not used"] = unused
+    return found
+
+
+def _matching(table: Table, value: str, columns: list[str]) -> list[str]:
+    """The columns that one value of the flag names. A name that itself holds a comma is not split."""
+    found = []
+    for name in [value] if value in table else shared.names(value):
+        matched = [column for column in columns if fnmatch.fnmatchcase(fold(column), fold(name))]
+        found += matched if matched and name not in table else [table.find(name)]
+    return found
+
+
+def _frame(table: Table, epoch: str, numeric: list[str], labels: list[str]) -> pd.DataFrame:
+    columns = {name: table.numbers(name, blanks=True) for name in numeric}
+    columns |= {name: table.labels(name, blanks=True) for name in labels}
+    return pd.DataFrame(columns, table.keys(epoch).rename(epoch))

@@ -1,0 +1,61 @@
+import pandas as pd
+import pytest
+
+from suq_jax import SuqWarning
+from suq_jax.io.tables import read_table
+
+ROWS = "0,10 0,12 1,20 1,22"
+
+
+@pytest.fixture
+def values(tmp_path):
+    def read(rows):
+        (tmp_path / "runs.csv").write_text("a,y\n" + rows.replace(" ", "\n").replace("_", " "))
+        return read_table(tmp_path / "runs.csv").numbers("y").tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        f"{ROWS} Total,64 Average,16",
+        f"{ROWS} , Mean,16 Std._Dev.,5.9 Min,10 Max,22 N,4",
+        f"{ROWS} Median,16",
+        f"{ROWS} Summe,64 Mittelwert,16",
+        f"Total,64 {ROWS}",
+        "0,10 0,12 0_Total,22 1,20 1,22 1_Total,42 Grand_Total,64",
+        "x,10 x,12 Subtotal,22 z,20 z,22 Subtotal,42",
+        "x,10 x,12 z,20 z,22 Average,16 SD,5.9",
+    ],
+)
+def test_summaries_are_left_out_aloud(values, rows):
+    with pytest.warns(SuqWarning, match="left out as a summary"):
+        assert values(rows) == [10, 12, 20, 22]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "min,10 min,12 max,20 max,22",
+        "low,10 low,12 average,20 average,22",
+        "0,10 1,12 mean,20 mean,22",
+        "part,10 total,12 part,20 total,22",
+        "Ann,10 Max,12 Bob,20 Total_Care,22",
+    ],
+)
+def test_labels_that_are_such_words_stay(values, rows):
+    assert values(rows) == [10, 12, 20, 22]
+
+
+@pytest.mark.parametrize("last", ["average,17", ",64", "yhteensä,64"])
+def test_a_doubtful_row_stays_with_a_warning(values, last):
+    with pytest.warns(SuqWarning, match="read as data"):
+        assert values(f"x,10 x,12 z,20 z,22 {last}")[:4] == [10, 12, 20, 22]
+
+
+def test_a_data_frame_with_a_total_in_its_index():
+    frame = pd.DataFrame({"a": [0, 0, 1, 1], "y": [10, 12, 20, 22]})
+    frame.loc["Total"] = frame.sum()
+    with pytest.warns(SuqWarning, match=r"row 5 \('Total'\)"):
+        assert read_table(frame).numbers("y").mean() == 16

@@ -1,0 +1,52 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.common.call_logs import READING, TrueCenter, kpis
+from suq_jax import SuqWarning
+from suq_jax.queueing import read_call_log
+from suq_jax.queueing.calllog.inputs import prepare_inputs
+from suq_jax.queueing.calllog.plausibility import caveats
+
+FRAME = TrueCenter().log(np.random.default_rng(0), 5).reset_index(drop=True)
+SERVED = FRAME["outcome"] == "served"
+TIME = FRAME["arrival"] - FRAME["arrival"].dt.normalize()
+
+
+def read(frame):
+    return read_call_log(frame, **READING | {"hours": None})
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (FRAME.assign(handle=FRAME["handle"] / 60), "--unit min"),
+        (FRAME.assign(handle=FRAME["handle"] * 70), "MM:SS"),
+        (FRAME.assign(handle=FRAME["wait"], wait=FRAME["handle"]), "swapped"),
+        (FRAME.assign(arrival=FRAME["arrival"] - TIME * 59 / 60), "within an hour of midnight"),
+        (FRAME.assign(arrival=(FRAME["arrival"] + pd.Timedelta(hours=3)).dt.strftime("%F %I:%M:%S")), "12-hour clock"),
+        (pd.concat([FRAME, FRAME[:300]]), "300 rows repeat"),
+        (FRAME.assign(agent="team"), "one at a time"),
+        (FRAME.assign(wait=FRAME["wait"].where(SERVED)), f"{(~SERVED).sum()} were abandoned"),
+        (FRAME.assign(wait=FRAME["wait"].where(SERVED, 0)), f"{(~SERVED).sum()} were abandoned"),
+    ],
+)
+def test_a_log_that_no_center_gives_gets_a_warning(frame, message):
+    with pytest.warns(SuqWarning) as issued:
+        prepare_inputs(read(frame), staffing=6)
+    assert any(message in str(warning.message) for warning in issued)
+
+
+def test_coarse_times_are_no_repeats():
+    minutes = {name: 60 * np.ceil(FRAME[name] / 60) for name in ("wait", "handle")}
+    coarse = FRAME.assign(arrival=FRAME["arrival"].dt.floor("15min"), agent="", **minutes)
+    assert coarse.duplicated().mean() > 0.1
+    assert prepare_inputs(read(coarse), staffing=6).mean_staffing == 6
+
+
+def test_caveats_give_the_value_with_the_rows_that_were_set_aside():
+    assert caveats(read(FRAME), 20) == {}
+    remarks = caveats(read(FRAME.assign(wait=FRAME["wait"].where(SERVED))), 20)
+    assert "their waits are not counted" in remarks["mean_wait"]
+    for kpi in ("abandonment", "service_level"):
+        assert f"would be {kpis(FRAME)[kpi]:.3g}," in remarks[kpi]

@@ -1,0 +1,72 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.common.call_logs import TrueCenter
+from suq_jax import SuqError, SuqWarning
+from suq_jax.queueing import read_call_log
+
+ROLES = ("arrival", "start", "end", "wait", "handle")
+OPEN = [("arrival", "start", "wait"), ("start", "end", "handle")]
+OUTCOMES = {"outcome": "outcome", "served": "served", "abandoned": "abandoned"}
+SECOND = pd.Timedelta(seconds=1)
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """A night shift, so that some calls cross midnight."""
+    frame = TrueCenter().log(np.random.default_rng(0), 2).reset_index(drop=True)
+    frame[["wait", "handle"]] = 2 * np.ceil(frame[["wait", "handle"]] / 2)
+    frame["arrival"] = frame["arrival"].dt.round("s") + pd.Timedelta(hours=14)
+    left = frame["arrival"] + frame["wait"] * SECOND
+    return frame.assign(start=left.where(frame["handle"] > 0), end=left + frame["handle"] * SECOND)
+
+
+def read(frame, roles, **options):
+    return read_call_log(frame, **{role: role for role in roles}, hours="22-3", **options)
+
+
+@pytest.mark.parametrize("outcomes", [{}, OUTCOMES])
+@pytest.mark.parametrize("roles", [roles for roles in itertools.combinations(ROLES, 3) if roles not in OPEN] + [ROLES])
+def test_any_three_times_give_the_same_calls(frame, roles, outcomes):
+    expected = read(frame, ("arrival", "wait", "handle")).calls
+    log = read(frame, roles, **outcomes)
+    if roles in [("arrival", "start", "handle"), ("start", "wait", "handle")]:
+        assert log.lost["abandoned"].sum() + log.lost["unknown"].sum() == (~expected["served"]).sum() > 0
+        expected = expected[expected["served"]].reset_index(drop=True)
+    pd.testing.assert_frame_equal(log.calls, expected)
+
+
+@pytest.mark.parametrize("absent", ["", "0:00:00"])
+def test_times_of_day_with_a_date(frame, absent):
+    clocks = {role: frame[role].dt.strftime("%H:%M:%S").fillna(absent) for role in ROLES[:3]}
+    log = read(frame.assign(date=frame["arrival"].dt.date, **clocks), ROLES[:3], date="date")
+    pd.testing.assert_frame_equal(log.calls, read(frame, ROLES[:3]).calls)
+
+
+def test_moments_in_different_zones(frame):
+    local = frame["arrival"].dt.strftime("%Y-%m-%dT%H:%M:%S+02:00")
+    universal = (frame["end"] - pd.Timedelta(hours=2)).dt.strftime("%Y-%m-%dT%H:%M:%SZ")
+    roles = "arrival", "end", "wait"
+    pd.testing.assert_frame_equal(
+        read(frame.assign(arrival=local, end=universal), roles).calls, read(frame, roles).calls
+    )
+
+
+@pytest.mark.parametrize("roles", [*OPEN, ("arrival", "end")])
+def test_too_few_times(frame, roles):
+    with pytest.raises(SuqError, match="need three of"):
+        read(frame, roles)
+
+
+@pytest.mark.parametrize("layout", ["%H:%M:%S", "%Y-%m-%d %H:%M:%S"])
+def test_moments_given_as_durations_are_refused(frame, layout):
+    with pytest.raises(SuqError, match=r"holds moments.*--start"):
+        read_call_log(frame.assign(end=frame["end"].dt.strftime(layout)), arrival="arrival", wait="wait", handle="end")
+
+
+def test_durations_that_contradict_the_moments(frame):
+    with pytest.warns(SuqWarning, match="'handle' differs"):
+        read(frame.assign(handle=frame["handle"] / 60), ROLES)
