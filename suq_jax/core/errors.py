@@ -57,7 +57,7 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise SuqError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
     if int(value) > LIMITS.get(name, math.inf):
-        raise SuqError(f"`{name}` can be at most {LIMITS[name]:,}, not {int(value):,}.")
+        raise SuqError(f"`{name}` is {int(value):,}, but one call can hold at most {LIMITS[name]:,}.")
     return int(value)
 
 

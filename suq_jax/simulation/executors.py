@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import secrets
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor as FuturesExecutor
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import cloudpickle
 import jax
@@ -19,17 +21,43 @@ from suq_jax.core.types import DaskClient, Executor
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.devices import concurrent_batches
 from suq_jax.simulation.hosted import HostEvaluator
+from suq_jax.simulation.randomness.audit import audit
 from suq_jax.simulation.work import Evaluator, Outputs
 
 Submit: TypeAlias = Callable[[int, int], Future[Outputs]]
 
 _IDLE_SECONDS = 300
 """Workers outlive a study for this long, so that the next need not start them again."""
+_THIS_PROCESS = secrets.token_hex(8)
+_FEWEST_AUDITED = 4
+_SMALL_WORK = 100
+_passed: "weakref.WeakSet[object]" = weakref.WeakSet()
+"""Host functions in which an audit found nothing. The many small calls of a search then pay for no more."""
 
 
 @contextlib.contextmanager
 def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executor | None) -> Iterator[Submit]:
-    """A function that starts the chunk between two positions."""
+    """A function that starts the chunk between two positions. A host simulator is audited once all have finished."""
+    with _open(evaluator, executor) as call:
+        if isinstance(evaluator, BatchedEvaluator):
+            yield functools.partial(call, "evaluate")
+            return
+        futures: dict[int, Future[Outputs]] = {}
+        yield lambda start, stop: futures.setdefault(start, call("evaluate", start, stop))
+        chunks = {start: future.result() for start, future in futures.items()}
+        runs = sum(len(next(iter(chunk.values()))) for chunk in chunks.values())
+        if runs < _FEWEST_AUDITED or (runs < _SMALL_WORK and evaluator.function in list(_passed)):
+            return
+        if audit(evaluator.work, chunks, functools.partial(call, "watch")):
+            with contextlib.suppress(TypeError):  # Not every callable can be held weakly.
+                _passed.add(evaluator.function)
+
+
+@contextlib.contextmanager
+def _open(
+    evaluator: BatchedEvaluator | HostEvaluator, executor: Executor | None
+) -> Iterator[Callable[..., Future[Any]]]:
+    """A function that starts one of the evaluator's methods, given by name, with its arguments."""
     with contextlib.ExitStack() as stack:
         if executor is None and isinstance(evaluator, BatchedEvaluator):
             executor = stack.enter_context(ThreadPoolExecutor(concurrent_batches()))
@@ -37,7 +65,7 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executo
             if isinstance(evaluator, BatchedEvaluator):
                 evaluator.compile()
             threads = executor
-            yield lambda start, stop: threads.submit(evaluator.evaluate, start, stop)
+            yield lambda *call: threads.submit(_call, evaluator, False, *call)
             return
         parcel: bytes | Future[bytes] = _pack(evaluator)
         if hasattr(executor, "get_executor"):
@@ -46,7 +74,12 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executo
             parcel = client.submit(bytes, parcel, pure=False)
             executor = client.get_executor(pure=False)
         processes = _processes(cast(FuturesExecutor | None, executor))
-        yield lambda start, stop: processes.submit(_evaluate_parcel, cast(bytes, parcel), x64_is_on(), start, stop)
+        yield lambda *call: processes.submit(_call_parcel, cast(bytes, parcel), x64_is_on(), _THIS_PROCESS, *call)
+
+
+def _call(evaluator: Evaluator, in_worker_process: bool, method: str, *arguments: object) -> object:
+    options = {"seeds_globals": in_worker_process} if isinstance(evaluator, HostEvaluator) else {}
+    return getattr(evaluator, method)(*arguments, **options)
 
 
 def check_executor(executor: object) -> None:
@@ -82,11 +115,11 @@ def _pack(evaluator: BatchedEvaluator | HostEvaluator) -> bytes:
 _unpacking = threading.Lock()
 
 
-def _evaluate_parcel(parcel: bytes, x64: bool, start: int, stop: int) -> Outputs:
+def _call_parcel(parcel: bytes, x64: bool, sender: str, method: str, *arguments: object) -> object:
     with jax.enable_x64(x64):
         with _unpacking:
             evaluator = _unpack(parcel, x64)
-        return evaluator.evaluate(start, stop)
+        return _call(evaluator, sender != _THIS_PROCESS, method, *arguments)
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,7 +1,9 @@
 """Running a plain Python simulator, one replication at a time."""
 
+import contextlib
 import copy
 import dataclasses
+import threading
 from collections.abc import Callable
 from typing import Self, cast
 
@@ -11,11 +13,15 @@ from jaxtyping import ArrayLike, PyTree
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import take
-from suq_jax.core.types import SimulatorFunction
+from suq_jax.core.types import Models, SimulatorFunction
+from suq_jax.simulation.randomness import generators
+from suq_jax.simulation.randomness.audit import Rerun
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
 
 MAX_CHUNK = 1024
+_watching = threading.Lock()
+"""Threads take turns to watch a replication, since they share the global generators."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +32,8 @@ class HostSimulator:
 def host(function: SimulatorFunction) -> HostSimulator:
     """Mark `function(rng, models)` as a plain Python simulator, to be run in a process per core.
 
-    `rng` is the replication's own NumPy Generator; take all randomness from it. The instances in `models` are
+    `rng` is the replication's own NumPy Generator; take all randomness from it. In worker processes the global
+    generators of `random` and NumPy are seeded for each replication too. The instances in `models` are
     backed by NumPy: call `instance(x)` or `instance.sample(rng)`. `state` and `decision` arrive by keyword.
     """
     if not callable(function):
@@ -59,25 +66,62 @@ class HostEvaluator:
         total = int(np.prod(self.shape))
         return np.append(np.arange(0, total, self.batch_size or np.clip(total // chunks, 1, MAX_CHUNK)), total)
 
-    def evaluate(self, start: int, stop: int) -> Outputs:
+    def evaluate(self, start: int, stop: int, seeds_globals: bool = True) -> Outputs:
+        """Threads share the global generators, so on those they are left alone."""
+        with generators.restoring_globals() if seeds_globals else contextlib.nullcontext():
+            return self._evaluate(start, stop, seeds_globals)
+
+    def watch(self, position: int, records_code: bool, seeds_globals: bool) -> Rerun:
+        """Run one replication again, and see where it takes its randomness from.
+
+        `seeds_globals` says how it ran before. Here they are always seeded, or a model's own seed would not show.
+        """
+        instances = self._instances(position)
+        with _watching, generators.restoring_globals():
+            rng = self._generator(position, seeds_globals=True)
+            unused = _progress(rng)
+            before = generators.Globals.now()
+            with generators.recording_code(enabled=records_code) as called:
+                outputs = self._replicate(position, rng, instances)
+            drawn = generators.Globals.now().drawn_since(before)
+        return Rerun(
+            outputs={name: float(np.asarray(value)) for name, value in outputs.items()},
+            used_rng=_progress(rng) != unused,
+            drawn=drawn,
+            globals_were_seeded=seeds_globals,
+            made_generator=any(map(generators.makes_a_generator, called)),
+        )
+
+    def _instances(self, position: int) -> Models:
+        case, configuration = divmod(position // self.shape[2], self.shape[1])
+        chosen = zip(self.pool.items(), self.work.instances_at(case, configuration), strict=True)
+        return {name: take(stacked, index) for (name, stacked), index in chosen}
+
+    def _generator(self, position: int, seeds_globals: bool) -> np.random.Generator:
+        row, replication = divmod(position, self.shape[2])
+        case, configuration = divmod(row, self.shape[1])
+        stream = int(self.work.stream_at(configuration))
+        place = (0 if self.work.common_numbers else case, stream, self.work.first_replication + replication)
+        if seeds_globals:
+            generators.seed_globals([*self.entropy, *map(int, place)])
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))
+
+    def _replicate(self, position: int, rng: np.random.Generator, instances: Models) -> dict[str, ArrayLike]:
+        case = position // (self.shape[1] * self.shape[2])
+        try:
+            models = _rebuilt(self.known | instances, lambda model: model)
+            return named_outputs(self.function(rng, models, **take(self.cases, case)))
+        except Exception as error:
+            raise SuqError(
+                f"The simulator failed at {self.work.describe(position)}: {type(error).__name__}: {error}"
+            ) from error
+
+    def _evaluate(self, start: int, stop: int, seeds_globals: bool) -> Outputs:
         rows: list[dict[str, ArrayLike]] = []
         for position in range(start, stop):
-            row, replication = divmod(position, self.shape[2])
-            case, configuration = divmod(row, self.shape[1])
-            if position == start or replication == 0:
-                chosen = zip(self.pool.items(), self.work.instances_at(case, configuration), strict=True)
-                instances = {name: take(stacked, index) for (name, stacked), index in chosen}
-            stream = int(self.work.stream_at(configuration))
-            place = (0 if self.work.common_numbers else case, stream, self.work.first_replication + replication)
-            rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))
-            try:
-                models = _rebuilt(self.known | instances, lambda model: model)
-                returned = self.function(rng, models, **take(self.cases, case))
-                rows.append(named_outputs(returned))
-            except Exception as error:
-                raise SuqError(
-                    f"The simulator failed at {self.work.describe(position)}: {type(error).__name__}: {error}"
-                ) from error
+            if position == start or position % self.shape[2] == 0:
+                instances = self._instances(position)
+            rows.append(self._replicate(position, self._generator(position, seeds_globals), instances))
             if rows[-1].keys() != rows[0].keys():
                 raise SuqError(
                     f"The simulator returned the KPIs {list(rows[-1])} at {self.work.describe(position)}, but "
@@ -86,6 +130,11 @@ class HostEvaluator:
         outputs = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
         check_finite(self.work, start, outputs)
         return outputs
+
+
+def _progress(rng: np.random.Generator) -> tuple[object, int]:
+    """It changes whenever `rng` is drawn from, or spawns another generator."""
+    return rng.bit_generator.state, cast(np.random.SeedSequence, rng.bit_generator.seed_seq).n_children_spawned
 
 
 def _rebuilt(tree: PyTree, change: Callable[[PyTree], PyTree]) -> PyTree:

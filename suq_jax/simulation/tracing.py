@@ -7,11 +7,13 @@ as `jax.jit` does, would silently ignore a changed global in a notebook and reco
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
@@ -20,6 +22,8 @@ from suq_jax.core.failures import collect_requirements
 from suq_jax.core.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
 from suq_jax.core.pytree import Untraced, combine
 from suq_jax.core.types import Instance, SimulatorFunction
+from suq_jax.simulation.randomness.generators import Globals, makes_a_generator
+from suq_jax.simulation.randomness.keys import key_use
 from suq_jax.simulation.work import named_outputs
 
 
@@ -64,25 +68,31 @@ def trace_replication(
         seen.update(kpis=outputs, requirements=requirements)
         return [jnp.asarray(value) for value in [*outputs.values(), *requirements.holds.values()]]
 
+    globals_before = Globals.now()
     try:
         program = jax.make_jaxpr(replicate)(key, *inputs)
     except KeyError as error:
         error.add_note(f"`models` holds {sorted(combine(inputs[0], rest) | inputs[1])}.")
         raise
-    except (*UNTRACEABLE, TypeError, ValueError) as error:
-        cause = next((link for link in _causes(error) if isinstance(link, UNTRACEABLE)), None)
-        if cause is None and not (isinstance(error, TypeError) and "SeedSequence" in str(error)):
+    except Exception as error:
+        causes = list(filter(_is_untraceable, _causes(error)))
+        if not causes:
             raise
         raise SuqError(
-            f"The simulator is not traceable by JAX: {str(cause or error).splitlines()[0]} Use jax.numpy and "
+            f"The simulator is not traceable by JAX: {str(causes[-1]).splitlines()[0]} Use jax.numpy and "
             "jax.random in place of NumPy, `jnp.where` or `lax.cond` in place of `if`, and `lax.scan` or "
             "`lax.while_loop` for loops of random length; or wrap a plain Python simulator in `suq.host`."
         ) from error
 
     identity = fingerprint(program)
     if identity not in _repeatable:
+        draws_elsewhere = any(Globals.now().drawn_since(globals_before))
         # A new function, because JAX would return its cached trace.
-        _check_repeatable(identity, program, jax.make_jaxpr(functools.partial(replicate))(key, *inputs))
+        again = jax.make_jaxpr(functools.partial(replicate))(key, *inputs)
+        if problem := _misuse_of_randomness(simulator, program, again, draws_elsewhere):
+            warn(problem)
+        else:
+            _repeatable.add(identity)
 
     nested = seen["requirements"].nested
     if nested and not all(jnp.issubdtype(jnp.result_type(value), jnp.floating) for value in seen["kpis"].values()):
@@ -101,14 +111,44 @@ def trace_replication(
     )
 
 
-def _check_repeatable(identity: str, first: ClosedJaxpr, second: ClosedJaxpr) -> None:
-    if fingerprint(first, callbacks=type) == fingerprint(second, callbacks=type):
-        _repeatable.add(identity)
-    else:
-        warn(
+def _misuse_of_randomness(
+    simulator: SimulatorFunction, first: ClosedJaxpr, second: ClosedJaxpr, draws_elsewhere: bool
+) -> str | None:
+    """From two traces of `simulator`. `draws_elsewhere` if the first drew from a global generator."""
+    if fingerprint(first, callbacks=type) != fingerprint(second, callbacks=type):
+        return (
             "The simulator changes from one call to the next, as it does if it draws from NumPy or `random`. JAX "
             "calls it once, so such a draw is the same in every replication. Draw from `key`, or use `suq.host`."
         )
+    use = key_use(first)
+    if use.reuses_key:
+        return (
+            "The simulator draws twice from one key, or from the same key in every turn of a loop, so draws that "
+            "should be independent move together. Give each its own key with `jax.random.split`. To share random "
+            "numbers on purpose, pass `jax.random.clone(key)`."
+        )
+    if use.has_fixed_draw:
+        return (
+            "The simulator draws from a key of its own, such as `jax.random.key(0)`, so that draw is the same in "
+            "every replication. Split it from the `key` argument or, if it is meant to be fixed, draw it beforehand."
+        )
+    code = getattr(simulator, "__code__", None)
+    if not use.from_key and (draws_elsewhere or (code is not None and makes_a_generator(code, keys=False))):
+        return (
+            "The simulator ignores `key` and seeds a generator of its own. JAX calls it once, so every replication "
+            "is the same. Draw from `key`, or use `suq.host` and draw from its `rng`."
+        )
+    return None
+
+
+def _is_untraceable(error: BaseException) -> bool:
+    """Whether `error` comes of using a traced value as a Python number, or a key as a NumPy generator or a seed."""
+    if isinstance(error, AttributeError):
+        lacking = re.search(r"(Tracer|KeyArray)'? (object )?has no attribute '?(\w+)", str(error))
+        # SimPy copies a process's exception from its message, which JAX's exceptions do not survive.
+        return "_error_repr" in str(error) or (lacking is not None and hasattr(np.random.Generator, lacking[3]))
+    is_seed = isinstance(error, TypeError) and any(word in str(error) for word in ("SeedSequence", "seed types"))
+    return is_seed or isinstance(error, UNTRACEABLE)
 
 
 def check_signature(function: object, keywords: list[str], first: str) -> None:
@@ -125,4 +165,4 @@ def check_signature(function: object, keywords: list[str], first: str) -> None:
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
-        error = error.__cause__
+        error = error.__cause__ or error.__context__

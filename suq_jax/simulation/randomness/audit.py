@@ -1,0 +1,129 @@
+"""Whether a host simulator's outputs are decided by its replications' streams, and by nothing else.
+
+The outputs alone cannot say: those of a model that fixes its own seed look like a deterministic model's. So a few
+replications are run again and watched. They are those with the most extreme outputs, which a rare event that the
+stream does not decide is least likely to give twice.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
+
+import numpy as np
+from jaxtyping import Int
+
+from suq_jax.core.errors import SuqError, warn
+from suq_jax.core.formatting import listing
+from suq_jax.simulation.randomness.generators import Globals
+from suq_jax.simulation.work import Outputs, Work
+
+_RUNS_PER_RERUN = 100
+_MOST_RERUNS = 4
+_ROUNDING = 1e-6
+"""The relative difference that a sum taken in another order may make."""
+_MEND = "Draw from `rng`, or seed your tool from it, as in `random.seed(int(rng.integers(2**63)))`."
+
+
+@dataclasses.dataclass(frozen=True)
+class Rerun:
+    """What one replication did when it was watched."""
+
+    outputs: Mapping[str, float]
+    used_rng: bool
+    drawn: Globals
+    """The final states of the global generators that it drew from."""
+    globals_were_seeded: bool
+    made_generator: bool
+
+
+Watch = Callable[[int, bool], Future[Rerun]]
+"""Reruns the replication at a position. The flag asks whether it makes a generator, which takes longer to see."""
+
+
+def audit(work: Work, chunks: Mapping[int, Outputs], watch: Watch) -> bool:
+    """Warn of randomness that is not the streams', and say whether all is well. `chunks` are keyed by their starts."""
+    starts = sorted(chunks)
+    kpis = list(chunks[starts[0]])
+    positions = np.concatenate([start + np.arange(len(chunks[start][kpis[0]])) for start in starts])
+    outputs = {kpi: np.concatenate([chunks[start][kpi] for start in starts]) for kpi in kpis}
+    try:
+        problem = _find_problem(work, positions, outputs, watch)
+    except SuqError as error:
+        problem = f"A replication that had finished failed when it was run again, so `key` does not decide it. {error}"
+    if problem is not None:
+        warn(problem)
+    return problem is None
+
+
+def _find_problem(work: Work, positions: Int[np.ndarray, " runs"], outputs: Outputs, watch: Watch) -> str | None:
+    rows = positions // work.replications
+    same_row = rows[1:] == rows[:-1]
+    varies = {kpi: rows[1:][same_row & _differ(values[1:], values[:-1])] for kpi, values in outputs.items()}
+    repeats = not any(len(varying) for varying in varies.values())
+    chosen = _most_extreme(outputs, int(np.clip(len(positions) // _RUNS_PER_RERUN, 1, _MOST_RERUNS)))
+    futures = [watch(int(positions[index]), repeats and index == chosen[0]) for index in chosen]
+    reruns = [future.result() for future in futures]
+
+    for index, rerun in zip(chosen, reruns, strict=True):
+        loose = [kpi for kpi, values in outputs.items() if _differ(values[index], rerun.outputs.get(kpi, np.nan))]
+        uses_stream = rerun.used_rng or (rerun.globals_were_seeded and any(rerun.drawn))
+        if not uses_stream:
+            loose += [kpi for kpi, varying in varies.items() if rows[index] in varying and kpi not in loose]
+        if loose:
+            return _not_decided(loose, rerun)
+
+    first = reruns[0]
+    position = int(positions[chosen[0]])
+    if any(first.drawn) and (other := _another_stream(work, position)) is not None:
+        if first.drawn.share_a_seed(watch(other, False).result().drawn):
+            return (
+                "The simulator sets a global generator to the same seed in every replication, as `random.seed(42)` "
+                "does. Its draws repeat, so the estimate is that of one run and the interval is too narrow. Delete "
+                "that line: in worker processes, the global generators are seeded for each replication."
+            )
+    elif first.made_generator and not first.used_rng:
+        return (
+            "The simulator makes a generator with a seed of its own and never draws from `rng`, so its replications "
+            f"repeat: the estimate is that of one run and the interval is too narrow. {_MEND}"
+        )
+    return None
+
+
+def _not_decided(kpis: Iterable[str], rerun: Rerun) -> str:
+    what = listing(repr(kpi) if kpi else "the output" for kpi in kpis)
+    if any(rerun.drawn):
+        return (
+            f"`key` does not decide {what}: the simulator draws from the global generator of `random` or NumPy, which "
+            "threads share, or from a generator that is not seeded. Run it in processes of one thread each, where the "
+            "global ones are seeded for each replication, or draw from `rng`."
+        )
+    return (
+        f"`key` does not decide {what}: the same replication can give another value. The simulator may draw from a "
+        "generator that is unseeded or made outside it, or keep something from one replication to the next. The "
+        f"result cannot be reproduced, and workers with copies of one generator repeat each other's draws. {_MEND}"
+    )
+
+
+def _differ(one: np.ndarray, other: np.ndarray | float) -> np.ndarray:
+    return ~np.isclose(one, other, rtol=_ROUNDING, atol=0)
+
+
+def _most_extreme(outputs: Outputs, count: int) -> list[int]:
+    """The runs in which some KPI lies farthest from its mean, in standard deviations."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        scores = [abs(values - values.mean()) / (values.std() or 1) for values in outputs.values()]
+    return [int(index) for index in np.argsort(-np.max(scores, axis=0), kind="stable")[:count]]
+
+
+def _another_stream(work: Work, position: int) -> int | None:
+    """A position with other random numbers: in the same configuration, if that has another replication."""
+    row, replication = divmod(position, work.replications)
+    if work.replications > 1:
+        return row * work.replications + (replication + 1) % work.replications
+    case, configuration = divmod(row, work.shape[1])
+    streams = np.asarray(work.stream_at(np.arange(work.shape[1])))
+    if (others := np.flatnonzero(streams != streams[configuration])).size:
+        return case * work.shape[1] + int(others[0])
+    if work.shape[0] > 1 and not work.common_numbers:
+        return (case + 1) % work.shape[0] * work.shape[1] + configuration
+    return None
