@@ -4,23 +4,16 @@ import numpy as np
 from scipy import stats
 
 from experiments import block_bootstrap, family_averaging, neural_accuracy, posterior_accuracy
-from tests.experiments.tolerances import CHANCE, assert_near, deviations
+from tests.experiments.tolerances import CHANCE, assert_near, assert_rate, deviations
 
 
 def test_block_bootstrap():
-    widths = block_bootstrap.main(quick=True)
-    correlation = block_bootstrap.CORRELATION
-    count = block_bootstrap.OBSERVATIONS
-    unit = 2 * stats.norm.ppf(0.95) / np.sqrt(count)
-    # Rows see the marginal variance, and blocks the long-run variance.
-    expected = {"Rows": unit / np.sqrt(1 - correlation**2)}
-    expected |= dict.fromkeys(["MovingBlocks", "StationaryBlocks"], unit / (1 - correlation))
-    for scheme, found in widths.items():
-        # A log standard deviation from n values has the variance 1 / 2n. Its quantiles have twice that. Here the
-        # values are 64 resamples, and the series' blocks of about 25 (or its rows, of which one in 3 counts).
-        blocks = count / (3 if scheme == "Rows" else 25)
-        error = np.sqrt(1 / 64 + 1 / (2 * blocks))
-        assert_near(np.log(found / expected[scheme]).mean(), 0, error / np.sqrt(len(found)))
+    figures = block_bootstrap.main(quick=True).query("scheme != 'Rows' and rule == 'default'")
+    # Blocks chosen column by column cover the total of the hourly counts under half of the time.
+    for _, series in figures.query("model in ['AR(1)', 'Hourly counts']").groupby(["model", "scheme"]):
+        assert_rate(series["covered"], at_least=0.85)
+    hourly = figures.query("model == 'Hourly counts'")
+    assert_rate(hourly.query("scheme == 'MovingBlocks'")["length"] >= 30, at_least=0.9)
 
 
 def test_family_averaging():

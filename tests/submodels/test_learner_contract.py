@@ -93,7 +93,8 @@ def use(instance, key, x):
 
 def test_the_cases_cover_every_exported_learner():
     exported = {label for label in sm.__all__ if isinstance(kind := getattr(sm, label), type) and hasattr(kind, "fit")}
-    assert exported - {"Learner"} == set(map(name, CASES))
+    protocols = {label for label in exported if label.endswith("Learner")}
+    assert exported - protocols == set(map(name, CASES))
 
 
 @every_case

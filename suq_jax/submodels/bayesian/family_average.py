@@ -33,7 +33,7 @@ class ChosenDistribution:
     names: tuple[str, ...] = static()
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Float[Array, "*instances"]:
         return self._choose([law.mean for law in self.candidates])
 
     def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape"]:

@@ -35,23 +35,29 @@ class ConditionalDistribution:
     coefficients: Float[Array, "features parameters"]
     centre: Float[Numeric, "#features"] = 0.0
 
-    def given(self, x: Array) -> Distribution:
+    def given(self, x: Float[Array, "*batch features"]) -> Distribution:
         """The law at `x`, with all the methods of a distribution."""
         xp = backend.namespace(self, x)
         coefficients = xp.asarray(self.coefficients)
         return self.base.moved(backend.matmul(as_features(xp, x, len(coefficients)) - self.centre, coefficients))
 
-    def __call__(self, x: Array) -> Numeric:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Numeric:
         """The mean at `x`."""
         return self.given(x).mean
 
-    def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
+    def sample(
+        self, key: Randomness, shape: Shape = (), *, given: Float[Array, "*batch features"]
+    ) -> Float[Array, "..."]:
         return self.given(given).sample(key, shape)
 
-    def sample_remaining(self, key: Randomness, elapsed: Float[Numeric, "*batch"], *, given: Array) -> Array:
+    def sample_remaining(
+        self, key: Randomness, elapsed: Float[Numeric, "*batch"], *, given: Float[Array, "*batch features"]
+    ) -> Float[Array, "*batch"]:
         return self.given(given).sample_remaining(key, elapsed)
 
-    def log_prob(self, value: Float[Numeric, "*batch"], given: Array) -> Array:
+    def log_prob(
+        self, value: Float[Numeric, "*batch"], given: Float[Array, "*batch features"]
+    ) -> Float[Array, "*batch"]:
         return self.given(given).log_prob(value)
 
 

@@ -45,7 +45,7 @@ class CopulaDistribution:
             raise SuqError(f"A correlation must lie between -1 and 1, not {self.correlation}.")
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Float[Array, "*instances marginals"]:
         return backend.namespace(self).stack([law.mean for law in self.marginals], axis=-1)
 
     def sample(self, key: Randomness, shape: Shape = ()) -> Float[Array, "*shape marginals"]:
@@ -77,7 +77,9 @@ class CopulaDistribution:
     def log_prob(self, value: Float[Array, "*batch marginals"], given: None = None) -> Float[Array, "*batch"]:
         return self.log_likelihood(value)
 
-    def log_likelihood(self, values: Array, censored: Array | bool = False, unseen: Array | bool = False) -> Array:
+    def log_likelihood(
+        self, values: Float[Array, "*batch marginals"], censored: Array | bool = False, unseen: Array | bool = False
+    ) -> Array:
         """Each row's log likelihood, where a value is `censored` if only known to be exceeded, or wholly `unseen`.
 
         That is the joint density of the row's observed values, times the chance, given them, that the censored

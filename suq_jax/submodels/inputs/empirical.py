@@ -31,7 +31,9 @@ class EmpiricalDistribution:
     """The running sum of the probabilities, ending in 1. `from_probabilities` works it out."""
 
     @classmethod
-    def from_probabilities(cls, values: Array, probabilities: Array | None = None) -> Self:
+    def from_probabilities(
+        cls, values: Float[Array, " atoms"], probabilities: Float[Array, " atoms"] | None = None
+    ) -> Self:
         """The law on `values`, in any order, with probabilities in these proportions, or equal ones."""
         xp = backend.namespace(values, probabilities)
         values = xp.asarray(values)
@@ -40,11 +42,11 @@ class EmpiricalDistribution:
         return cls(values[order], _running_share(xp, shares))
 
     @property
-    def probabilities(self) -> Array:
+    def probabilities(self) -> Float[Array, "*instances atoms"]:
         return backend.namespace(self).diff(self.cumulative, prepend=0.0)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Float[Array, "*instances"]:
         lowest = self.values[..., 0]
         return lowest + (self.probabilities * (self.values - lowest[..., None])).sum(axis=-1)
 

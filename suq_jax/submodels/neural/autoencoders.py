@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import PRNGKeyArray, Shaped
+from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import pytree
@@ -37,7 +37,7 @@ class LatentDistribution:
     values: Scaling
     conditions: Scaling | None
 
-    def sample(self, key: Randomness, shape: Shape = (), *, given: Array | None = None) -> Array:
+    def sample(self, key: Randomness, shape: Shape = (), *, given: Array | None = None) -> Float[Array, "..."]:
         """Values of `shape`, broadcast against the rows of `given`, with their columns on a further axis."""
         x = self._standard_conditions(given)
         shape = np.broadcast_shapes(shape, x.shape[:-1])
@@ -47,7 +47,7 @@ class LatentDistribution:
         mixture = NormalMixture.of(self.decoder(_joined(noise[..., :latent], x)), columns)
         return generative.from_events(self.values, mixture.draw(noise[..., latent:]))
 
-    def log_prob(self, value: Array, given: Array | None = None) -> Array:
+    def log_prob(self, value: Array, given: Array | None = None) -> Float[Array, "*batch"]:
         """The log density, by importance sampling on fixed draws: the same value always gets the same answer."""
         value = generative.as_events(self.values, value)
         x = self._standard_conditions(given)

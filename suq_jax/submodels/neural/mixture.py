@@ -44,14 +44,14 @@ class NormalMixture:
         spreads = as_spread(parts[..., 1 + columns : 1 + 2 * columns])
         return cls(parts[..., 0], means, spreads, parts[..., 1 + 2 * columns :])
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Float[Array, "*batch columns"]) -> Float[Array, "*batch"]:
         xp = backend.namespace(self, value)
         deviations = value[..., None, :] - self.means
         expected = [self._expected(deviations[..., :column]) for column in range(deviations.shape[-1])]
         within = normal_log_density((deviations - xp.stack(expected, axis=-1)) / self.spreads, self.spreads)
         return log_sum_exp(self.logits + within, -1) - log_sum_exp(self.logits, -1)
 
-    def draw(self, noise: Array) -> Array:
+    def draw(self, noise: Float[Array, "*batch 1+columns"]) -> Float[Array, "*batch columns"]:
         """The value for standard normal `noise` of 1 + columns numbers, the first of which picks the component."""
         xp = backend.namespace(self, noise)
         deviations = self.spreads * noise[..., None, 1:]

@@ -27,7 +27,7 @@ class Perceptron:
     kernels: tuple[Float[Array, "_inputs _outputs"], ...]
     biases: tuple[Float[Array, " _outputs"], ...]
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Array:
         xp = backend.namespace(self, x)
         product = np.matmul if xp is np else backend.matmul
         for kernel, bias in zip(self.kernels[:-1], self.biases[:-1], strict=True):
@@ -56,7 +56,7 @@ class NeuralFunction(NoisyFunction):
     noise: Array
     """The standard deviation of the responses about the function, which `sample` adds."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Array:
         output = self.network(standard_features(self.features, x))
         return self.responses.restore(output if np.ndim(self.responses.centre) else output[..., 0])
 

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from suq_jax.core.pytree import pytree
 from suq_jax.submodels.learner import Weights
@@ -55,7 +56,7 @@ class Scaling:
             slope = slope - xp.log(-self.knee * xp.expm1(-xp.where(values > 0, values / self.knee, 1.0)))
         return xp.where(possible, slope, -xp.inf)
 
-    def columns(self, values: Array) -> jax.Array:
+    def columns(self, values: Array) -> Float[jax.Array, "rows columns"]:
         """Rows of data as the float32 matrix that a network trains on."""
         return jnp.asarray(self.standardise(as_float(values)).reshape(len(values), -1), jnp.float32)
 

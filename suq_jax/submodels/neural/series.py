@@ -47,7 +47,7 @@ class Forecaster(nnx.Module):
         self.head = linear_layer(head, rngs)
         self.persistence = nnx.Variable(jnp.zeros(columns, jnp.float32))
 
-    def remember(self, memory: Memory, value: jax.Array) -> Memory:
+    def remember(self, memory: Memory, value: Float[jax.Array, "*paths columns"]) -> Memory:
         value = value.astype(jnp.float32)
         return Memory(*self.lstm((jnp.asarray(memory.cell), jnp.asarray(memory.hidden)), value)[0], value)
 
@@ -70,10 +70,10 @@ class Forecaster(nnx.Module):
 
         return jax.lax.scan(advance, memory, (series, jnp.broadcast_to(present, series.shape[:-1])))[1]
 
-    def log_prob(self, memory: Memory, value: jax.Array) -> Array:
+    def log_prob(self, memory: Memory, value: Float[jax.Array, "*paths columns"]) -> Array:
         return self._mixture(memory).log_prob(value - self.persistence[...] * memory.last)
 
-    def draw(self, memory: Memory, noise: jax.Array) -> jax.Array:
+    def draw(self, memory: Memory, noise: Float[jax.Array, "*paths 1+columns"]) -> Float[jax.Array, "*paths columns"]:
         return self.persistence[...] * memory.last + self._mixture(memory).draw(noise)
 
     def generate(self, memory: Memory, noise: jax.Array) -> tuple[Memory, jax.Array]:
@@ -85,7 +85,9 @@ class Forecaster(nnx.Module):
 
         return jax.lax.scan(advance, _broadcast(memory, noise.shape[1:-1]), noise)
 
-    def log_probs(self, starts: Memory, series: jax.Array) -> jax.Array:
+    def log_probs(
+        self, starts: Memory, series: Float[jax.Array, "time *paths columns"]
+    ) -> Float[jax.Array, " time *paths"]:
         """log p(value | the values before it), for a series that follows any one of `starts` with equal chance."""
         paths = (*series.shape[1:-1], len(starts.last))
         series = jnp.broadcast_to(series[..., None, :], (len(series), *paths, series.shape[-1]))

@@ -34,11 +34,13 @@ class NoisyFunction(abc.ABC):
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array: ...
 
-    def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
+    def sample(
+        self, key: Randomness, shape: Shape = (), *, given: Float[Array, "*batch features"]
+    ) -> Float[Array, "..."]:
         mean = self._mean_of_response(given)
         return mean + self.noise * backend.normal(key, np.broadcast_shapes(shape, np.shape(mean), np.shape(self.noise)))
 
-    def log_prob(self, value: Array, given: Array) -> Array:
+    def log_prob(self, value: Array, given: Float[Array, "*batch features"]) -> Array:
         """The log density of each response."""
         mean = self._mean_of_response(given)
         xp = backend.namespace(mean, self.noise, value)
@@ -59,7 +61,7 @@ class LinearFunction(NoisyFunction):
     noise: Float[Numeric, "*responses"] = 0.0
     centre: Float[Numeric, "#features"] = 0.0
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Float[Array, "..."]:
         xp = backend.namespace(self, x)
         weights = xp.asarray(self.weights)
         return backend.matmul(as_features(xp, x, len(weights)) - self.centre, weights) + self.intercept
@@ -80,7 +82,7 @@ class PolynomialFunction(NoisyFunction):
     centre: Numeric = 0.0
     scale: Numeric = 1.0
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         position = (backend.namespace(self, x).asarray(x) - self.centre) / self.scale
         value = 0.0 * position
         for power in reversed(range(len(self.coefficients))):

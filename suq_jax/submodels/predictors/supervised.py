@@ -32,13 +32,15 @@ class Classifier(abc.ABC):
         odds = backend.namespace(logits).exp(logits - logits.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
 
-    def sample(self, key: Randomness, shape: Shape = (), *, given: Array) -> Array:
+    def sample(
+        self, key: Randomness, shape: Shape = (), *, given: Float[Array, "*batch features"]
+    ) -> Int[Array, "*shape"]:
         """A class drawn with its probability, for each row of `given`."""
         running = self.probabilities(given).cumsum(axis=-1)
         level = backend.uniform(key, (*np.broadcast_shapes(shape, running.shape[:-1]), 1))
         return (running[..., :-1] <= level * running[..., -1:]).sum(axis=-1)
 
-    def log_prob(self, value: Array, given: Array) -> Array:
+    def log_prob(self, value: Array, given: Float[Array, "*batch features"]) -> Float[Array, "*batch"]:
         logits = self.logits(given)
         xp = backend.namespace(logits, value)
         logits = logits - logits.max(axis=-1, keepdims=True)

@@ -74,7 +74,7 @@ class _Forest:
 class TreeRegressor(_Forest):
     """The mean of some trees' predictions."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Array:
         return self._mean_value(x)
 
 
@@ -82,7 +82,7 @@ class TreeRegressor(_Forest):
 class TreeClassifier(_Forest, Classifier):
     """The mean of some trees' class shares."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Array:
         return self.probabilities(x).argmax(axis=-1)
 
     def probabilities(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:

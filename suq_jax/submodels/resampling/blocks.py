@@ -1,7 +1,9 @@
 """Block bootstraps, for rows in time order that depend on their neighbours."""
 
 import dataclasses
+import functools
 import math
+import numbers
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
@@ -9,17 +11,44 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count, warn
 from suq_jax.core.types import Data
 from suq_jax.submodels.data import take_rows
+from suq_jax.submodels.resampling.block_length import (
+    FEWEST_BLOCKS,
+    MOVING,
+    STATIONARY,
+    BlockKind,
+    BlockLength,
+    Columns,
+    block_length,
+)
 from suq_jax.submodels.resampling.schemes import Scheme
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Choice:
+    """A block length, and the numbers that it was chosen from."""
+
+    tables: list[Columns]
+    kind: BlockKind
+
+    @functools.cached_property
+    def outcome(self) -> BlockLength:
+        return block_length(self.tables, self.kind)
+
+
+@functools.lru_cache(maxsize=1)  # Every member of a group asks in turn.
+def _joint_choice(choices: tuple[_Choice, ...]) -> _Choice:
+    return _Choice([table for choice in choices for table in choice.tables], choices[0].kind)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Blocks(Scheme):
     length: int | None = None
-    _chosen: bool = dataclasses.field(default=False, init=False, repr=False, compare=False)
-    _variance_constant: ClassVar[float]
+    _choice: _Choice | None = dataclasses.field(default=None, init=False, repr=False, compare=False)
+    """None if the user gave the length."""
+    _kind: ClassVar[BlockKind]
 
     def __post_init__(self) -> None:
         if self.length is not None:
@@ -30,25 +59,35 @@ class _Blocks(Scheme):
             raise SuqError(f"{rows} rows make fewer than two blocks of {self.length or 1}. Give more data.")
         if self.length is not None:
             return self
-        lengths = [_best_length(series, self._variance_constant) for series in _numeric_columns(data, rows)]
-        if not lengths:
+        tables = _numeric_tables(data, rows)
+        if not tables:
             raise SuqError("the data have no numbers to choose a block length from. Give `length`.")
-        return self._with_length(max(lengths), chosen=True)
+        return self._with_choice(_Choice(tables, self._kind))
 
     def agreed(self, members: Mapping[str, tuple[Scheme, int]]) -> Self:
-        """Members that left the length open all take the longest of those chosen."""
-        chosen = [scheme for scheme, _ in members.values() if isinstance(scheme, _Blocks) and scheme._chosen]
-        longest = max(chosen, key=lambda scheme: scheme.length or 1, default=self)
-        common = {
-            name: (longest if isinstance(scheme, _Blocks) and scheme._chosen else scheme, rows)
-            for name, (scheme, rows) in members.items()
+        """Members that left the length open choose it from all their data, which may share what none shows alone."""
+        choices = {
+            name: scheme._choice
+            for name, (scheme, _) in members.items()
+            if isinstance(scheme, _Blocks) and scheme._choice is not None
         }
-        super().agreed(common)
-        return self._with_length(longest.length, chosen=self._chosen)
+        if not choices or len({rows for _, rows in members.values()}) > 1:
+            return super().agreed(members)
+        joint = self._with_choice(_joint_choice(tuple(choices.values())))
+        super().agreed({name: (joint if name in choices else scheme, rows) for name, (scheme, rows) in members.items()})
+        return joint
 
-    def _with_length(self, length: int | None, *, chosen: bool) -> Self:
-        scheme = dataclasses.replace(self, length=length)
-        object.__setattr__(scheme, "_chosen", chosen)
+    def warn_if_unreliable(self, rows: int) -> None:
+        if self._choice is not None and not self._choice.outcome.is_enough:
+            warn(
+                f"A series of {rows} rows is too short for its dependence, which outlasts blocks of {self.length}, so "
+                "the interval may be too narrow. Give a longer series, or take out any trend or season. If the "
+                f"estimate does not depend on what drifts, give {type(self).__name__} a `length`."
+            )
+
+    def _with_choice(self, choice: _Choice) -> Self:
+        scheme = dataclasses.replace(self, length=choice.outcome.length)
+        object.__setattr__(scheme, "_choice", choice)
         return scheme
 
     def units(self, rows: int) -> int:
@@ -60,10 +99,11 @@ class MovingBlocks(_Blocks):
     """Blocks of `length` consecutive rows, from random starts (Künsch 1989).
 
     Blocks wrap around the end (Politis and Romano 1992), so every row is equally likely and the resamples centre
-    on the estimate. By default the length is chosen from the data's autocorrelation.
+    on the estimate. By default the length is chosen from the dependence in the data's columns and in their
+    combinations, and a series too short for that dependence gives a `SuqWarning`.
     """
 
-    _variance_constant: ClassVar[float] = 4 / 3
+    _kind: ClassVar[BlockKind] = MOVING
 
     def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         length = self.length or 1
@@ -75,10 +115,10 @@ class MovingBlocks(_Blocks):
 class StationaryBlocks(_Blocks):
     """Wrapping blocks of geometric length with mean `length` (Politis and Romano 1994).
 
-    By default the mean length is chosen from the data's autocorrelation.
+    By default the mean length is chosen as in `MovingBlocks`.
     """
 
-    _variance_constant: ClassVar[float] = 2.0
+    _kind: ClassVar[BlockKind] = STATIONARY
 
     def indices(self, rng: np.random.Generator, rows: int) -> Int[np.ndarray, " drawn"]:
         position = np.arange(rows)
@@ -86,35 +126,41 @@ class StationaryBlocks(_Blocks):
         opening = np.maximum.accumulate(np.where(opens, position, 0))
         return (rng.integers(rows, size=rows)[opening] + position - opening) % rows
 
+    def units(self, rows: int) -> int:
+        """Counted by the block that holds a given row, which has 2 `length` - 1 rows on average.
 
-def _numeric_columns(data: Data, rows: int) -> list[np.ndarray]:
-    columns = []
+        That length sets how far the variance falls short. Below `FEWEST_BLOCKS`, Student's quantile makes up for it.
+        """
+        length = self.length or 1
+        return max(rows // (2 * length - 1), min(rows // length, FEWEST_BLOCKS))
+
+
+def _numeric_tables(data: Data, rows: int) -> list[Columns]:
+    """The finite columns of numbers in each part of `data`."""
+    tables = []
     for leaf in jax.tree.leaves(take_rows(data, np.arange(rows))):
-        array = np.asarray(leaf.select_dtypes(["number", "bool"]) if hasattr(leaf, "select_dtypes") else leaf)
-        if array.dtype.kind in "biuf" and array.size:
-            columns += [column for column in array.reshape(rows, -1).T if np.isfinite(column).all()]
-    return columns
+        parts = [leaf]
+        if hasattr(leaf, "select_dtypes"):
+            numeric = leaf.select_dtypes(["number", "bool"], exclude="timedelta")
+            parts = [numeric.to_numpy(float, na_value=np.nan)]
+            parts += [column for _, column in leaf.items() if column.dtype == object]
+        for part in parts:
+            table = _as_table(np.asarray(part))
+            tables.append(table[:, np.isfinite(table).all(axis=0)])
+    return [table for table in tables if table.size]
 
 
-def _best_length(series: np.ndarray, variance_constant: float) -> int:
-    """The block length of Politis and White (2004), as corrected by Patton, Politis and White (2009).
+def _as_table(array: np.ndarray) -> Columns:
+    """A list of numbers in a row, such as a day's arrival times, counts by its length and its sum."""
+    cells = array.reshape(len(array), array.size // len(array))
+    if cells.dtype.kind in "biuf":
+        return cells.astype(float)
+    if all(map(_is_list_of_numbers, cells.flat)):
+        return np.hstack([np.vectorize(summary, otypes=[float])(cells) for summary in (len, np.sum)])
+    return np.empty((len(array), 0))
 
-    It is (2 G**2 n / (c g**2))**(1/3), where g sums the autocorrelations and G weights each by its lag, both
-    through a flat-top window twice as wide as the last lag with a clear correlation.
-    """
-    rows = len(series)
-    centred = series.astype(float) - series.mean()
-    if series.min() == series.max():
-        return 1
-    spectrum = np.abs(np.fft.rfft(centred / np.abs(centred).max(), 2 * rows)) ** 2
-    run = max(5, math.ceil(math.log10(rows)))
-    reach = math.ceil(math.sqrt(rows)) + run
-    covariance = np.pad(np.fft.irfft(spectrum)[:rows], (0, reach + run))
-    correlation = covariance[1:] / covariance[0]
-    clear = np.abs(correlation) >= 2 * math.sqrt(math.log10(rows) / rows)
-    last = next((lag for lag in range(reach) if not clear[lag : lag + run].any()), reach)
-    lags = np.arange(1, min(2 * max(last, 1), reach) + 1)
-    tapered = np.minimum(1, 2 * (1 - lags / lags[-1])) * correlation[: len(lags)]
-    ratio = 2 * (lags * tapered).sum() / max(abs(1 + 2 * tapered.sum()), 1e-9)
-    best = (2 * ratio**2 * rows / variance_constant) ** (1 / 3)
-    return max(1, math.ceil(min(best, 3 * math.sqrt(rows), rows // 3)))
+
+def _is_list_of_numbers(cell: object) -> bool:
+    if isinstance(cell, np.ndarray):
+        return cell.ndim == 1 and cell.dtype.kind in "biuf"
+    return isinstance(cell, list | tuple) and all(isinstance(item, numbers.Real) for item in cell)

@@ -62,6 +62,7 @@ class Bootstrap(Submodel):
 
     def draw(self, key: KeyLike, count: int) -> Draws:
         resampler, observations = self._resampler(settle=True)
+        resampler.scheme.warn_if_unreliable(resampler.rows)
         estimate, instances, scores = resampler.run(as_key(key), check_count("count", count))
         return Draws(
             instances,

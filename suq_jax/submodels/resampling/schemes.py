@@ -44,6 +44,9 @@ class Scheme(abc.ABC):
             )
         return self
 
+    def warn_if_unreliable(self, rows: int) -> None:  # noqa: B027
+        """Say so if the data that settled this scheme cannot bear it."""
+
     def units(self, rows: int) -> int | None:
         """How many independent pieces the data hold."""
         return rows

@@ -36,7 +36,7 @@ def variance_of_mean(same_block):
         (sm.Parametric(), SERIES.var() / 200, 200),
         (sm.Clusters(DAYS), SERIES.reshape(20, 10).mean(axis=1).var() / 20, 20),
         (sm.MovingBlocks(10), variance_of_mean(lambda lag: np.maximum(0, 1 - lag / 10)), 20),
-        (sm.StationaryBlocks(10), variance_of_mean(lambda lag: (1 - lag / 200) * 0.9**lag), 20),
+        (sm.StationaryBlocks(10), variance_of_mean(lambda lag: (1 - lag / 200) * 0.9**lag), 200 // 19),
     ],
     ids=lambda value: type(value).__name__,
 )

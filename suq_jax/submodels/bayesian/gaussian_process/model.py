@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 from numpyro import distributions as dist
 
 from suq_jax.core.errors import SuqError, check_count
@@ -53,7 +53,7 @@ class GaussianProcessFunction(NoisyFunction):
     noise: Array
     centre: Array
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch"]:
         return self.function(as_features(backend.namespace(self, x), x, len(self.centre)) - self.centre)
 
 
