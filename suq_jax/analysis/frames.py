@@ -61,7 +61,7 @@ def from_table(
     kpis, names = ([value] if isinstance(value, str) else list(value) for value in (kpi, submodels))
     if not kpis or not names:
         raise SuqError("Name at least one column in `kpi` and one in `submodels`.")
-    table = read_table(table, options, expect=[*kpis, *names])
+    table = read_table(table, options, expect=[*kpis, *names]).without_repeated_runs(names)
     columns = [table.find(name) for name in [*kpis, *names]]
     for name, column in zip([*kpis, *names], columns, strict=True):
         if columns.count(column) > 1:

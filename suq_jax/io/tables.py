@@ -21,6 +21,7 @@ from suq_jax.io import clocks, dates, quantities, summaries
 from suq_jax.io.formats import read_file, read_frame, spell
 from suq_jax.io.layout import Columns
 from suq_jax.io.options import SECONDS_PER, ReadOptions, fold
+from suq_jax.io.repeats import numbers_runs, repeated_runs
 
 _SAMPLE_ROWS = 2000
 """Enough to tell what kind of column it is. Every cell is still checked when the column is read."""
@@ -89,6 +90,19 @@ class Table:
         selected._whole = self._whole
         return selected
 
+    def without_repeated_runs(self, submodels: Collection[str]) -> "Table":
+        """For a table of numbered runs: without the rows that list an earlier run again, aloud."""
+        numbering = [position for position, name in enumerate(self.columns) if numbers_runs(name)]
+        if not numbering:
+            return self
+        named = [self._position(name) for name in (*submodels, "configuration", "state") if name in self]
+        runs = pd.DataFrame({position: cells.to_pandas() for position, cells in enumerate(self._content.cells)})
+        again = repeated_runs(runs, [*numbering, *named])
+        if not again.any() or all(runs[position].nunique() < 2 for position in numbering):
+            return self
+        warn(f"{self.name}: {again.sum():,} rows repeat an earlier run, with its number. They are left out.")
+        return self.select(~again)
+
     def error(self, position: int | np.integer, name: str, problem: str) -> SuqError:
         row = self._content.rows[position]
         return SuqError(f"{self.name}, row {row}, column {self.find(name)!r}: {problem.rstrip('.')}.")
@@ -133,6 +147,9 @@ class Table:
             problem = (
                 f"{values[position]:g} is the sum of the cells above, but was read as data. If it is a total, delete it"
             )
+            warn(str(self.error(position, name, problem)))
+        if (position := quantities.missing_value_code(values)) is not None:
+            problem = f"{values[position]:g} was read as a number. If it stands for a missing value, empty those cells"
             warn(str(self.error(position, name, problem)))
         return values
 

@@ -43,7 +43,7 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executo
             yield functools.partial(call, "evaluate")
             return
         futures: dict[int, Future[Outputs]] = {}
-        yield lambda start, stop: futures.setdefault(start, call("evaluate", start, stop))
+        yield lambda start, stop: futures.setdefault(start, call("run_chunk", start, stop))
         chunks = {start: future.result() for start, future in futures.items()}
         runs = sum(len(next(iter(chunk.values()))) for chunk in chunks.values())
         if runs < _FEWEST_AUDITED or (runs < _SMALL_WORK and evaluator.function in list(_passed)):

@@ -1,9 +1,9 @@
 """Running a plain Python simulator, one replication at a time."""
 
-import contextlib
 import copy
 import dataclasses
 import threading
+import time
 from collections.abc import Callable
 from typing import Self, cast
 
@@ -20,6 +20,8 @@ from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
 
 MAX_CHUNK = 1024
+_TINY_SECONDS = 1e-3
+"""In a longer replication, the 25 microseconds that seeding the global generators takes do not matter."""
 _watching = threading.Lock()
 """Threads take turns to watch a replication, since they share the global generators."""
 
@@ -50,6 +52,7 @@ class HostEvaluator:
         self.work = work
         self.shape = work.shape
         self.batch_size = batch_size
+        self.skips_seeding: bool | None = None
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
         self.known = _rebuilt(dict(work.known), _read_only)
         self.pool = _rebuilt(dict(work.pool), _read_only)
@@ -66,10 +69,16 @@ class HostEvaluator:
         total = int(np.prod(self.shape))
         return np.append(np.arange(0, total, self.batch_size or np.clip(total // chunks, 1, MAX_CHUNK)), total)
 
-    def evaluate(self, start: int, stop: int, seeds_globals: bool = True) -> Outputs:
-        """Threads share the global generators, so on those they are left alone."""
-        with generators.restoring_globals() if seeds_globals else contextlib.nullcontext():
-            return self._evaluate(start, stop, seeds_globals)
+    def evaluate(self, start: int, stop: int) -> Outputs:
+        """What a worker process would give. This process's global generators are left as they were."""
+        with generators.restoring_globals():
+            return self.run_chunk(start, stop, seeds_globals=True)
+
+    def run_chunk(self, start: int, stop: int, seeds_globals: bool) -> Outputs:
+        """Threads share the global generators, so on those they are not seeded."""
+        if seeds_globals:
+            return self._gather(start, self._seeded_replications(start, stop))
+        return self._gather(start, self._replications(start, stop, seeds_globals=False))
 
     def watch(self, position: int, records_code: bool, seeds_globals: bool) -> Rerun:
         """Run one replication again, and see where it takes its randomness from.
@@ -116,15 +125,34 @@ class HostEvaluator:
                 f"The simulator failed at {self.work.describe(position)}: {type(error).__name__}: {error}"
             ) from error
 
-    def _evaluate(self, start: int, stop: int, seeds_globals: bool) -> Outputs:
-        rows: list[dict[str, ArrayLike]] = []
+    def _replications(self, start: int, stop: int, *, seeds_globals: bool) -> list[dict[str, ArrayLike]]:
+        rows = []
         for position in range(start, stop):
             if position == start or position % self.shape[2] == 0:
                 instances = self._instances(position)
             rows.append(self._replicate(position, self._generator(position, seeds_globals), instances))
-            if rows[-1].keys() != rows[0].keys():
+        return rows
+
+    def _seeded_replications(self, start: int, stop: int) -> list[dict[str, ArrayLike]]:
+        """Seeding takes as long as a tiny model runs. Such a model goes without, and runs again if it needed it."""
+        if self.skips_seeding:
+            is_untouched = generators.mark_globals()
+            rows = self._replications(start, stop, seeds_globals=False)
+            if is_untouched():
+                return rows
+            self.skips_seeding = False
+        began = time.perf_counter()
+        rows = self._replications(start, stop, seeds_globals=True)
+        if self.skips_seeding is None:
+            is_tiny = time.perf_counter() - began < _TINY_SECONDS * (stop - start)
+            self.skips_seeding = is_tiny and generators.Globals.now().are_freshly_seeded()
+        return rows
+
+    def _gather(self, start: int, rows: list[dict[str, ArrayLike]]) -> Outputs:
+        for position, row in enumerate(rows, start):
+            if row.keys() != rows[0].keys():
                 raise SuqError(
-                    f"The simulator returned the KPIs {list(rows[-1])} at {self.work.describe(position)}, but "
+                    f"The simulator returned the KPIs {list(row)} at {self.work.describe(position)}, but "
                     f"{list(rows[0])} before. Every replication must return the same ones."
                 )
         outputs = {name: np.array([row[name] for row in rows], float) for name in rows[0]}

@@ -59,3 +59,17 @@ def test_a_data_frame_with_a_total_in_its_index():
     frame.loc["Total"] = frame.sum()
     with pytest.warns(SuqWarning, match=r"row 5 \('Total'\)"):
         assert read_table(frame).numbers("y").mean() == 16
+
+
+def test_a_code_for_missing_values_is_pointed_out(values):
+    with pytest.warns(SuqWarning, match="row 6, column 'y': -999 was read as a number"):
+        values(f"{ROWS} 2,-999 2,30")
+    assert values("0,700 0,999 1,1200 1,810 2,640 2,930")[1] == 999
+
+
+def test_runs_that_are_listed_twice_count_once():
+    runs = pd.DataFrame({"a": [0, 0, 1, 1], "Replication": [1, 2, 1, 2], "y": [10, 10, 20, 22]})
+    with pytest.warns(SuqWarning, match="3 rows repeat"):
+        assert len(read_table(pd.concat([runs, runs[1:]])).without_repeated_runs(["a"])) == 4
+    another_batch = pd.concat([runs, runs.assign(y=[10, 11, 20, 21])])
+    assert len(read_table(another_batch).without_repeated_runs(["a"])) == 8

@@ -22,6 +22,8 @@ MOMENTS = ("arrival", "start", "end")
 DURATIONS = ("wait", "handle")
 ROUNDING = 1.0
 """Seconds by which a timestamp and a duration can disagree because each was rounded."""
+_SKEW = 3.0
+"""Seconds by which a moment can precede the one before it, if two clocks stamp them and each rounds."""
 _DISAGREEMENT = 60.0
 """Seconds beyond which they disagree even if the timestamps are whole minutes."""
 _FEW = 0.05
@@ -66,7 +68,7 @@ class Timing:
     def durations(self, rows: Rows, is_served: Rows) -> tuple[Seconds, Seconds]:
         """The waits and handle times of `rows`, NaN where the log does not say."""
         handles = np.where(is_served, self._handles(rows & is_served), 0.0)
-        until_start = self._between("arrival", "start")
+        until_start = _without_rounding(self._between("arrival", "start"))
         until_end = _without_rounding(self._between("arrival", "end") - handles)
         stamped = np.where(is_served, _first_known(until_start, until_end), _first_known(until_end, until_start))
         recorded = self._recorded("wait", rows)
@@ -134,7 +136,7 @@ def _first_known(preferred: Seconds, other: Seconds) -> Seconds:
 
 
 def _without_rounding(seconds: Seconds) -> Seconds:
-    return np.where((seconds < 0) & (seconds >= -ROUNDING), 0.0, seconds)
+    return np.where((seconds < 0) & (seconds >= -_SKEW), 0.0, seconds)
 
 
 def _read_moments(table: Table, columns: Mapping[str, str], date: str | None, unit: str | None) -> dict[str, Stamps]:

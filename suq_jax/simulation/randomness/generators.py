@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType, FrameType
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ _MERSENNE_WORDS = 624
 """The position of a Mersenne Twister that has been seeded and not yet drawn from."""
 _LOOKAHEAD_BYTES = 2**20
 _MATCH_BYTES = 16
+_MARK = 2_718_281_828
+_FIRST_DRAWS = (random.Random(_MARK).random(), np.random.RandomState(_MARK).random())
 _MAKERS = frozenset(
     {"default_rng", "RandomState", "Random", "SeedSequence", "PCG64", "MT19937", "Philox"}
     | {"seed", "manual_seed", "set_seed", "rvs"}
@@ -28,6 +30,13 @@ def seed_globals(stream: object) -> None:
     np.random.seed(np.frombuffer(digest[16:], "<u4"))  # noqa: NPY002
 
 
+def mark_globals() -> Callable[[], bool]:
+    """A quick test of whether nothing has drawn from the global generators since. It reseeds them."""
+    random.seed(_MARK)
+    np.random.seed(_MARK)  # noqa: NPY002
+    return lambda: (random.random(), np.random.random()) == _FIRST_DRAWS  # noqa: NPY002
+
+
 class Globals(NamedTuple):
     """The states of the global generators."""
 
@@ -39,6 +48,9 @@ class Globals(NamedTuple):
     def now(cls) -> "Globals":
         state = np.random.get_state(legacy=False)["state"]  # noqa: NPY002
         return cls(random.getstate()[1], (*state["key"].tolist(), state["pos"]) if "pos" in state else ())
+
+    def are_freshly_seeded(self) -> bool:
+        return all(state[-1:] == (_MERSENNE_WORDS,) for state in self)
 
     def drawn_since(self, before: "Globals") -> "Globals":
         """Only the states of the generators that have been drawn from. Seeding alone does not count."""

@@ -77,3 +77,12 @@ def test_a_fixed_seed_shows_with_one_replication_of_each_configuration(here):
     with pytest.warns(suq.SuqWarning) as issued:
         result = suq.quantify(model, submodels, key=0, stacks=2, replications=1, executor=here)
     assert any("same seed" in message for message in result.warnings), issued
+
+
+def test_a_model_that_seldom_draws_from_a_global_generator_is_reproducible_too():
+    def model(rng, models):
+        return random.random() if rng.random() < 0.02 else 0.0
+
+    draws = simulate(model, 1000)
+    assert draws.any()
+    np.testing.assert_array_equal(draws, simulate(model, 1000, batch_size=1000))
