@@ -1,5 +1,6 @@
 """The files that `suq design` reads and writes."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import suq_jax as suq
 from suq_jax import submodels as sm
 from suq_jax.cli import shared
 from suq_jax.core.errors import SuqError, warn
-from suq_jax.io.options import ReadOptions, check_size, fold
+from suq_jax.io.options import MAX_CELLS, MAX_ROWS, ReadOptions, check_size, fold
 from suq_jax.io.tables import AmbiguousNumbers, Table, read_table
 from suq_jax.io.writing import PARTIAL, PLAIN_NUMBER, atomic_folder, check_folder, write_table
 from suq_jax.submodels.base import Submodel
@@ -48,9 +49,20 @@ def make_tables(
     sizes: Mapping[str, int | None],
 ) -> dict[str, pd.DataFrame]:
     """File name -> its table: the runs, and then the instances of each submodel that has data."""
+    requested = shared.given(**sizes)
+    if (runs := math.prod(requested.values())) > MAX_ROWS:
+        raise SuqError(
+            f"This design has at least {runs:,} runs, and a table can have {MAX_ROWS:,}. "
+            "Lower the instances, stacks or replications."
+        )
     expect = [] if cluster is None else [cluster]
 
     def bootstrap(learner: Learner | Callable[..., jax.Array], values: np.ndarray, table: Table) -> suq.Bootstrap:
+        if (weights := len(values) * requested.get("instances", 1)) > MAX_CELLS:
+            raise SuqError(
+                f"Resampling {table.name} that often takes {weights:,} weights, and the limit is {MAX_CELLS:,}. "
+                "Lower --instances."
+            )
         if cluster is None:
             return suq.Bootstrap(learner, values)
         return suq.Bootstrap(learner, values, scheme=sm.Clusters(table.keys(cluster).astype(str)), group="the clusters")
@@ -68,7 +80,7 @@ def make_tables(
         submodels[name] = bootstrap(_row_count, np.arange(len(table)), table)
     submodels |= {name: suq.Instances(np.arange(count)) for name, count in given}
 
-    plan = suq.design(submodels, key=seed, **shared.given(**sizes))
+    plan = suq.design(submodels, key=seed, **requested)
     tables = {RUNS: plan.runs} | {name: plan.parameters[name].reset_index() for name, *_ in fits}
     return tables | {name: _resampled(table, plan.weights[name], suffix) for name, table in data.items()}
 

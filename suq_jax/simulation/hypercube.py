@@ -6,9 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from suq_jax.core.errors import SuqError
+
 FULL_SHARE = 0.9
 """Once this much of the grid is taken, a swap rarely finds two free places."""
 MAX_SWAPS = 500
+MAX_CONFIGURATIONS = 50_000_000
 
 
 def stacked_hypercubes(rng: np.random.Generator, counts: Sequence[int], configurations: int) -> np.ndarray:
@@ -17,6 +20,11 @@ def stacked_hypercubes(rng: np.random.Generator, counts: Sequence[int], configur
     Down its column, a source runs through one permutation of its instances after another. No configuration
     is repeated before every possible one has been used.
     """
+    if configurations > MAX_CONFIGURATIONS:
+        raise SuqError(
+            f"This asks for {configurations:,} configurations; a design can hold {MAX_CONFIGURATIONS:,}. "
+            "Lower the instances or stacks."
+        )
     if not counts:
         return np.zeros((configurations, 0), np.int32)
     has_room = configurations <= FULL_SHARE * math.prod(counts)

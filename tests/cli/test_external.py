@@ -73,6 +73,7 @@ def test_clusters_are_resampled_together(suq, data, tmp_path):
         (["--given", "a", 4, "--given", "A", 4], "Two submodels"),
         (["--given", "a", 4, "--instances", 10**6, "--stacks", 10**6], "Lower the instances"),
         (["--given", "a", 4, "--instances", 10**9], "2<=x<=1000000"),
+        (["--given", "a", 4, "--instances", 10**6, "--stacks", 1000, "--replications", 1], "Lower the instances"),
     ],
 )
 def test_bad_designs_write_nothing(suq, tmp_path, flags, message):
