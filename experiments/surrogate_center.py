@@ -59,7 +59,8 @@ def main(quick: bool) -> dict[str, dict]:
 
 def _study(example: suq.examples.Example, trial: int, stacks: int) -> tuple[suq.Result, dict[str, suq.Interval]]:
     submodels = example.fit(2 * trial + 1)
-    options = {"key": 2 * trial + 2, "instances": INSTANCES, "stacks": stacks, "replications": 10, "progress": False}
+    options = {"key": 2 * trial + 2, "instances": INSTANCES, "stacks": stacks, "replications": 10}
+    options |= {"common_numbers": False, "progress": False}
     none, inputs, every = (suq.quantify(example.simulator, submodels, vary=v, **options) for v in ([], INPUTS, None))
     return every, {
         "Conventional": none.interval(method="conventional"),

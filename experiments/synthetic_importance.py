@@ -8,7 +8,7 @@ from experiments.common.figures import new_figure, save_figure
 from experiments.common.rates import mean, print_table
 
 METHODS = ("tree", "bagged", "components")
-SIZES = {"instances": 8, "stacks": 64, "replications": 50}
+SIZES = {"instances": 8, "stacks": 64, "replications": 50, "common_numbers": False}
 PUBLISHED_REDUCTIONS = (5.4, 4.7, 3.6, 5.6)
 
 

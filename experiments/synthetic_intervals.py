@@ -16,7 +16,7 @@ def main(quick: bool) -> dict:
     """The `bounds` of each macro-replication by (case, method), and the `inputs` that it observed."""
     trials = 2 if quick else 1000
     example = suq.examples.synthetic()
-    sizes = {"instances": 100, "stacks": 1, "replications": 100}
+    sizes = {"instances": 100, "stacks": 1, "replications": 100, "common_numbers": False}
     bounds = {(case, method): [] for case in CASES | WITHOUT_NOISE for method in ("quantile", "calibrated")}
     inputs = []
     for trial in range(trials):

@@ -19,7 +19,9 @@ def main(quick: bool) -> dict[str, dict]:
     for paradigm, (above, below) in zip(paradigms, figure.subplots(2, 2).T, strict=False):
         example = suq.examples.contact_center_twin(bayesian=paradigm == "Bayesian")
         day = example.observe(0)
-        result = suq.quantify(example.simulator, day.submodels, key=1, states=day.states, progress=False, **design)
+        result = suq.quantify(
+            example.simulator, day.submodels, key=1, states=day.states, common_numbers=False, progress=False, **design
+        )
         truth = day.observed
         if not quick:
             truth = suq.simulate(example.simulator, example.truth, key=2, replications=1000, states=day.states).mean(1)

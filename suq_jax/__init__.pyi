@@ -5,9 +5,10 @@ from . import report as report
 from . import submodels as submodels
 from . import validation as validation
 from .analysis.intervals import Interval as Interval
+from .analysis.monte_carlo import MonteCarloError as MonteCarloError
+from .analysis.outside_runs import analyze as analyze
 from .analysis.planning import Plan as Plan
 from .analysis.result import Result as Result
-from .analysis.result import analyze as analyze
 from .core.errors import SuqError as SuqError
 from .core.errors import SuqWarning as SuqWarning
 from .core.failures import require as require

@@ -18,7 +18,7 @@ def main(quick: bool) -> None:
     states = [vars(take(day.states, index)) for index in range(len(day.observed))]
 
     def study():
-        sizes = {"instances": instances, "stacks": stacks, "replications": replications}
+        sizes = {"instances": instances, "stacks": stacks, "replications": replications, "common_numbers": False}
         result = suq.quantify(example.simulator, day.submodels, key=0, states=day.states, **sizes)
         return result.interval(method="conventional"), result.interval(), result.attribution()
 

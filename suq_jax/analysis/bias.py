@@ -1,11 +1,14 @@
 """The state-average bias of a twin: simulated minus observed, averaged over states."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
 
-from suq_jax.analysis.calibrated import Spread, calibrated_bounds, central_estimate
+from suq_jax.analysis.calibrated.ends import calibrated_ends
+from suq_jax.analysis.calibrated.shape import Shape
+from suq_jax.analysis.calibrated.spread import Spread
 from suq_jax.analysis.estimates import Estimates
 
 BIAS_METHODS = ("calibrated", "quantile")
@@ -21,13 +24,15 @@ def calibrated_bias(estimates: Estimates, observed: np.ndarray, level: float) ->
     An aligned twin knows that noise: it is the variance of its replications. A real system often varies more, and
     in runs of epochs, so the residuals' long-run variance is used where it is beyond what the twin produces.
     """
-    cells, shared = estimates.cells, estimates.runs.states_share_instances
+    cells = estimates.cells
+    shared = estimates.runs.states_share_instances
     average = estimates.state_average.spreads[0] if shared else _fully_correlated(estimates.spreads)
     variance = np.mean([np.mean(c.noise * c.counts) for c in cells])
     freedom = np.inf
     if len(cells) > 1:
-        pairs = zip(cells, estimates.centres, strict=True)
-        forecasts, errors = np.array([central_estimate(*pair)[:2] for pair in pairs]).T
+        centres = [estimates.centre_at(state) for state in range(len(cells))]
+        forecasts = np.array([centre.mean for centre in centres])
+        errors = np.array([centre.noise_of_mean for centre in centres])
         measured, frequencies = _long_run_variance(forecasts - observed)
         # Part of the residuals' spread is the twin's own error, which `average` already counts.
         deviations = np.array([c.means - c.means.mean() for c in cells])
@@ -38,19 +43,22 @@ def calibrated_bias(estimates: Estimates, observed: np.ndarray, level: float) ->
         if excess > 0 and measured > np.quantile(_long_run_variance(histories)[0], PLAUSIBLE):
             variance += excess
             freedom = frequencies * (variance / excess) ** 2
-    low, high = calibrated_bounds(average, level, other_variance=variance / len(cells), other_freedom=freedom)
+    low, high = calibrated_ends(average, level, other_variance=variance / len(cells), other_freedom=freedom)
     mean = float(observed.mean())
     return average.estimate - mean, low - mean, high - mean
 
 
-def _fully_correlated(states: list[Spread]) -> Spread:
+def _fully_correlated(states: Sequence[Spread]) -> Spread:
     """States with their own designs or submodels do not show how much error they share, so assume all of it."""
-    averaged = ("estimate", "signal", "shares", "scales", "data_freedom", "noise", "centre_variance")
-    mean = {name: np.mean([getattr(state, name) for state in states], axis=0) for name in averaged}
+    spreads = ("signal", "signal_error", "hidden", "shares", "scales", "data_freedom", "centre_variance")
+    places = ("centre", "offset", "offset_score", "offset_error")
+    mean = {name: np.mean([getattr(state, name) for state in states], axis=0) for name in spreads + places}
     # Simulation noise is independent between states, so it does average out.
-    mean["noise"] /= np.sqrt(len(states))
+    mean["signal_error"] /= np.sqrt(len(states))
+    mean["hidden"] /= np.sqrt(len(states))
     mean["centre_variance"] /= len(states)
-    return dataclasses.replace(states[0], skewness=0.0, **mean)
+    symmetric = dataclasses.replace(states[0], shape=Shape.normal(), centre_score=0, centre_quantile=0, median_offset=0)
+    return dataclasses.replace(symmetric, rare=None, acceleration=0.0, atoms=np.zeros(0), **mean)
 
 
 def _long_run_variance(series: np.ndarray) -> tuple[np.ndarray, int]:

@@ -1,29 +1,34 @@
 """Intervals for the KPI's true mean."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.special
 
-from suq_jax.analysis.calibrated import Spread, calibrated_bounds
+from suq_jax.analysis.calibrated.ends import calibrated_ends
+from suq_jax.analysis.calibrated.spread import Spread
+from suq_jax.analysis.runs import Cells
 from suq_jax.core.formatting import format_interval
 
 INTERVAL_METHODS = ("calibrated", "quantile", "conventional")
+
+Figure: TypeAlias = Any
+"""A float, or an array over states. Which it is depends on the study, so no type checker can know."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
     """Floats, or arrays over states where there are states."""
 
-    estimate: Any
-    low: Any
-    high: Any
+    estimate: Figure
+    low: Figure
+    high: Figure
     level: float
     method: str
 
     @property
-    def width(self) -> Any:
+    def width(self) -> Figure:
         return self.high - self.low
 
     def __str__(self) -> str:
@@ -32,7 +37,7 @@ class Interval:
 
 
 def calibrated_interval(spread: Spread, level: float) -> tuple[float, float, float]:
-    return spread.estimate, *calibrated_bounds(spread, level)
+    return spread.estimate, *calibrated_ends(spread, level)
 
 
 def quantile_interval(means: np.ndarray, level: float) -> tuple[float, float, float]:
@@ -41,7 +46,7 @@ def quantile_interval(means: np.ndarray, level: float) -> tuple[float, float, fl
     return float(means[0] + np.mean(means - means[0])), float(low), float(high)
 
 
-def conventional_interval(spread: Spread, level: float) -> tuple[float, float, float]:
+def conventional_interval(centre: Cells, level: float) -> tuple[float, float, float]:
     """Student's interval for the simulation noise alone, as if the estimated submodels were the true ones."""
-    half_width = float(scipy.special.stdtrit(spread.centre_freedom, (1 + level) / 2)) * spread.centre_variance**0.5
-    return spread.estimate, spread.estimate - half_width, spread.estimate + half_width
+    half_width = float(scipy.special.stdtrit(centre.noise_freedom, (1 + level) / 2)) * centre.noise_of_mean**0.5
+    return centre.mean, centre.mean - half_width, centre.mean + half_width

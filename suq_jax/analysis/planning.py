@@ -10,8 +10,10 @@ import pandas as pd
 
 from suq_jax import report
 from suq_jax.analysis.attribution import attribution_table
-from suq_jax.analysis.calibrated import calibrated_bounds, with_more_data
+from suq_jax.analysis.calibrated.ends import calibrated_ends
+from suq_jax.analysis.calibrated.spread import with_more_data
 from suq_jax.analysis.estimates import Estimates
+from suq_jax.analysis.monte_carlo import Growth, monte_carlo_error
 from suq_jax.analysis.runs import Source
 from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.report.document.layout import Page
@@ -22,6 +24,10 @@ if TYPE_CHECKING:
 
 STABLE_SHARE = 0.05
 """Stacks suffice if no share moved by more than this while the later half of them was added."""
+WORTHWHILE_GAIN = 0.1
+"""They also suffice if twice as many would remove less than this part of the shares' Monte Carlo error."""
+NOTICEABLE_GAIN = 0.03
+"""In the interval's width."""
 PRECISE_SHARE = 0.15
 """Instances suffice if every submodel's share is known to within this."""
 STABILITY_POINTS = 8
@@ -55,7 +61,7 @@ class Plan(BaseResult, stored_as="Plan"):
         lines = [
             f"{factor:g} times the data for {name} would cut the interval's width from {self.width:.3g} to {width:.3g}."
             for name, width in ranked.head(3).items()
-            if width < 0.97 * self.width
+            if width < (1 - NOTICEABLE_GAIN) * self.width
         ] or ["More data for any one submodel would hardly narrow the interval."]
         if self.allocation is not None:
             bought = ", ".join(f"{extra:,} for {name}" for name, extra in self.allocation["extra"].items())
@@ -68,7 +74,7 @@ class Plan(BaseResult, stored_as="Plan"):
                 f"{self.noise_share:.0%} of the variance."
             )
         lines.append(
-            "There are enough stacks: the shares are stable as they are added."
+            "There are enough stacks: more would hardly change the shares."
             if self.stacks_suffice
             else "The shares have not yet settled as stacks are added: use more stacks."
         )
@@ -115,7 +121,7 @@ def make_plan(
     table = _table(estimates, level)
 
     def width_at(multiples: np.ndarray) -> float:
-        bounds = [calibrated_bounds(with_more_data(spread, multiples), level) for spread in estimates.spreads]
+        bounds = [calibrated_ends(with_more_data(spread, multiples), level) for spread in estimates.spreads]
         return float(np.diff(bounds).mean())
 
     widths = [[width_at(1 + (factor - 1) * alone) for factor in factors] for alone in np.eye(len(sources))]
@@ -125,10 +131,10 @@ def make_plan(
         growth = 1 + allocation["extra"] / allocation["observations"]
         allocation_width = width_at(growth.reindex(names, fill_value=1.0).to_numpy())
 
-    noise, signal = table["variance"]["noise"], table["variance"].iloc[:-1].sum()
+    noise = table["variance"]["noise"]
+    signal = table["variance"].iloc[:-1].sum()
     needed = estimates.runs.counts.mean() * noise / signal * (1 - noise_share) / noise_share if signal > 0 else None
     stability = _stability(estimates, stacks, level)
-    recent = stability[stability.index >= stability.index[-1] // 2]
     return Plan(
         width=width_at(np.ones(len(sources))),
         more_data=pd.DataFrame(widths, pd.Index(names, name="source"), pd.Index(factors, name="factor")),
@@ -137,7 +143,7 @@ def make_plan(
         replications=None if needed is None else max(2, math.ceil(needed)),
         noise_share=noise_share,
         stability=stability,
-        stacks_suffice=len(recent) > 1 and bool((recent - recent.iloc[-1]).abs().max(axis=None) <= STABLE_SHARE),
+        stacks_suffice=_stacks_suffice(estimates, stability, level),
         instances_suffice=bool(((table["high"] - table["low"])[names] <= 2 * PRECISE_SHARE).all()),
     )
 
@@ -160,7 +166,8 @@ def _allocate(variances: pd.Series, sizes: pd.Series, costs: Mapping[str, float]
     if prices.empty or not np.isfinite([*prices, budget]).all() or prices.min() <= 0 or budget < 0:
         raise SuqError("Every cost must be a positive number, and `budget` must not be negative.")
     merit = np.sqrt(variances[sizes.index] * sizes / prices)
-    extra, buying = pd.Series(0.0, sizes.index), merit > 0
+    extra = pd.Series(0.0, sizes.index)
+    buying = merit > 0
     while buying.any():
         multiple = (budget + prices[buying] @ sizes[buying]) / (prices[buying] @ merit[buying])
         extra = (multiple * merit - sizes).where(buying, 0.0)
@@ -171,10 +178,23 @@ def _allocate(variances: pd.Series, sizes: pd.Series, costs: Mapping[str, float]
     return pd.DataFrame({"observations": sizes, "extra": extra, "cost": extra * prices}).rename_axis("source")
 
 
+def _stacks_suffice(estimates: Estimates, stability: pd.DataFrame, level: float) -> bool:
+    recent = stability[stability.index >= stability.index[-1] // 2]
+    if len(recent) > 1 and (recent - recent.iloc[-1]).abs().max(axis=None) <= STABLE_SHARE:
+        return True
+    now, doubled = (monte_carlo_error(estimates, level, growth).shares for growth in (None, Growth(stacks=2)))
+    return doubled > (1 - WORTHWHILE_GAIN) * now
+
+
 def _stability(estimates: Estimates, stacks: int | None, level: float) -> pd.DataFrame:
     """Figure 3 of the surrogate-uncertainty paper. Another tool's table is dealt into stacks at random."""
     configurations = len(estimates.runs.counts)
-    order = np.arange(configurations) if stacks else np.random.default_rng(0).permutation(configurations)
+    if stacks:
+        # Instances that were added later have stacks of their own, further down.
+        widest = max(estimates.runs.design[0].T, key=lambda column: len(np.unique(column)))
+        order = np.argsort(pd.Series(widest).groupby(widest).cumcount().to_numpy(), kind="stable")
+    else:
+        order = np.random.default_rng(0).permutation(configurations)
     stacks = stacks or max(1, configurations // max(len(source.labels) for source in estimates.runs.sources))
     shares = {}
     for count in np.unique(np.linspace(min(2, stacks), stacks, STABILITY_POINTS).round().astype(int)):

@@ -9,6 +9,7 @@ import pandas as pd
 from suq_jax.analysis import frames, storage
 from suq_jax.analysis.attribution import AGGREGATES, ATTRIBUTION_METHODS, attribution_table, state_weights
 from suq_jax.analysis.bias import BIAS_METHODS, calibrated_bias
+from suq_jax.analysis.cautions import cautions
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.intervals import (
     INTERVAL_METHODS,
@@ -17,8 +18,9 @@ from suq_jax.analysis.intervals import (
     conventional_interval,
     quantile_interval,
 )
+from suq_jax.analysis.monte_carlo import MonteCarloError, monte_carlo_error
 from suq_jax.analysis.planning import Plan, make_plan
-from suq_jax.analysis.runs import UNKNOWN_NOISE, Runs
+from suq_jax.analysis.runs import Runs
 from suq_jax.analysis.summary import describe, headline_table
 from suq_jax.core.errors import (
     SuqError,
@@ -26,11 +28,10 @@ from suq_jax.core.errors import (
     check_count,
     check_probability,
     choose_kpi,
-    recording_warnings,
     warn,
 )
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator
-from suq_jax.io.options import ReadOptions
+from suq_jax.core.types import Data
 from suq_jax.report.document.layout import Page
 from suq_jax.report.document.markup import Content
 from suq_jax.report.findings import study_overview
@@ -38,6 +39,10 @@ from suq_jax.results.base import BaseResult, keeps_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+STATES_CHECKED = 8
+KPIS_CHECKED = 32
+"""For cautions, when a study ends. The others are checked when their intervals are asked for."""
 
 
 class Result(BaseResult, stored_as="Result"):
@@ -48,7 +53,7 @@ class Result(BaseResult, stored_as="Result"):
         states: How many states were run, or None for a study without states.
         diagnostics: Figures such as out-of-bag accuracy or R-hat, by submodel.
         settings: The key and the sizes of the study.
-        warnings: Those issued while the study ran.
+        warnings: Those issued while the study ran, and since then about its intervals.
     """
 
     kpis: tuple[str, ...]
@@ -59,19 +64,22 @@ class Result(BaseResult, stored_as="Result"):
 
     def __init__(
         self,
-        runs: Runs,
+        parts: Mapping[str, Runs],
         *,
-        centre: Runs | None = None,
-        split: Runs | None = None,
         has_states: bool = False,
+        are_differences: bool = False,
         diagnostics: Mapping[str, Mapping[str, float]] | None = None,
         settings: Mapping[str, Any] | None = None,
         warnings: Sequence[str] = (),
     ) -> None:
-        self._parts = {"design": runs, "centre": centre, "split": split}
-        self._runs = runs
-        self._main = {kpi: Estimates(runs, centre, kpi) for kpi in runs.outputs}
-        self._split = self._main if split is None else {kpi: Estimates(split, centre, kpi) for kpi in runs.outputs}
+        runs = self._runs = parts["design"]
+        self._parts = dict(parts)
+        self._are_differences = are_differences
+        self._main = {kpi: Estimates(parts, kpi, are_differences) for kpi in runs.outputs}
+        self._split = self._main
+        if "split" in parts:
+            self._split = {kpi: Estimates({**parts, "design": parts["split"]}, kpi) for kpi in runs.outputs}
+        self._cautioned: set[str] = set()
         self.kpis = tuple(runs.outputs)
         self.states = runs.states if has_states else None
         self.diagnostics = dict(diagnostics or {})
@@ -81,18 +89,27 @@ class Result(BaseResult, stored_as="Result"):
     def interval(self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None) -> Interval:
         """An interval for the KPI's mean under the true submodels.
 
-        "calibrated" takes the simulation noise out of the spread between configurations. "quantile" is the
-        published interval, which keeps it in. "conventional" ignores the submodels' uncertainty.
+        "calibrated" takes the simulation noise out of the spread between configurations. Under posteriors it is the
+        posterior interval; under a bootstrap it lies around the point estimates' run, less any clear plug-in bias.
+        "quantile" is the published interval, which keeps the noise in. "conventional" takes the point estimates for
+        the truth.
         """
-        level, estimates = check_probability("level", level), self._main[choose_kpi(kpi, self.kpis)]
+        level = check_probability("level", level)
+        estimates = self._main[choose_kpi(kpi, self.kpis)]
         if check_choice("method", method, INTERVAL_METHODS) == "quantile":
             self._warn_if_subsampled()
             rows = [quantile_interval(cells.means, level) for cells in estimates.cells]
+        elif method == "conventional":
+            rows = [conventional_interval(centre, level) for centre in estimates.plug_in]
         else:
-            bounds = calibrated_interval if method == "calibrated" else conventional_interval
-            rows = [bounds(spread, level) for spread in estimates.spreads]
+            rows = [calibrated_interval(spread, level) for spread in estimates.spreads]
+            self._caution(estimates, range(self._runs.states))
         estimate, low, high = np.array(rows).T if self.states else map(float, rows[0])
         return Interval(estimate, low, high, level, method)
+
+    def monte_carlo_error(self, level: float = 0.9, *, kpi: str | None = None) -> MonteCarloError:
+        """How much the calibrated interval's ends and the shares would change under another key."""
+        return monte_carlo_error(self._main[choose_kpi(kpi, self.kpis)], check_probability("level", level))
 
     def attribution(
         self,
@@ -110,8 +127,9 @@ class Result(BaseResult, stored_as="Result"):
         The rows are the submodels, `interaction`, and `noise`, the variance of one configuration's mean.
 
         Args:
-            method: "components" fits crossed random effects. "tree" and "bagged" are the published methods, and
-                add their raw `score`. A single tree has no bounds.
+            method: "components" fits crossed random effects. "shapley" gives each interaction to the sources that
+                cause it, and so has no row for it; it needs `quantify(..., shapley=True)`. "tree" and "bagged"
+                are the published methods, and add their raw `score`. A single tree has no bounds.
             aggregate: How to weigh states: "mean", "tss" (by total sum of squares) or a weight for each. None
                 gives every state's own table, indexed by (state, source). "output" attributes the output averaged
                 over states, which is what `bias` is about and stays sharp when each state alone is mostly noise.
@@ -120,15 +138,21 @@ class Result(BaseResult, stored_as="Result"):
             trees: How many "bagged" grows.
             key: For the trees' resampling and tie-breaks.
         """
-        level, kpi = check_probability("level", level), choose_kpi(kpi, self.kpis)
+        level = check_probability("level", level)
+        kpi = choose_kpi(kpi, self.kpis)
         estimates = (self._split if within_groups else self._main)[kpi]
-        ignores_dependence, sources = estimates is not self._main[kpi], estimates.runs.sources
+        ignores_dependence = estimates is not self._main[kpi]
+        sources = estimates.runs.sources
         if isinstance(aggregate, str) and check_choice("aggregate", aggregate, AGGREGATES) == "output":
             estimates = _averaged(estimates)
         if within_groups and any(len(source.members) > 1 for source in sources):
             raise SuqError("To see inside a group, run `quantify` with `split_groups=True`.")
         if check_choice("method", method, ATTRIBUTION_METHODS) == "components":
-            splits = estimates.splits
+            splits = list(estimates.splits)
+        elif method == "shapley":
+            if ignores_dependence:
+                raise SuqError("Shapley shares are of whole groups, whose members are dependent. Drop `within_groups`.")
+            splits = estimates.shapley_splits()
         else:
             count = check_count("trees", trees) if method == "bagged" else None
             splits = estimates.tree_splits(numpy_generator(as_key(key)), count)
@@ -141,20 +165,22 @@ class Result(BaseResult, stored_as="Result"):
         return table
 
     def bias(
-        self, observed: Any, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None
+        self, observed: Data, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None
     ) -> Interval:
         """The bias averaged over states, simulated minus observed.
 
         `observed` holds the real KPI at each state, in time order; a dict or DataFrame by KPI also works.
         "calibrated" counts the noise in those observations. "quantile", as published, does not.
         """
-        level, kpi = check_probability("level", level), choose_kpi(kpi, self.kpis)
-        estimates, observed = self._main[kpi], _observations(observed, kpi, self._runs.states)
+        level = check_probability("level", level)
+        kpi = choose_kpi(kpi, self.kpis)
+        estimates = self._main[kpi]
+        values = _observations(observed, kpi, self._runs.states)
         if check_choice("method", method, BIAS_METHODS) == "quantile":
             self._warn_if_subsampled()
-            bounds = quantile_interval(estimates.state_average.cells[0].means - observed.mean(), level)
+            bounds = quantile_interval(estimates.state_average.cells[0].means - values.mean(), level)
         else:
-            bounds = calibrated_bias(estimates, observed, level)
+            bounds = calibrated_bias(estimates, values, level)
         return Interval(float(bounds[0]), float(bounds[1]), float(bounds[2]), level, method)
 
     @keeps_warnings
@@ -198,7 +224,10 @@ class Result(BaseResult, stored_as="Result"):
         return means if self.states else means[0]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each replication of the design: its position, its instance of each submodel, and its KPIs."""
+        """A row for each replication of the design: its position, its instance of each submodel, and its KPIs.
+
+        Under common random numbers, rows of one state with the same `stream` had the same random numbers.
+        """
         return frames.to_frame(self._runs, has_states=bool(self.states))
 
     @property
@@ -228,45 +257,45 @@ class Result(BaseResult, stored_as="Result"):
         return study_page(self, **options)
 
     def _stored_fields(self) -> dict[str, object]:
-        parts = {name: runs for name, runs in self._parts.items() if runs is not None}
         details = {"settings": self.settings, "warnings": list(self.warnings), "diagnostics": self.diagnostics}
-        return storage.to_fields(parts, has_states=bool(self.states)) | details
+        return (
+            storage.to_fields(self._parts, has_states=bool(self.states))
+            | details
+            | {"are_differences": self._are_differences}
+        )
 
     @classmethod
     def _from_stored(cls, fields: dict[str, Any]) -> Self:
-        parts = storage.from_fields(fields)
         return cls(
-            parts["design"],
-            centre=parts.get("centre"),
-            split=parts.get("split"),
+            storage.from_fields(fields),
+            are_differences=fields.get("are_differences", False),
             has_states=fields["states"] is not None,
             diagnostics=fields["diagnostics"],
             settings=fields["settings"],
             warnings=fields["warnings"],
         )
 
+    def _checked(self) -> Self:
+        """Warn now of what would make the intervals unreliable."""
+        states = np.unique(np.linspace(0, self._runs.states - 1, STATES_CHECKED).astype(int))
+        for estimates in list(self._main.values())[:KPIS_CHECKED]:
+            self._caution(estimates, states.tolist())
+        return self
+
+    def _caution(self, estimates: Estimates, states: Sequence[int]) -> None:
+        """Say each thing once, and keep it among the warnings."""
+        if estimates.kpi in self._cautioned or self._are_differences:
+            return
+        for heading, explanation in cautions(estimates, states).items():
+            if not any(message.startswith(heading) for message in self.warnings):
+                self.warnings += (f"{heading} {explanation}".strip(),)
+                warn(self.warnings[-1])
+        if len(states) == self._runs.states:
+            self._cautioned.add(estimates.kpi)
+
     def _warn_if_subsampled(self) -> None:
         if names := [source.name for source in self._runs.sources if source.variance_scale < 1]:
             warn(f"Quantiles are not rescaled for the subsampling of {', '.join(names)}, so they lie too far apart.")
-
-
-def analyze(
-    table: Any, *, kpi: str | Sequence[str], submodels: Sequence[str], options: ReadOptions | None = None
-) -> Result:
-    """A Result from any simulation tool's output.
-
-    Args:
-        table: A DataFrame or the path of a file, with a row for each replication, in any order.
-        kpi: The column of outputs, or several.
-        submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
-            estimates, on which the interval is then centred.
-        options: How to read a file whose spelling is ambiguous.
-    """
-    with recording_warnings() as warnings:
-        runs, centre = frames.from_table(table, kpi, submodels, options)
-        if runs.counts.max() == 1 and (centre is None or centre.counts.sum() == 1):
-            warn(UNKNOWN_NOISE)
-    return Result(runs, centre=centre, warnings=warnings)
 
 
 def _averaged(estimates: Estimates) -> Estimates:
@@ -275,7 +304,7 @@ def _averaged(estimates: Estimates) -> Estimates:
     return estimates.state_average
 
 
-def _observations(observed: Any, kpi: str, states: int) -> np.ndarray:
+def _observations(observed: Data, kpi: str, states: int) -> np.ndarray:
     if isinstance(observed, Mapping | pd.DataFrame):
         if kpi not in observed:
             raise SuqError(f"`observed` has no {kpi!r}; it has {', '.join(map(repr, observed))}.")

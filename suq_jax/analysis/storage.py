@@ -13,7 +13,7 @@ from suq_jax.results.files import ROWS
 
 
 def to_fields(parts: Mapping[str, Runs], *, has_states: bool) -> dict[str, object]:
-    """`parts` has the "design", and the "centre" and "split" runs where there are any."""
+    """`parts` has the "design", and any of the other `runs.PARTS`."""
     columns = Columns.of(parts["design"])
     frames = [to_frame(runs, has_states=has_states, columns=columns) for runs in parts.values()]
     sizes = [len(frame) for frame in frames]
@@ -50,7 +50,9 @@ def from_fields(fields: Mapping[str, Any]) -> dict[str, Runs]:
         if design.min(initial=0) < 0:
             raise ValueError("an instance label is unknown")
         outputs = {kpi: rows[kpi].to_numpy().reshape(states, counts.sum()) for kpi in fields["kpis"]}
-        parts[part] = Runs(sources, design.reshape(states, len(counts), len(sources)), counts, outputs)
+        has_streams = columns.positions.get("stream") in rows
+        streams = rows[columns.positions["stream"]].to_numpy()[: counts.sum()] if has_streams else None
+        parts[part] = Runs(sources, design.reshape(states, len(counts), len(sources)), counts, outputs, streams)
     return parts
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.formatting import format_interval
-from suq_jax.report.wording import ranked
+from suq_jax.report.wording import error_of_ends, error_of_shares, ranked
 
 if TYPE_CHECKING:
     from suq_jax.analysis.result import Result
@@ -21,7 +21,9 @@ def describe(result: "Result") -> str:
         f"{name}: " + ", ".join(f"{label} {value:.3g}" for label, value in figures.items())
         for name, figures in result.diagnostics.items()
     ]
-    return "\n\n".join(blocks + ["Fits\n" + "\n".join(f"  {note}" for note in notes)] * bool(notes))
+    if notes:
+        blocks.append("\n  ".join(["Fits", *notes]))
+    return "\n\n".join(blocks)
 
 
 def headline_table(result: "Result") -> pd.DataFrame:
@@ -57,13 +59,15 @@ def ranking_lines(table: pd.DataFrame) -> list[str]:
 
 def _describe_kpi(result: "Result", kpi: str) -> list[str]:
     interval = result.interval(kpi=kpi)
+    errors = result.monte_carlo_error(kpi=kpi)
     if result.states is None:
-        lines = [f"{kpi}: {interval}"]
+        lines = [f"{kpi}: {interval}{error_of_ends(errors)}"]
     else:
         rows = np.column_stack([interval.estimate, interval.low, interval.high])[:STATES_SHOWN]
-        lines = [f"{kpi}, at {result.states} states:"]
+        lines = [f"{kpi}, at {result.states} states{error_of_ends(errors)}:"]
         lines += [f"  state {state}: {format_interval(interval.level, *row)}" for state, row in enumerate(rows)]
-        lines += [f"  and {result.states - STATES_SHOWN} more"] * (result.states > STATES_SHOWN)
+        if result.states > STATES_SHOWN:
+            lines.append(f"  and {result.states - STATES_SHOWN} more")
     try:
         table = result.attribution(kpi=kpi)
     except SuqError as error:
@@ -71,9 +75,6 @@ def _describe_kpi(result: "Result", kpi: str) -> list[str]:
     if len(table) == 2:
         return [*lines, "No submodel is treated as uncertain: the interval shows simulation noise alone."]
     if not table["variance"].any():
-        return [*lines, "The output does not vary."]
-    return [
-        *lines,
-        f"Shares of the variance{', averaged over states' * bool(result.states)}:",
-        *ranking_lines(table),
-    ]
+        return [*lines, "No run differs from the others." if np.any(interval.width) else "The output does not vary."]
+    scope = ", averaged over states" if result.states else ""
+    return [*lines, f"Shares of the variance{scope}{error_of_shares(errors)}:", *ranking_lines(table)]

@@ -13,7 +13,7 @@ from suq_jax.io.options import SECONDS_PER, ReadOptions
 _TIME_FLAGS = ("arrival", "start", "end", "wait", "handle", "date", "unit")
 _LOG_FLAGS = (*_TIME_FLAGS, "outcome", "group", "agent", "days", "hours", "period")
 _LABEL_FLAGS = ("served", "abandoned", "no_agent")
-_SIZE_FLAGS = ("instances", "stacks", "replications", "checkpoint")
+_SIZE_FLAGS = ("instances", "stacks", "replications", "precision", "max_runs", "checkpoint")
 _TWIN_FLAGS = ("write_observed", "write_simulated", "write_forecasts")
 
 

@@ -1,10 +1,14 @@
 """`suq demo`: the main job on a built-in contact center."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from suq_jax.cli import shared
+
+if TYPE_CHECKING:
+    from suq_jax.core.types import Models
 
 KPI = "mean_wait"
 TRUTH_REPLICATIONS = 8192
@@ -18,7 +22,7 @@ gives each submodel's share of the variance, with bounds."""
 @shared.study_options
 @shared.result_options
 def demo(
-    level: float, save: Path | None, checkpoint: Path | None, seed: int, output: shared.Output, **sizes: int | None
+    level: float, save: Path | None, checkpoint: Path | None, seed: int, output: shared.Output, **sizes: float | None
 ) -> None:
     """Run the main job on a built-in contact center, whose truth is known."""
     import suq_jax as suq
@@ -28,7 +32,7 @@ def demo(
     example = suq.examples.contact_center()
     key = as_key(seed)
 
-    def simulator(key: object, models: dict[str, object]) -> dict[str, object]:
+    def simulator(key: object, models: "Models") -> dict[str, Any]:
         return {KPI: example.simulator(key, models)}
 
     submodels = example.fit(stream(key, "observed days"))

@@ -47,6 +47,7 @@ def make_tables(
     suffix: str,
     seed: int,
     sizes: Mapping[str, int | None],
+    common_numbers: bool,
 ) -> dict[str, pd.DataFrame]:
     """File name -> its table: the runs, and then the instances of each submodel that has data."""
     requested = shared.given(**sizes)
@@ -80,7 +81,7 @@ def make_tables(
         submodels[name] = bootstrap(_row_count, np.arange(len(table)), table)
     submodels |= {name: suq.Instances(np.arange(count)) for name, count in given}
 
-    plan = suq.design(submodels, key=seed, **requested)
+    plan = suq.design(submodels, key=seed, common_numbers=common_numbers, **requested)
     tables = {RUNS: plan.runs} | {name: plan.parameters[name].reset_index() for name, *_ in fits}
     return tables | {name: _resampled(table, plan.weights[name], suffix) for name, table in data.items()}
 

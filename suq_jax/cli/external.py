@@ -48,6 +48,9 @@ LAWS = {
     "--format", "suffix", type=click.Choice([s[1:] for s in TABLE_SUFFIXES]), default="csv", show_default=True
 )
 @shared.size_options
+@click.option(
+    "--common-numbers", is_flag=True, help="Give blocks of configurations the same seeds: fewer runs will do."
+)
 @shared.reader_options
 @shared.seed_option
 @shared.json_option
@@ -58,6 +61,7 @@ def design(
     cluster: str | None,
     out: Path,
     suffix: str,
+    common_numbers: bool,
     reading: ReadOptions,
     seed: int,
     as_json: bool,
@@ -73,13 +77,14 @@ def design(
     names = [str(name) for name, *_ in (*fits, *resamples, *given)]
     design_files.check_request(names, out)
     laws = [(name, LAWS[law], path, column) for name, law, path, column in fits]
-    tables = design_files.make_tables(laws, resamples, given, cluster, reading, suffix, seed, sizes)
+    tables = design_files.make_tables(laws, resamples, given, cluster, reading, suffix, seed, sizes, common_numbers)
     files = design_files.write_tables(tables, out, suffix)
     runs = len(tables[design_files.RUNS])
     lines = [f"{files[name]}: {len(table):,} rows" for name, table in tables.items()]
-    lines.append(
-        f"Run all {runs:,} rows, add the outputs, and then: suq analyze RUNS --kpi COL --submodels {','.join(names)}"
-    )
+    command = f"suq analyze RUNS --kpi COL --submodels {','.join(names)}"
+    if resampled := [str(name) for name, *_ in (*fits, *resamples)]:
+        command += f" --bootstrap {','.join(resampled)}"
+    lines.append(f"Run all {runs:,} rows, add the outputs, and then: {command}")
     shared.Output(as_json).show("\n".join(lines), {"runs": runs, "files": files})
 
 
@@ -87,6 +92,13 @@ def design(
 @click.argument("runs", type=shared.INPUT)
 @click.option("--kpi", "kpis", metavar="COL", multiple=True, required=True, help="The output, or several with commas.")
 @click.option("--submodels", metavar="A,B,C", multiple=True, required=True, help="The columns of instance labels.")
+@click.option("--bootstrap", metavar="A,B", multiple=True, help="Those whose instances are refits to resampled data.")
+@click.option("--posterior", metavar="A,B", multiple=True, help="Those whose instances are drawn from a posterior.")
+@click.option(
+    "--common-numbers/--independent",
+    default=None,
+    help="Whether the configurations shared their random streams. By default, runs with the same seed did.",
+)
 @shared.level_option
 @shared.save_option
 @shared.reader_options
@@ -95,6 +107,9 @@ def analyze(
     runs: Path,
     kpis: tuple[str, ...],
     submodels: tuple[str, ...],
+    bootstrap: tuple[str, ...],
+    posterior: tuple[str, ...],
+    common_numbers: bool | None,
     level: float,
     save: Path | None,
     reading: ReadOptions,
@@ -108,6 +123,7 @@ def analyze(
     """
     import suq_jax as suq
     from suq_jax.cli.presenting import present
+    from suq_jax.core.types import Kind
     from suq_jax.io.tables import read_table
 
     table = read_table(runs, reading, [*shared.names(kpis), *shared.names(submodels)])
@@ -116,6 +132,12 @@ def analyze(
         """A name that itself holds a comma is not split."""
         return [name for value in values for name in ([value] if value in table else shared.names(value))]
 
-    result = suq.analyze(table, kpi=columns(kpis), submodels=columns(submodels))
+    if both := set(columns(bootstrap)) & set(columns(posterior)):
+        raise suq.SuqError(f"{min(both)!r} is named under both --bootstrap and --posterior.")
+    kinds: dict[str, Kind] = dict.fromkeys(columns(bootstrap), "bootstrap")
+    kinds |= dict.fromkeys(columns(posterior), "posterior")
+    result = suq.analyze(
+        table, kpi=columns(kpis), submodels=columns(submodels), kinds=kinds, common_numbers=common_numbers
+    )
     text, data = present(result, level)
     output.finish(result, text=text, data={"kpis": data}, save=save, title=str(runs), level=level)

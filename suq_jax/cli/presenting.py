@@ -10,7 +10,7 @@ from suq_jax.analysis.result import Result
 from suq_jax.analysis.summary import ranking_lines
 from suq_jax.core.errors import RESERVED_NAMES, SuqError, warn
 from suq_jax.core.formatting import format_alike
-from suq_jax.report.wording import ranked
+from suq_jax.report.wording import describe_errors, ranked
 
 SMALL_SHARE = 0.01
 MOST_LISTED = 8
@@ -42,8 +42,11 @@ def present(
             headline += f"\nCaveat: {caveats[kpi]}"
             entry |= {"caveat": caveats[kpi]}
         lines, rows = attribution(result, level, kpi=kpi, within_groups=within_groups)
+        errors = result.monte_carlo_error(level, kpi=kpi)
+        if sentence := describe_errors(errors):
+            lines.append(f"  {sentence}")
         blocks.append("\n".join([headline, *lines]))
-        data[kpi] = entry | {"attribution": rows}
+        data[kpi] = entry | {"attribution": rows, "monte_carlo_error": vars(errors)}
     return "\n\n".join(blocks), data
 
 

@@ -140,6 +140,13 @@ size_options = options(
 )
 study_options = options(
     size_options,
+    click.option(
+        "--precision",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        metavar="P",
+        help="Add runs until the Monte Carlo error is this part of the interval's width, and this much in a share.",
+    ),
+    click.option("--max-runs", type=click.IntRange(min=1), metavar="N", help="The most runs to make in all."),
     level_option,
     save_option,
     click.option("--checkpoint", type=FOLDER, metavar="DIR", help="Keep finished work here, and resume from it."),

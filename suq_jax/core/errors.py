@@ -76,6 +76,11 @@ def check_positive(name: str, value: object, *, zero: bool = False) -> float:
     return float(value)
 
 
+def check_flag(name: str, value: object) -> None:
+    if value is not None and value not in (True, False):
+        raise SuqError(f"`{name}` must be True or False, not {value!r}.")
+
+
 def check_kind(kind: object) -> None:
     if kind is not None:
         check_choice("kind", kind, ("bootstrap", "posterior"))

@@ -10,7 +10,8 @@ from concurrent.futures import Executor as FuturesExecutor
 from concurrent.futures import Future
 from typing import Any, Literal, Protocol, TypeAlias
 
-from jaxtyping import ArrayLike, PyTree
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -33,6 +34,9 @@ Decision: TypeAlias = PyTree[ArrayLike]
 
 Kind: TypeAlias = Literal["bootstrap", "posterior"]
 """How a source's instances were drawn: as refits to resampled data, or from a posterior or a prior."""
+
+Influence: TypeAlias = tuple[Float[np.ndarray, "instances means"], Float[np.ndarray, "means means means"]]
+"""A few standardised means of each resample, and their third moments over all resamples."""
 
 Output: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """What one replication returns: a KPI, or several by name."""

@@ -91,7 +91,7 @@ class FireService(Example):
             states.append(state | {"move": self.choose(stream(epoch_key, "selection"), state)})
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
         outcomes = suq.simulate(self.simulator, self.truth, key=stream(key, "real"), replications=1, states=stacked)
-        return Decisions(stacked, outcomes[:, 0])
+        return Decisions(stacked, np.asarray(outcomes)[:, 0])
 
 
 def fire_service(*, delay: float = 4.0, observations: int = 300) -> FireService:

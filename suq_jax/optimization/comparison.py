@@ -2,9 +2,8 @@
 
 import dataclasses
 import itertools
-import os
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,19 @@ import scipy.special
 
 from suq_jax import report
 from suq_jax.analysis.result import Result
-from suq_jax.core.errors import check_count, check_probability
+from suq_jax.core.errors import check_count, check_probability, choose_kpi
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.pytree import take
+from suq_jax.core.types import Decision, Executor, FilePath, Simulator
 from suq_jax.optimization.configurations import warn_if_subsampled
-from suq_jax.optimization.problems import pick, stacked_candidates
+from suq_jax.optimization.problems import Candidates, pick, stacked_candidates
 from suq_jax.report.decisions import decision_columns, describe_decision
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult, keeps_warnings
+from suq_jax.simulation.checkpoints.folder import open_checkpoint
+from suq_jax.simulation.designs.setup import set_up
 from suq_jax.simulation.runner import run
-from suq_jax.simulation.setup import set_up
+from suq_jax.simulation.study import varied
 from suq_jax.simulation.work import UNNAMED
 from suq_jax.submodels.base import Submodel
 
@@ -29,6 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NORMAL_DRAWS = 20_000
+NEGLIGIBLE_VARIANCE = 1e-12
+NEGLIGIBLE_LENGTH = 1e-7
+"""Beside the largest, these are rounding error."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Comparison(BaseResult, stored_as="Comparison"):
     """Which candidate has the smallest mean, how sure that is, and why it is not surer."""
 
     index: int
-    decision: Any
+    decision: Decision
     level: float
     table: pd.DataFrame
     """By candidate: `estimate`; `probability_best`; `gap` to the chosen one with its simultaneous bounds `low` and
@@ -82,11 +87,11 @@ class Comparison(BaseResult, stored_as="Comparison"):
 
 @keeps_warnings
 def compare(
-    simulator: Any,
+    simulator: Simulator,
     submodels: Mapping[str, Submodel],
     *,
     key: KeyLike,
-    candidates: Any,
+    candidates: Candidates,
     kpi: str | None = None,
     level: float = 0.9,
     instances: int | None = None,
@@ -94,8 +99,8 @@ def compare(
     replications: int = 32,
     vary: Collection[str] | None = None,
     batch_size: int | None = None,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run every candidate on the same instances and random numbers, and compare their means. Smaller is better.
@@ -103,26 +108,46 @@ def compare(
     The simulator is `simulator(key, models, decision)`; the other arguments are as for `quantify`. Each difference
     gets the calibrated interval, at a level raised so that all of them hold together.
     """
-    key, level = as_key(key), check_probability("level", level)
-    (candidates, count), replications = stacked_candidates(candidates), check_count("replications", replications, 2)
-    setup = set_up([submodels], key=key, instances=instances, stacks=stacks, vary=vary)
+    key = as_key(key)
+    level = check_probability("level", level)
+    candidates, count = stacked_candidates(candidates)
+    replications = check_count("replications", replications, 2)
+    sizes = (count, instances, stacks, replications)
+    folder = open_checkpoint(checkpoint, submodels, key=key, sizes=sizes, design=("compare", varied(vary)))
+    setup = set_up([submodels], key=key, instances=instances, stacks=stacks, vary=vary, checkpoint=folder)
     warn_if_subsampled(setup)
     cases = {"decision": candidates}
-    work = setup.work(simulator, key=stream(key, "runs"), replications=replications, cases=cases, common_numbers=True)
-    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
-    runs, result = pick(outputs, kpi).astype(float), setup.result(outputs, has_states=True)
-    estimates = result.interval(method="conventional", kpi=kpi).estimate
+    work = setup.work(
+        simulator, key=stream(key, "runs"), replications=replications, cases=cases, cases_share_streams=True
+    )
+    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
+    runs = pick(outputs, kpi).astype(float)
+    result = setup.result(outputs, has_states=True)
+
+    def between(first: np.ndarray, second: np.ndarray) -> Result:
+        return setup.result({UNNAMED: first - second}, has_states=True, are_differences=True)
+
+    # A gap is estimated from its own runs, since the candidates' corrections for bias need not cancel.
+    estimates = result.interval(kpi=choose_kpi(kpi, result.kpis)).estimate
+    reference = int(np.argmin(estimates))
+    to_reference = between(runs, runs[reference])
+    estimates = estimates[reference] + to_reference.interval().estimate
     best = int(np.argmin(estimates))
 
-    means, centre_noise = _denoised(runs[:, : setup.configurations], best)
-    if "centre" in setup.parts:
-        centre_noise *= setup.configurations / (runs.shape[1] - setup.configurations)
+    design_rows = setup.layout.rows("design")
+    means, noise = _denoised(runs[:, design_rows], reference)
+    spreads = to_reference._main["output"].spreads
+    # The refits lie as far beyond the plug-in estimate as that lies beyond the truth.
+    means -= 2 * np.array([[spread.bias] for spread in spreads])
+    centre_noise = noise / len(setup.layout.rows(to_reference._main["output"].centre_part))
     pairs = np.array(list(itertools.combinations(range(count), 2)))
     each = _level_of_each(np.cov(means) + centre_noise, pairs, level, numpy_generator(stream(key, "level")))
     low = np.zeros((count, count))
     for first in range(count - 1):  # A row at a time, which keeps the differences as small as the runs.
-        interval = setup.result({UNNAMED: runs[first] - runs[first + 1 :]}, has_states=True).interval(each)
-        low[first, first + 1 :], low[first + 1 :, first] = interval.low, -interval.high
+        interval = between(runs[first], runs[first + 1 :]).interval(each)
+        low[first, first + 1 :] = interval.low
+        low[first + 1 :, first] = -interval.high
+    low = np.minimum(low, estimates[:, None] - estimates)
 
     is_best = means == means.min(axis=0)
     columns = {"estimate": estimates, "probability_best": (is_best / is_best.sum(axis=0)).mean(axis=1)}
@@ -140,30 +165,33 @@ def compare(
         table=table.rename_axis("candidate"),
         differences=differences,
         result=result,
-        _gaps=setup.result({UNNAMED: runs[rivals] - runs[best]}, has_states=True),
-        _rival_weights=_rival_weights(means[rivals]),
+        _gaps=between(runs[rivals], runs[best]),
+        _rival_weights=_rival_weights(means[rivals] - means[best]),
     )
 
 
 def _denoised(runs: np.ndarray, reference: int) -> tuple[np.ndarray, np.ndarray]:
     """Each configuration's gaps to one candidate, shrunk until they vary only as the submodels make them.
 
-    Noise would otherwise hand every candidate some wins. The noise of the grand mean stays in, and is also returned.
+    Noise would otherwise hand every candidate some wins. That of the grand mean stays in. Also returns the
+    noise's covariance in one configuration.
     """
     gaps = runs - runs[reference]
-    means, (_, configurations, replications) = gaps.mean(axis=2), gaps.shape
+    means = gaps.mean(axis=2)
+    _, configurations, replications = gaps.shape
     within = (gaps - means[..., None]).reshape(len(gaps), -1)
     noise = within @ within.T / (configurations * replications * (replications - 1))
     deviations = means - means.mean(axis=1, keepdims=True)
     sizes, axes = np.linalg.eigh(np.cov(means))
-    kept = sizes > 1e-12 * sizes.max()
-    whiten, restore = axes[:, kept] / sizes[kept] ** 0.5, axes[:, kept] * sizes[kept] ** 0.5
+    kept = sizes > NEGLIGIBLE_VARIANCE * sizes.max()
+    whiten = axes[:, kept] / sizes[kept] ** 0.5
+    restore = axes[:, kept] * sizes[kept] ** 0.5
     noise_shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)
     factors = np.sqrt(np.maximum(1 - noise_shares, 0) + np.maximum(noise_shares, 0) / configurations)
     shrunk = means - deviations + (restore @ turn * factors) @ (whiten @ turn).T @ deviations
     # Rounding must not break the tie between candidates that gave the very same outputs.
     _, first, copies = np.unique(means, axis=0, return_index=True, return_inverse=True)
-    return shrunk[first[copies.ravel()]], noise / configurations
+    return shrunk[first[copies.ravel()]], noise
 
 
 def _level_of_each(covariance: np.ndarray, pairs: np.ndarray, level: float, rng: np.random.Generator) -> float:
@@ -175,7 +203,7 @@ def _level_of_each(covariance: np.ndarray, pairs: np.ndarray, level: float, rng:
     normals = rng.standard_normal((len(factor), NORMAL_DRAWS))
     largest = np.zeros(NORMAL_DRAWS)
     for direction, length in zip(directions, lengths, strict=True):
-        if length > 1e-7 * lengths.max():
+        if length > NEGLIGIBLE_LENGTH * lengths.max():
             largest = np.maximum(largest, np.abs(direction @ normals) / length)
     each = scipy.special.erf(np.quantile(largest, level) / 2**0.5)
     return float(np.clip(each, level, 1 - (1 - level) / len(pairs)))

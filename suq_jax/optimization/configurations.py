@@ -11,7 +11,7 @@ from jaxtyping import Int
 from suq_jax.core.errors import warn
 from suq_jax.core.pytree import as_stacked, leading_size, take
 from suq_jax.core.types import Simulator, Stacked
-from suq_jax.simulation.setup import Setup, set_up
+from suq_jax.simulation.designs.setup import Setup, set_up
 from suq_jax.simulation.work import Work
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Instances
@@ -21,7 +21,7 @@ from suq_jax.submodels.given import Instances
 class Configurations:
     setup: Setup
     rows: Int[np.ndarray, "configurations submodels"]
-    """Distinct indices into the setup's pool."""
+    """Distinct indices into the setup's stacked instances."""
     whole_set: bool
     """Whether they are all that there are, and not a sample."""
 
@@ -30,7 +30,10 @@ class Configurations:
 
     def stacked(self) -> dict[str, Stacked]:
         """The uncertain models, with the configuration as their leading axis."""
-        return {name: take(pool, self.rows[:, column]) for column, (name, pool) in enumerate(self.setup.pool.items())}
+        return {
+            name: take(stacked, self.rows[:, column])
+            for column, (name, stacked) in enumerate(self.setup.models.stacked.items())
+        }
 
     def work(
         self,
@@ -42,7 +45,7 @@ class Configurations:
     ) -> Work:
         """Every decision at these configurations, with common random numbers."""
         work = self.setup.work(
-            simulator, key=key, replications=replications, cases={"decision": decisions}, common_numbers=True
+            simulator, key=key, replications=replications, cases={"decision": decisions}, cases_share_streams=True
         )
         return dataclasses.replace(work, design=self.rows[None, rows])
 
@@ -66,14 +69,14 @@ def draw_configurations(
     setup = set_up([submodels], key=key, instances=2 if is_certain else instances, stacks=1, vary=vary, centre=False)
     warn_if_subsampled(setup)
     # Noise would make the repeats of a configuration look like different instances.
-    rows = np.unique(setup.design[0], axis=0) if setup.pool else setup.design[0, :1]
-    sources = setup.parts["design"][0]
+    rows = np.unique(setup.design[0], axis=0) if setup.models.stacked else setup.design[0, :1]
+    sources = setup.sources
     are_given = all(member in given for source in sources for member in source.members)
     return Configurations(setup, rows, are_given and len(rows) == math.prod(len(s.labels) for s in sources))
 
 
 def warn_if_subsampled(setup: Setup) -> None:
-    if names := [source.name for source in setup.parts["design"][0] if source.variance_scale < 1]:
+    if names := [source.name for source in setup.sources if source.variance_scale < 1]:
         warn(
             f"The instances of {', '.join(names)} come from subsamples, and vary more than the estimate does. Risks "
             "and probabilities over instances are not rescaled for that."

@@ -11,7 +11,7 @@ import pandas as pd
 from suq_jax.core.errors import SuqError
 from suq_jax.core.formatting import counted, format_alike
 from suq_jax.report.document.markup import Content, element, folded, table
-from suq_jax.report.wording import Labels, confidence, epoch_names, leading, percent, ranked
+from suq_jax.report.wording import Labels, confidence, describe_errors, epoch_names, leading, percent, ranked
 
 if TYPE_CHECKING:
     from suq_jax.analysis.intervals import Interval
@@ -123,6 +123,8 @@ class Findings:
         if self.plan is not None:
             first, *rest = self.plan.advice
             lines = [f"{_SCOPES[self.aggregate]}: {first}" if self.result.states else first, *rest]
+            if errors := describe_errors(self.result.monte_carlo_error(self.level, kpi=self.kpi)):
+                lines.append(f"{errors} Ask for a `precision` to make it smaller.")
             return [*lines, self.member_shares] if isinstance(self.member_shares, str) else lines
         if isinstance(self._shares(aggregate=self.aggregate), str):
             return ["Run the study again with at least two stacks, to see which submodel needs more data."]

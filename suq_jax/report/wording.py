@@ -1,12 +1,15 @@
 """Names and numbers as the plots and pages show them."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from suq_jax.core.errors import SuqError
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.monte_carlo import MonteCarloError
 
 Labels: TypeAlias = Sequence[object] | np.ndarray | pd.Index | pd.Series
 
@@ -33,6 +36,28 @@ def epoch_names(count: int, epochs: Labels | None) -> list[str]:
     if isinstance(labels, pd.TimedeltaIndex):
         return [str(label).removeprefix("0 days ") for label in labels]
     return [str(label) for label in labels]
+
+
+def error_of_ends(errors: "MonteCarloError") -> str:
+    """To follow an interval."""
+    return f" (Monte Carlo error of the ends {_two_figures(errors.ends)})" if errors.ends else ""
+
+
+def error_of_shares(errors: "MonteCarloError") -> str:
+    """To follow a ranking's heading."""
+    return f" (Monte Carlo error up to {percent(errors.shares)})" if errors.shares > 0 else ""
+
+
+def describe_errors(errors: "MonteCarloError") -> str:
+    """A sentence, unless there are none."""
+    if not errors.ends:
+        return ""
+    in_shares = f", and up to {percent(errors.shares)} in a share" if errors.shares > 0 else ""
+    return f"Monte Carlo error: {_two_figures(errors.ends)} at the interval's ends{in_shares}."
+
+
+def _two_figures(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:

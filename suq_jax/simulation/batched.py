@@ -53,11 +53,11 @@ class BatchedEvaluator:
         self.x64 = x64_is_on()
         known, rest = partition(dict(work.known))
         known = _as_arrays(known, "A known model")
-        # A list, because JAX would sort a dict's keys and the design's columns follow the pool's order.
-        pool = [_as_arrays(stacked, repr(name)) for name, stacked in work.pool.items()]
+        # A list, because JAX would sort a dict's keys and the design's columns follow the stacked's order.
+        stacked = [_as_arrays(stacked, repr(name)) for name, stacked in work.stacked.items()]
         cases = {name: _as_arrays(case, f"`{name}s`") for name, case in work.cases.items()}
         one = functools.partial(jax.tree.map, lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
-        instances = dict(zip(work.pool, one(pool), strict=True))
+        instances = dict(zip(work.stacked, one(stacked), strict=True))
         self.replication = trace_replication(simulator, work.key, (known, instances, one(cases)), rest)
 
         self.guard = thread_guard(self.replication.program)
@@ -74,10 +74,10 @@ class BatchedEvaluator:
         fills_cores = math.prod(self.shape) >= workers and not takes_turns
         lanes = self.tiling.width * self.tiling.tiles
         options = compiler_options(self.devices[0].platform, lanes=lanes, fills_cores=fills_cores)
-        signature = (self.replication, tuple(work.pool), self.tiling.width, self.devices, options)
+        signature = (self.replication, tuple(work.stacked), self.tiling.width, self.devices, options)
         self.program = compiled_once(signature, lambda: batch_program(*signature))
         everywhere = NamedSharding(_mesh(self.devices), PartitionSpec())
-        self.inputs = jax.device_put((work.key, known, pool, cases), everywhere)
+        self.inputs = jax.device_put((work.key, known, stacked, cases), everywhere)
 
     @property
     def tiles_per_row(self) -> int:
@@ -131,7 +131,7 @@ class BatchedEvaluator:
         tiles = np.minimum(first + np.arange(self.tiles_per_call), stop - 1)  # The last tile pads a short call.
         row, part = np.divmod(tiles, self.tiles_per_row)
         case, configuration = np.divmod(row, self.shape[1])
-        case_stream = np.zeros_like(case) if self.work.common_numbers else case
+        case_stream = np.zeros_like(case) if self.work.cases_share_streams else case
         first_replication = self.work.first_replication + part * self.tiling.width
         columns = [case, case_stream, self.work.stream_at(configuration), first_replication]
         return np.column_stack([*columns, self.work.instances_at(case, configuration)]).astype(np.int32)
@@ -148,13 +148,13 @@ def batch_program(
     devices: tuple[jax.Device, ...],
     options: CompilerOptions,
 ) -> jax.stages.Wrapped:
-    """The jitted function from (key, known, pool, cases, tile table) to arrays of shape (tiles, width)."""
+    """The jitted function from (key, known, stacked, cases, tile table) to arrays of shape (tiles, width)."""
 
     def run_batch(
-        key: jax.Array, known: list[jax.Array], pool: list[Stacked], cases: Stacked, table: jax.Array
+        key: jax.Array, known: list[jax.Array], stacked: list[Stacked], cases: Stacked, table: jax.Array
     ) -> list[jax.Array]:
         def run_tile(tile: jax.Array) -> list[jax.Array]:
-            instances = {name: take(pool[index], tile[INSTANCES + index]) for index, name in enumerate(names)}
+            instances = {name: take(stacked[index], tile[INSTANCES + index]) for index, name in enumerate(names)}
             leaves = jax.tree.leaves((known, instances, take(cases, tile[CASE])))
             row_key = jax.random.fold_in(jax.random.fold_in(key, tile[CASE_STREAM]), tile[STREAM])
             return jax.vmap(

@@ -55,7 +55,7 @@ class HostEvaluator:
         self.skips_seeding: bool | None = None
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
         self.known = _rebuilt(dict(work.known), _read_only)
-        self.pool = _rebuilt(dict(work.pool), _read_only)
+        self.stacked = _rebuilt(dict(work.stacked), _read_only)
         self.cases = _rebuilt(dict(work.cases), _read_only)
 
     def moved_to(self, work: Work) -> Self:
@@ -103,14 +103,14 @@ class HostEvaluator:
 
     def _instances(self, position: int) -> Models:
         case, configuration = divmod(position // self.shape[2], self.shape[1])
-        chosen = zip(self.pool.items(), self.work.instances_at(case, configuration), strict=True)
+        chosen = zip(self.stacked.items(), self.work.instances_at(case, configuration), strict=True)
         return {name: take(stacked, index) for (name, stacked), index in chosen}
 
     def _generator(self, position: int, seeds_globals: bool) -> np.random.Generator:
         row, replication = divmod(position, self.shape[2])
         case, configuration = divmod(row, self.shape[1])
         stream = int(self.work.stream_at(configuration))
-        place = (0 if self.work.common_numbers else case, stream, self.work.first_replication + replication)
+        place = (0 if self.work.cases_share_streams else case, stream, self.work.first_replication + replication)
         if seeds_globals:
             generators.seed_globals([*self.entropy, *map(int, place)])
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=place))

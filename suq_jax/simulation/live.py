@@ -11,6 +11,7 @@ from suq_jax.analysis.result import Result
 from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_arrays
+from suq_jax.core.types import Data, Simulator, State
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.sources import naming
@@ -24,7 +25,7 @@ class LiveTwin:
     The sizes are as for `quantify`.
     """
 
-    simulator: Any
+    simulator: Simulator
     """`simulator(key, models, state)` runs one epoch."""
     submodels: Mapping[str, Submodel]
     _: dataclasses.KW_ONLY
@@ -35,7 +36,7 @@ class LiveTwin:
     epoch: int = 0
     """How many updates there have been. Each epoch has random streams of its own."""
 
-    def forecast(self, state: Any, **options: Any) -> Result:
+    def forecast(self, state: State, **options: Any) -> Result:
         """The study of one epoch from `state`. `options` go to `quantify`."""
         result = quantify(
             self.simulator,
@@ -50,7 +51,7 @@ class LiveTwin:
         result.states = None  # There is one, so intervals are plain numbers.
         return result
 
-    def update(self, rows: Mapping[str, Any], *, clusters: Mapping[str, Any] | None = None) -> "LiveTwin":
+    def update(self, rows: Mapping[str, Data], *, clusters: Mapping[str, Data] | None = None) -> "LiveTwin":
         """The twin at the next epoch, with `rows` appended to the data of the submodels that they name.
 
         `clusters` gives the new rows' labels, or one for them all, for each submodel that is resampled by cluster.

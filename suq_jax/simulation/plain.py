@@ -1,12 +1,14 @@
 """Plain replications at fixed models."""
 
-import os
 from collections.abc import Mapping
-from typing import Any
+
+import numpy as np
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_stacked, leading_size
+from suq_jax.core.types import Executor, FilePath, Models, Simulator, Stacked
+from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.runner import run
 from suq_jax.simulation.work import UNNAMED, Work
 from suq_jax.submodels.base import Submodel
@@ -14,17 +16,17 @@ from suq_jax.submodels.given import Fixed
 
 
 def simulate(
-    simulator: Any,
-    models: Mapping[str, Any],
+    simulator: Simulator,
+    models: Models,
     *,
     key: KeyLike,
     replications: int,
-    states: Any = None,
+    states: Stacked | None = None,
     batch_size: int | None = None,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> np.ndarray | dict[str, np.ndarray]:
     """Run `simulator(key, models)` many times, on every core or device.
 
     Returns a NumPy array of shape `(replications,)`, or `(states, replications)` with `states`; or a dict of
@@ -45,12 +47,13 @@ def simulate(
             )
     replications = check_count("replications", replications)
     work = Work(simulator, key=as_key(key), replications=replications, known=known, cases=state_cases(states))
-    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
+    folder = open_checkpoint(checkpoint, sizes=work.shape, key=work.key, design="simulate")
+    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
     shaped = {name: values[0, 0] if states is None else values[:, 0] for name, values in outputs.items()}
     return shaped.get(UNNAMED, shaped)
 
 
-def state_cases(states: Any) -> dict[str, Any]:
+def state_cases(states: Stacked | None) -> dict[str, Stacked]:
     """The runner's cases for a user's `states`."""
     if states is None:
         return {}

@@ -1,16 +1,18 @@
 """The one runner: cuts work into chunks, runs those not yet done, and gathers the outputs."""
 
 import contextlib
+import dataclasses
 import itertools
-import os
-from concurrent.futures import as_completed
-from typing import Any
+import math
+from concurrent.futures import Future, as_completed
 
 import numpy as np
 
 from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.types import Executor
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.checkpoint import Checkpoint
+from suq_jax.simulation.checkpoints.chunks import Chunks, another_study, reruns_agree
+from suq_jax.simulation.checkpoints.folder import Checkpoint
 from suq_jax.simulation.executors import check_executor, open_executor
 from suq_jax.simulation.hosted import HostEvaluator, HostSimulator
 from suq_jax.simulation.progress import progress_bar
@@ -20,56 +22,109 @@ CHUNKS = 256
 """Enough to keep a cluster busy to the end, and few enough that handing them out costs little."""
 
 
-def run(
-    work: Work,
-    *,
-    batch_size: int | None = None,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = False,
-) -> Outputs:
-    """Every KPI's outputs, of shape (cases, configurations, replications)."""
-    check_size(*work.shape)
-    check_executor(executor)
-    if batch_size is not None:
-        batch_size = check_count("batch_size", batch_size)
-    kind = HostEvaluator if isinstance(work.simulator, HostSimulator) else BatchedEvaluator
-    evaluator = kind(work, batch_size)
-    store = None if checkpoint is None else Checkpoint.open(checkpoint, evaluator)
+@dataclasses.dataclass(kw_only=True)
+class Runner:
+    """Runs the stages of one study. Those that have the same models share a trace and a compiled program."""
 
-    total = int(np.prod(work.shape))
-    outputs: Outputs = {}
-    done = np.zeros(total, bool)
+    batch_size: int | None = None
+    executor: Executor | None = None
+    checkpoint: Checkpoint | None = None
+    progress: bool | None = False
+    _evaluator: BatchedEvaluator | HostEvaluator | None = dataclasses.field(default=None, init=False)
 
-    def keep(start: int, chunk: Outputs) -> None:
-        if not outputs:
-            outputs.update({name: np.empty(total, values.dtype) for name, values in chunk.items()})
-        if chunk.keys() != outputs.keys():
-            raise SuqError(
-                f"The simulator returned the KPIs {list(chunk)} at {work.describe(start)}, but {list(outputs)} "
-                "elsewhere. Every replication must return the same ones."
-            )
-        for name, values in chunk.items():
-            outputs[name][start : start + len(values)] = values
-            done[start : start + len(values)] = True
+    def __post_init__(self) -> None:
+        check_executor(self.executor)
+        if self.batch_size is not None:
+            self.batch_size = check_count("batch_size", self.batch_size)
 
-    for start, chunk in store.chunks() if store else ():
-        keep(start, chunk)
-    edges = evaluator.edges(CHUNKS).tolist()
-    missing = [(start, stop) for start, stop in itertools.pairwise(edges) if not done[start:stop].all()]
+    def prepare(self, work: Work) -> BatchedEvaluator | HostEvaluator:
+        """The evaluator of `work`. The first work with these models sets the size of a batch."""
+        check_size(*work.shape)
+        if self._evaluator is not None and self._evaluator.work.has_models_of(work):
+            self._evaluator = self._evaluator.moved_to(work)
+        else:
+            kind = HostEvaluator if isinstance(work.simulator, HostSimulator) else BatchedEvaluator
+            self._evaluator = kind(work, self.batch_size)
+        return self._evaluator
 
-    if missing:
+    def run(self, work: Work, stage: str = "") -> Outputs:
+        """Every KPI's outputs, of shape (cases, configurations, replications). `stage` names them in a checkpoint."""
+        evaluator = self.prepare(work)
+        gathered = _Gathered(work)
+        chunks = self._resume(evaluator, stage, gathered)
+        edges = evaluator.edges(CHUNKS).tolist()
+        missing = [(start, stop) for start, stop in itertools.pairwise(edges) if not gathered.done[start:stop].all()]
+        if missing:
+            if self.checkpoint:
+                self.checkpoint.confirm()
+            self._compute(evaluator, missing, gathered, chunks)
+        return {name: values.reshape(work.shape) for name, values in gathered.outputs.items()}
+
+    def _resume(self, evaluator: BatchedEvaluator | HostEvaluator, stage: str, gathered: "_Gathered") -> Chunks | None:
+        if self.checkpoint is None:
+            return None
+        chunks, unproven = self.checkpoint.chunks(evaluator, stage)
+        for start, chunk in chunks.read():
+            gathered.keep(start, chunk)
+        if unproven and gathered.outputs and not reruns_agree(evaluator, gathered.outputs, gathered.done):
+            raise another_study(chunks.folder, [" or ".join(unproven)], ", for its stored runs do not come out again")
+        return chunks
+
+    def _compute(
+        self,
+        evaluator: BatchedEvaluator | HostEvaluator,
+        missing: list[tuple[int, int]],
+        gathered: "_Gathered",
+        chunks: Chunks | None,
+    ) -> None:
+        remaining = sum(stop - start for start, stop in missing)
         with contextlib.ExitStack() as stack:
-            bar = stack.enter_context(progress_bar(total, sum(b - a for a, b in missing), progress))
-            submit = stack.enter_context(open_executor(evaluator, executor))
-            pending: dict[Any, tuple[int, int]] = {}
+            bar = stack.enter_context(progress_bar(len(gathered.done), remaining, self.progress))
+            submit = stack.enter_context(open_executor(evaluator, self.executor))
+            pending: dict[Future[Outputs], tuple[int, int]] = {}
             stack.callback(lambda: [future.cancel() for future in pending])
             for start, stop in missing:
                 pending[submit(start, stop)] = start, stop
             for future in as_completed(pending):
                 start, stop = pending.pop(future)
-                keep(start, future.result())
-                if store:
-                    store.write(start, future.result())
+                gathered.keep(start, future.result())
+                if chunks:
+                    chunks.write(start, future.result())
                 bar.update(stop - start)
-    return {name: values.reshape(work.shape) for name, values in outputs.items()}
+
+
+def run(
+    work: Work,
+    *,
+    batch_size: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | None = False,
+) -> Outputs:
+    """Run work that has one stage."""
+    return Runner(batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress).run(work)
+
+
+class _Gathered:
+    """Flat outputs by KPI, as the chunks come in."""
+
+    def __init__(self, work: Work) -> None:
+        self.work = work
+        self.outputs: Outputs = {}
+        self.done = np.zeros(math.prod(work.shape), bool)
+
+    def keep(self, start: int, chunk: Outputs) -> None:
+        if not self.outputs:
+            self.outputs = {name: np.empty(len(self.done), values.dtype) for name, values in chunk.items()}
+        check_same_kpis(chunk, self.outputs, self.work, start)
+        for name, values in chunk.items():
+            self.outputs[name][start : start + len(values)] = values
+            self.done[start : start + len(values)] = True
+
+
+def check_same_kpis(found: Outputs, earlier: Outputs, work: Work, position: int = 0) -> None:
+    if found.keys() != earlier.keys():
+        raise SuqError(
+            f"The simulator returned the KPIs {list(found)} at {work.describe(position)}, but {list(earlier)} "
+            "elsewhere. Every replication must return the same ones."
+        )

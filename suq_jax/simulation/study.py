@@ -1,40 +1,53 @@
 """The main call: draw instances, run the design, return its Result."""
 
-import os
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
 
 from suq_jax.analysis.result import Result
-from suq_jax.analysis.runs import UNKNOWN_NOISE
-from suq_jax.core.errors import SuqError, check_count, recording_warnings, warn
+from suq_jax.core.errors import SuqError, check_count, check_flag, check_probability, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.core.pytree import leading_size
+from suq_jax.core.types import Executor, FilePath, Instance, Simulator, Stacked
+from suq_jax.results.base import keeps_warnings
+from suq_jax.simulation.checkpoints.folder import open_checkpoint
+from suq_jax.simulation.designs.models import Submodels
+from suq_jax.simulation.designs.setup import DEFAULT_INSTANCES, Setup, instances_key, set_up
 from suq_jax.simulation.plain import state_cases
-from suq_jax.simulation.runner import run
-from suq_jax.simulation.setup import DEFAULT_INSTANCES, instances_key, set_up
-from suq_jax.simulation.work import Outputs, check_size
+from suq_jax.simulation.runner import Runner
+from suq_jax.simulation.stages import Study
+from suq_jax.simulation.work import MAX_REPLICATIONS, Outputs, check_size
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.sources import draw_submodels
 
+DEFAULT_REPLICATIONS = 32
+DEFAULT_GROWTH = 64
+"""Without `max_runs`, `precision` may make a study this many times as large."""
+FEWEST_FLOAT32_STEPS = 16
+"""Outputs that span fewer of float32's smallest steps are mostly rounding."""
 
+
+@keeps_warnings
 def quantify(
-    simulator: Any,
-    submodels: Mapping[str, Submodel] | Sequence[Mapping[str, Submodel]],
+    simulator: Simulator,
+    submodels: Submodels,
     *,
     key: KeyLike,
     instances: int | None = None,
     stacks: int = 8,
-    replications: int = 32,
-    states: Any = None,
+    replications: int = DEFAULT_REPLICATIONS,
+    states: Stacked | None = None,
     vary: Collection[str] | None = None,
     split_groups: bool = False,
     design_per_state: bool = False,
+    common_numbers: bool | None = None,
+    precision: float | None = None,
+    max_runs: int | None = None,
+    shapley: bool = False,
     batch_size: int | None = None,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Result:
     """How wrong could the simulation's estimate be, and which submodel is to blame?
@@ -47,7 +60,7 @@ def quantify(
             also takes `state`. Wrap a plain Python simulator in `host`.
         submodels: By name. With `states`, also a list of such dicts, one for each state.
         key: An int or a JAX key. It alone decides the result.
-        instances: How many to draw of each submodel. By default 64; the design then widens, up to 1,024, to
+        instances: How many to use of each submodel. By default 64; the design then widens, up to 1,024, to
             suit any `Instances` that brings more.
         stacks: How often each instance appears. Attribution needs at least 2.
         replications: For each configuration.
@@ -57,40 +70,83 @@ def quantify(
             `Result.attribution(within_groups=True)`.
         design_per_state: Draw a design for each state, as the paper does. That averages away errors which the
             states really share, so the quantile interval of `Result.bias` becomes too narrow.
+        common_numbers: Whether blocks of configurations share their random streams, which shows the submodels'
+            effects from fewer runs. By default they do, unless a pilot finds few events in some KPI, or the design
+            is so small that few distinct streams would be left.
+        precision: Add instances, stacks or replications until no Monte Carlo error is larger: that of the 90%
+            interval's ends, as a fraction of its width, and that of the shares. The sizes are then where to start.
+        max_runs: The most runs to make in all. By default, 64 times those of the first design.
+        shapley: Also run the design that `Result.attribution(method="shapley")` needs: for k sources, k + 1 times
+            as many runs again.
         batch_size: Replications run at once on each device. Lower it to save memory.
         executor: A Dask client or a `concurrent.futures` executor.
-        checkpoint: A folder for finished chunks, from which the same call resumes.
+        checkpoint: A folder for the instances, the design and the finished runs, from which the same call resumes.
         progress: Whether to show a bar. By default, in terminals and notebooks.
+
+    Returns:
+        The runs, with `interval`, `attribution` and `plan` to question them.
     """
-    key, cases = as_key(key), state_cases(states)
+    key = as_key(key)
+    cases = state_cases(states)
     replications = check_count("replications", replications)
     state_count = leading_size(cases, "`states`") if cases else 1
     drawn = DEFAULT_INSTANCES if instances is None else check_count("instances", instances, 2)
     check_size(state_count, drawn, check_count("stacks", stacks), replications)
+    check_flag("common_numbers", common_numbers)
+    check_flag("shapley", shapley)
+    if common_numbers and replications == 1:
+        raise SuqError("`common_numbers` needs at least two replications, to show which noise is shared.")
+    precision = None if precision is None else check_probability("precision", precision)
+    max_runs = None if max_runs is None else check_count("max_runs", max_runs)
     if isinstance(submodels, list | tuple) and (not cases or len(submodels) != state_count):
         raise SuqError(
             f"`submodels` is a list of {len(submodels)}, which means one dict for each state, but there are "
             f"{state_count if cases else 'no'} states."
         )
-    with recording_warnings() as warnings:
-        setup = set_up(
-            submodels,
-            key=key,
-            instances=instances,
-            stacks=stacks,
-            vary=vary,
-            split_groups=split_groups,
-            designs=state_count if design_per_state else 1,
-        )
-        if replications == 1 and setup.parts["design"][0] and "centre" not in setup.parts:
-            warn(UNKNOWN_NOISE)
-        work = setup.work(simulator, key=replications_key(key), replications=replications, cases=cases)
-        outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=checkpoint, progress=progress)
-        _warn_of_rounding(outputs)
-    return setup.result(outputs, has_states=bool(cases), warnings=warnings)
+    designs = state_count if design_per_state else 1
+    folder = open_checkpoint(
+        checkpoint,
+        submodels,
+        key=key,
+        sizes=(state_count, drawn, int(stacks), replications),
+        design=("quantify", varied(vary), bool(split_groups), designs, common_numbers),
+    )
+    runner = Runner(batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
+    if folder is not None and folder.is_version_1:
+        common_numbers = bool(common_numbers)
+    setup = set_up(
+        submodels,
+        key=key,
+        instances=instances,
+        stacks=stacks,
+        vary=vary,
+        split_groups=split_groups,
+        designs=designs,
+        checkpoint=folder,
+    )
+    needs_walks = shapley and len(setup.sources) > 1
+    rows = len(setup.layout) + (_walk_rows(setup) if needs_walks else 0)
+    if max_runs is not None:
+        replications = _replications_within(max_runs, rows * state_count, replications)
+    check_size(state_count, rows, replications)
+
+    study = Study(simulator, setup, runner, replications_key(key), cases, replications).started(common_numbers)
+    if precision is not None:
+        # The walks grow with the design, and take their part of the limit.
+        limit = DEFAULT_GROWTH * study.runs if max_runs is None else max_runs * len(setup.layout) // rows
+        study = study.refined(precision, min(limit, MAX_REPLICATIONS * len(setup.layout) // rows))
+    if needs_walks:
+        study = study.with_walks()
+    _warn_of_rounding(study.outputs)
+    return study.result()._checked()
 
 
-def point_estimates(submodels: Mapping[str, Submodel], *, key: KeyLike) -> dict[str, Any]:
+def varied(vary: Collection[str] | None) -> list[str] | None:
+    """`vary` in one form, to recognise a study by."""
+    return None if vary is None else sorted(map(str, [vary] if isinstance(vary, str) else vary))
+
+
+def point_estimates(submodels: Mapping[str, Submodel], *, key: KeyLike) -> dict[str, Instance]:
     """Each submodel fitted to all its data: the `models` that `simulate` takes."""
     draws = draw_submodels(submodels, instances_key(as_key(key)), 2).draws
     for name, drawn in draws.items():
@@ -103,11 +159,27 @@ def replications_key(key: jax.Array) -> jax.Array:
     return stream(key, "replications")
 
 
+def _walk_rows(setup: Setup) -> int:
+    return len(setup.layout.rows("design")) * (len(setup.sources) + 1)
+
+
+def _replications_within(max_runs: int, configurations: int, replications: int) -> int:
+    """The default number gives way to `max_runs`, as long as two are left to show the noise."""
+    room = max_runs // configurations
+    if room < (2 if replications == DEFAULT_REPLICATIONS else replications):
+        raise SuqError(
+            f"The first design needs {configurations * replications:,} runs, but `max_runs` is {max_runs:,}. Raise it, "
+            "or lower `instances`, `stacks` or `replications`."
+        )
+    return min(replications, room)
+
+
 def _warn_of_rounding(outputs: Outputs) -> None:
     for name, values in outputs.items():
         if values.dtype == np.float32:
-            low, high = values.min(), values.max()
-            if 0 < high - low < 16 * np.spacing(max(abs(low), abs(high))):
+            low = values.min()
+            high = values.max()
+            if 0 < high - low < FEWEST_FLOAT32_STEPS * np.spacing(max(abs(low), abs(high))):
                 warn(
                     f"{f'KPI {name!r}' if name else 'The output'} varies only from {low} to {high}, which float32 "
                     "barely resolves. Subtract its offset in the simulator, or turn on JAX's x64 mode."

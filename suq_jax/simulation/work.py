@@ -32,16 +32,18 @@ class Work:
     replications: int
     known: Models = dataclasses.field(default_factory=dict)
     """The models that are the same everywhere."""
-    pool: Mapping[str, Stacked] = dataclasses.field(default_factory=dict)
+    stacked: Mapping[str, Stacked] = dataclasses.field(default_factory=dict)
     """The stacked instances of the others."""
     design: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1, 0), np.int32))
-    """Indices into the pool, of shape (cases or 1, configurations, len(pool))."""
+    """Indices into the stacked, of shape (cases or 1, configurations, len(stacked))."""
     cases: Mapping[str, Stacked] = dataclasses.field(default_factory=dict)
     """Keyword -> pytree with a leading case axis: the states of a twin, or candidate decisions."""
-    common_numbers: bool = False
+    cases_share_streams: bool = False
     """Whether every case has the same random streams."""
     streams: Int[np.ndarray, " configurations"] | None = None
     """Configurations with one number here have the same random streams. By default each has its own position."""
+    numbers: Int[np.ndarray, " configurations"] | None = None
+    """What messages call the configurations. By default their positions."""
     first_replication: int = 0
     """Above zero where these replications are added to earlier ones."""
 
@@ -53,7 +55,13 @@ class Work:
     def has_models_of(self, other: "Work") -> bool:
         """Whether the two differ only in which configurations and replications they run."""
         return all(
-            getattr(self, name) is getattr(other, name) for name in ("simulator", "key", "known", "pool", "cases")
+            getattr(self, name) is getattr(other, name) for name in ("simulator", "key", "known", "stacked", "cases")
+        )
+
+    def of_rows(self, rows: Int[np.ndarray, " rows"]) -> "Work":
+        """These configurations alone, with the streams and the numbers that they have here."""
+        return dataclasses.replace(
+            self, design=self.design[:, rows], streams=np.asarray(self.stream_at(rows)), numbers=rows
         )
 
     def stream_at(self, configuration: Index) -> Index:
@@ -66,10 +74,11 @@ class Work:
         """Where a replication stands, for error messages."""
         case, configuration, replication = np.unravel_index(position, self.shape)
         places = [f"{keyword} {case}" for keyword in self.cases]
-        if self.pool:
-            chosen = zip(self.pool, self.instances_at(case, configuration), strict=True)
+        if self.stacked:
+            chosen = zip(self.stacked, self.instances_at(case, configuration), strict=True)
             instances = ", ".join(f"{name}={index}" for name, index in chosen)
-            places.append(f"configuration {configuration} (instances {instances})")
+            number = configuration if self.numbers is None else self.numbers[configuration]
+            places.append(f"configuration {number} (instances {instances})")
         return ", ".join([*places, f"replication {self.first_replication + replication}"])
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import check_kind
-from suq_jax.core.types import Data, Instance, Kind, Stacked
+from suq_jax.core.types import Data, Influence, Instance, Kind, Stacked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Draws:
     """Figures to report beside the result, such as out-of-bag accuracy, R-hat or family weights."""
     kind: Kind | None = None
     """What the instances are, which decides where an interval lies. Undeclared, it is centred on `estimate`."""
+    influence: Influence | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    """From `Bootstrap`, for the interval's allowance for skewed data."""
 
     def __post_init__(self) -> None:
         check_kind(self.kind)

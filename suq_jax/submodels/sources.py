@@ -23,15 +23,17 @@ class DrawnSubmodels:
     """Source -> its number of instances."""
 
 
-def draw_submodels(submodels: Mapping[str, Submodel], key: PRNGKeyArray, count: int) -> DrawnSubmodels:
-    """Draw instances of every submodel. A source's stream depends on `key` and on its name alone."""
-    draws: dict[str, Draws] = {}
+def draw_submodels(
+    submodels: Mapping[str, Submodel], key: PRNGKeyArray, count: int, ready: Mapping[str, Draws] | None = None
+) -> DrawnSubmodels:
+    """Draw every submodel that is not `ready`. A source's stream depends on `key` and on its name alone."""
+    draws = dict(ready or {})
     sources: dict[str, tuple[str, ...]] = {}
     counts: dict[str, int] = {}
     for source, members in group_submodels(submodels).items():
         for name, submodel in members.items():
             with naming(name):
-                draws[name] = submodel.in_group(members).draw(stream(key, source), count)
+                draws[name] = draws.get(name) or submodel.in_group(members).draw(stream(key, source), count)
         sizes = {
             name: leading_size(draws[name].instances, f"the instances of {name!r}")
             for name in members

@@ -3,7 +3,7 @@ import pytest
 
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.simulation.hypercube import stacked_hypercubes
+from suq_jax.simulation.designs.hypercube import stacked_hypercubes
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +21,7 @@ def make_result():
         if centre is not None:
             values = np.reshape(centre, (-1, 1)) + np.reshape(noise, (-1, 1)) * rng.normal(size=(len(means), 400))
             centre = Runs((), np.zeros((1, 1, 0), int), np.array([400]), {"y": values})
-        return Result(runs, centre=centre, has_states=len(means) > 1, settings={"stacks": stacks}), effects
+        parts = {"design": runs} if centre is None else {"design": runs, "centre": centre}
+        return Result(parts, has_states=len(means) > 1, settings={"stacks": stacks}), effects
 
     return make

@@ -41,16 +41,12 @@ def test_a_skewed_signal_gives_the_quantiles_of_its_distribution(make_result):
 
 
 def test_a_subsample_has_its_variance_rescaled(make_result):
-    def width(**details):
-        return (
-            make_result(np.random.default_rng(3), lambda a: a, sources=1, noise=0, centre=0, **details)[0]
-            .interval()
-            .width
-        )
-
-    assert width(variance_scale=0.25) == pytest.approx(width() / 2, rel=0.01)
+    sizes = {"sources": 1, "instances": 20000, "stacks": 1, "replications": 2}
+    result, _ = make_result(np.random.default_rng(3), lambda a: a, noise=0, centre=0, variance_scale=0.25, **sizes)
+    assert result.interval().width == pytest.approx(scipy.stats.norm.ppf(0.95), rel=4 / np.sqrt(20000))
 
 
+@pytest.mark.filterwarnings("ignore:.*far from its value")  # By chance, in about one study of a hundred.
 @pytest.mark.parametrize(("instances", "stacks", "replications"), [(200, 1, 5), (5, 2, 400), (5, 25, 10)])
 def test_calibrated_covers_and_the_conventional_interval_does_not(make_result, instances, stacks, replications):
     rng, trials, covered = np.random.default_rng(4), 400, []

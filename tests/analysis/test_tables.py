@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import suq_jax as suq
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.simulation.hypercube import stacked_hypercubes
+from suq_jax.simulation.designs.hypercube import stacked_hypercubes
 
 VERSION_1 = Path(__file__).parent / "result_version_1.parquet"
 
@@ -39,7 +39,9 @@ def test_unequal_replications_and_missing_configurations(result):
 
 def test_rows_at_the_estimates_centre_the_interval(result):
     centre = pd.DataFrame({"a": "estimate", "b": "estimate", "y": [4.0, 6.0, 5.5]})
-    again = suq.analyze(pd.concat([result.to_frame(), centre]), kpi="y", submodels=["a", "b"])
+    with pytest.warns(suq.SuqWarning, match=r"far from its value at the point estimates.*a, b have no declared kind"):
+        again = suq.analyze(pd.concat([result.to_frame(), centre]), kpi="y", submodels=["a", "b"])
+    assert again.interval().estimate == pytest.approx(centre["y"].mean())
     interval = again.interval(method="conventional")
     assert interval.high == pytest.approx(centre["y"].mean() + 2.919986 * centre["y"].sem())
 
@@ -81,7 +83,8 @@ def test_load_restores_every_analysis(tmp_path_factory, kpis, submodels, states,
         return Runs(sources, design, counts, outputs)
 
     extras = {"diagnostics": {"a": {"r_hat": np.float32(1.5)}}, "settings": {"key": [0, seed]}}
-    saved = suq.Result(runs(submodels), centre=runs([]) if centred else None, has_states=bool(states), **extras)
+    parts = {"design": runs(submodels)} | ({"centre": runs([])} if centred else {})
+    saved = suq.Result(parts, has_states=bool(states), **extras)
     saved.save(path)
     loaded = suq.load(path)
     assert (str(loaded), loaded.settings, loaded.states) == (str(saved), saved.settings, states)

@@ -40,6 +40,7 @@ def test_a_study_goes_out_to_another_tool_and_comes_back(suq, data, tmp_path):
         tmp_path / "runs.xlsx"
     )
     command = ["analyze", tmp_path / "runs.xlsx", "--kpi", "cost, total", "--submodels", "service, history,policy"]
+    command += ["--bootstrap", "service,history", "--posterior", "policy"]
     found = json.loads(suq(*command, "--json").stdout)["kpis"]["cost, total"]
 
     error = frame["time"].std() / np.sqrt(200) * np.sqrt(1.25)
@@ -49,7 +50,7 @@ def test_a_study_goes_out_to_another_tool_and_comes_back(suq, data, tmp_path):
     )
     variances = {row["source"]: row["variance"] for row in found["attribution"]}
     assert list(variances)[:3] == ["service", "history", "policy"]
-    assert variances["service"] == pytest.approx(first.var(), rel=0.1)
+    assert variances["service"] == pytest.approx(first[runs["service"] != "estimate"].var(), rel=0.1)
 
 
 def test_clusters_are_resampled_together(suq, data, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from suq_jax.core.keys import as_key
 from suq_jax.core.pytree import take
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.setup import set_up
+from suq_jax.simulation.designs.setup import set_up
 
 
 @pytest.fixture

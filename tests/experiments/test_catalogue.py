@@ -1,25 +1,12 @@
 """An experiment's `main(quick)` returns its figures, and a test in this folder checks something true of them."""
 
 import ast
-import importlib
 from pathlib import Path
-
-import pytest
 
 import experiments
 from experiments.common.catalogue import catalogue
 
 EXPERIMENTS = catalogue(Path(experiments.__file__).parent)
-EXEMPT = [
-    "attribution_accuracy",
-    "bias_coverage",
-    "comparison_coverage",
-    "interval_coverage",
-    "posterior_coverage",
-    "supply_chain_coverage",
-    "twin_coverage",
-]
-"""These return no figures, so they are only run."""
 
 
 def is_checked(name, source):
@@ -35,15 +22,10 @@ def is_checked(name, source):
 def test_every_experiment_has_a_check():
     sources = [path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("test_*.py")]
     unchecked = {name for name in EXPERIMENTS if not any(is_checked(name, source) for source in sources)}
-    assert unchecked == set(EXEMPT), "write test_NAME, which calls NAME.main(quick=True) and checks its figures"
+    assert unchecked == set(), "write test_NAME, which calls NAME.main(quick=True) and checks its figures"
 
 
 def test_only_running_an_experiment_is_no_check():
     assert is_checked("queue", "def test_queue():\n assert queue.main(quick=True)['wait'] > 0")
     assert not is_checked("queue", "def test_queue():\n queue.main(quick=True)")
     assert not is_checked("queue", "def test_queue():\n assert other.main(quick=True)")
-
-
-@pytest.mark.parametrize("name", EXEMPT)
-def test_an_exempt_experiment_runs(name):
-    importlib.import_module(f"experiments.{name}").main(quick=True)

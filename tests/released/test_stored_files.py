@@ -39,16 +39,15 @@ def test_a_result_with_states_and_a_split_group_opens_whole(release, tmp_path):
 
 @pytest.mark.parametrize("name", studies.CHECKPOINTED)
 def test_a_half_finished_checkpoint_resumes_to_the_uninterrupted_result(release, name, tmp_path):
-    if name == "host":
-        pytest.xfail("refits are compared bit for bit, and the tests compile differently")
     folder = shutil.copytree(release / name, tmp_path / name)
     stored = {path: path.read_bytes() for path in folder.glob("chunk-*")}
     expected = suq.load(release / f"{name}.parquet")
     for _ in ("half finished", "finished"):
         resumed = studies.CHECKPOINTED[name](checkpoint=folder)
         pd.testing.assert_frame_equal(resumed.to_frame(), expected.to_frame(), **ROUNDING)
-        for kpi in expected.kpis:
-            np.testing.assert_allclose(resumed.interval(kpi=kpi).high, expected.interval(kpi=kpi).high, rtol=1e-3)
+        for kpi in expected.kpis:  # The run at the point estimates, which the frame leaves out.
+            found, stored_end = (each.interval(method="conventional", kpi=kpi).high for each in (resumed, expected))
+            np.testing.assert_allclose(found, stored_end, **ROUNDING)
     assert all(path.read_bytes() == content for path, content in stored.items())
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import suq_jax as suq
 from suq_jax.analysis.runs import Runs, Source
-from suq_jax.simulation.hypercube import stacked_hypercubes
+from suq_jax.simulation.designs.hypercube import stacked_hypercubes
 
 matplotlib.use("agg")
 
@@ -33,7 +33,7 @@ def build_study(
     runs = build_runs({group: 2.0}, *shape, members=tuple(sizes)) if group else build_runs(sizes, *shape)
     parts = {"split": build_runs(sizes, *shape)} if split else {}
     settings = {"key": [0, 7], "instances": instances, "stacks": stacks, "replications": 6}
-    return suq.Result(runs, has_states=bool(states), settings=settings, **parts, **details)
+    return suq.Result({"design": runs, **parts}, has_states=bool(states), settings=settings, **details)
 
 
 def build_history(kpis=("wait", "lost", "busy"), epochs=80, start=0):

@@ -23,9 +23,11 @@ def walk(key, models, state):
 
 def small_work(**options):
     design = np.array([[[0, 1], [2, 0], [1, 1]]])
-    pool = {"z": np.array([1.0, 2.0, 3.0]), "a": {"drift": np.array([10.0, 20.0])}}
+    stacked = {"z": np.array([1.0, 2.0, 3.0]), "a": {"drift": np.array([10.0, 20.0])}}
     cases = {"state": np.array([100.0, 200.0])}
-    return Work(walk, key=KEY, replications=7, known={"days": 2}, pool=pool, design=design, cases=cases, **options)
+    return Work(
+        walk, key=KEY, replications=7, known={"days": 2}, stacked=stacked, design=design, cases=cases, **options
+    )
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 3, 16])
@@ -38,13 +40,13 @@ def test_equals_a_plain_loop_whatever_the_batch_size(batch_size):
             key = jax.random.fold_in(key, position)
         z, a = work.design[0, configuration]
         end = np.asarray(jax.random.normal(key, (4,))).sum()
-        expected = work.cases["state"][case] + work.pool["z"][z] * end + 2 * work.pool["a"]["drift"][a]
+        expected = work.cases["state"][case] + work.stacked["z"][z] * end + 2 * work.stacked["a"]["drift"][a]
         assert outputs["end"][case, configuration, replication] == pytest.approx(expected, rel=1e-6)
         assert outputs["up"][case, configuration, replication] == (end > 0)
 
 
 def test_common_numbers_give_every_case_the_same_streams():
-    end = run(small_work(common_numbers=True))["end"]
+    end = run(small_work(cases_share_streams=True))["end"]
     np.testing.assert_allclose(end[1] - end[0], 100, atol=1e-4)
 
 

@@ -79,8 +79,17 @@ def test_instances_bring_their_own_counts():
     frame = suq.quantify(total, given, key=0, replications=2).to_frame().query("replication == 0")
     assert set(frame["y"].value_counts()) == {8}
     assert set(frame["x"].value_counts()) == {533, 534}
-    with pytest.warns(suq.SuqWarning, match="'y' has 200 instances"):
-        suq.quantify(total, given, key=0, **SMALL)
+
+
+def test_of_many_given_instances_the_same_ones_stand_in_every_stack():
+    values = np.random.default_rng(1).normal(size=(2, 4000))
+    given = {"x": suq.Instances(2 * values[0]), "y": suq.Instances(values[1])}
+    result = suq.quantify(total, given, key=0, instances=64, stacks=32, replications=2)
+    uses = result.to_frame().query("replication == 0")["x"].value_counts()
+    assert (len(uses), set(uses)) == (64, {32})
+    assert result.attribution()["variance"]["x"] == pytest.approx(4 * values[0, uses.index].var(ddof=1), rel=0.01)
+    with pytest.warns(suq.SuqWarning, match="'x' has 8,000 instances, of which a random 1,024"):
+        suq.quantify(total, {"x": suq.Instances(values.ravel()), "y": suq.Fixed(0.0)}, key=0, replications=2)
 
 
 def test_states_share_one_design_unless_asked():

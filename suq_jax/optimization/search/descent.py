@@ -129,7 +129,7 @@ def descend(
     start = region.project(region.start)
     optimizer_state = (optimizer or default_optimizer(region, MEMORY)).init(start)
     state = Descent(start, optimizer_state, jnp.zeros(len(goals.limits)), -jnp.ones(len(goals.labels), float))
-    inputs = region, goals.limits, configurations.setup.known, configurations.stacked()
+    inputs = region, goals.limits, configurations.setup.models.known, configurations.stacked()
     values = functools.partial(nested_values, simulator, goals, (len(configurations), replications))
     program, message = compile_program(functools.partial(run_round, values, optimizer), keys(0), state, *inputs)
 

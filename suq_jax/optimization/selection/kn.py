@@ -117,7 +117,7 @@ def _on_host(
     def outputs(key: jax.Array, chosen: backend.Array, replications: int) -> np.ndarray:
         cases = {"decision": take(candidates, chosen)}
         work = Work(
-            simulator, key=key, replications=replications, known=models, cases=cases, common_numbers=common_numbers
+            simulator, key=key, replications=replications, known=models, cases=cases, cases_share_streams=common_numbers
         )
         return pick(run(work, executor=executor), kpi)[:, 0]
 

@@ -57,6 +57,7 @@ class CallTwin:
             "stacks": len(self.submodels) + 7,
             "replications": 2,
             "split_groups": True,
+            "common_numbers": False,  # An epoch's runs are its forecast distribution, so each must be a new draw.
             **options,
         }
         result = quantify(self.simulator, self.submodels, key=key, states=self.states, **settings)

@@ -124,6 +124,6 @@ def _another_stream(work: Work, position: int) -> int | None:
     streams = np.asarray(work.stream_at(np.arange(work.shape[1])))
     if (others := np.flatnonzero(streams != streams[configuration])).size:
         return case * work.shape[1] + int(others[0])
-    if work.shape[0] > 1 and not work.common_numbers:
+    if work.shape[0] > 1 and not work.cases_share_streams:
         return (case + 1) % work.shape[0] * work.shape[1] + configuration
     return None

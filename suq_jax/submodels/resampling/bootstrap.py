@@ -12,12 +12,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.core.types import Data, Instance
+from suq_jax.core.pytree import as_arrays
+from suq_jax.core.types import Data, Influence, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows
 from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
 from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
 from suq_jax.submodels.predictors.functions import FunctionLearner
+from suq_jax.submodels.resampling.influence import influence, row_statistics
 from suq_jax.submodels.resampling.resampler import Resampler, generators
 from suq_jax.submodels.resampling.schemes import ArrangingLearner, Clusters, Parametric, Rows, Scheme
 
@@ -72,6 +74,7 @@ class Bootstrap(Submodel):
             variance_scale=resampler.scheme.variance_scale(resampler.rows),
             diagnostics=_out_of_bag(scores, resampler.data),
             kind="bootstrap",
+            influence=self._influence(as_key(key), count),
         )
 
     def estimate(self, key: KeyLike = 0) -> Instance:
@@ -142,6 +145,11 @@ class Bootstrap(Submodel):
         assert callable(self.learner)
         learner = FunctionLearner(self.learner, self.data)
         return learner, self.data if learner.host else as_rows(self.data)
+
+    def _influence(self, key: PRNGKeyArray, count: int) -> Influence | None:
+        if type(self._own_scheme[0]) is not Rows or (statistics := row_statistics(as_arrays(self.data))) is None:
+            return None
+        return influence(statistics, resampling_weights(self, key, count))
 
     def _resampler(self, *, settle: bool) -> tuple[Resampler, int]:
         """Check the data, and count the observations. This waits for `draw`, whose errors name the submodel."""

@@ -63,7 +63,8 @@ def test_an_aligned_twin_shows_no_bias_and_treats_empty_epochs_alike():
     center = dataclasses.replace(TrueCenter(), calls_an_hour=((2, 90, 110, 80),), mean_handle=(170.0,))
     rng = np.random.default_rng(2)
     fitted = twin(center.log(rng, 60), center.log(rng, 20, first="2025-01-01"), staffing=center.agents)
-    forecasts = fitted.forecast(key=0, instances=16, stacks=1, replications=2, split_groups=False)
+    with pytest.warns(suq.SuqWarning, match="too few events"):  # In the first hour, hardly anyone calls.
+        forecasts = fitted.forecast(key=0, instances=16, stacks=1, replications=2, split_groups=False)
     for kpi in forecasts.kpis:
         bias = forecasts.result.bias(forecasts.observed, 0.999, kpi=kpi)
         assert bias.low < 0 < bias.high

@@ -1,28 +1,37 @@
 """A digest of Python values and functions that is the same in every process, to recognise a study by."""
 
+import contextlib
+import dataclasses
 import dis
 import importlib.util
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from suq_jax.core.programs import array_bytes, digest
 
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(value: Any) -> str:
-    """The user's own functions and classes count by their code and the values they read; installed ones by name."""
+def fingerprint(value: object) -> str:
+    """The user's own functions and classes count by their code and the values they read; installed ones by name.
+
+    Ours count by their name and the settings that are not at their defaults, so they may move and gain settings.
+    """
     return digest(_tokens(value, {}))
 
 
-def _tokens(value: Any, visited: dict[int, tuple[int, Any]]) -> Iterator[Any]:
+def module_name(thing: type | types.FunctionType) -> str:
+    return "suq_jax" if str(thing.__module__).startswith("suq_jax.") else thing.__module__
+
+
+def _tokens(value: object, visited: dict[int, tuple[int, object]]) -> Iterator[object]:
     """`visited` keeps its objects alive, so that an id is never reused."""
     if value is None or isinstance(value, str | bytes | int | float | complex):
         yield repr(value)
@@ -39,7 +48,7 @@ def _tokens(value: Any, visited: dict[int, tuple[int, Any]]) -> Iterator[Any]:
         yield "end"
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> Sequence[object]:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):
@@ -51,15 +60,24 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.ModuleType):
         return [value.__name__]
     if isinstance(value, types.FunctionType):
-        bound = [value.__defaults__, value.__kwdefaults__, [cell.cell_contents for cell in value.__closure__ or ()]]
+        bound = [value.__defaults__, value.__kwdefaults__, _closure(value)]
         if _is_users(value.__module__):
             return [value.__code__, bound, _globals_read(value), _imported_sources(value)]
-        return [value.__module__, value.__qualname__, bound]
+        return [module_name(value), value.__qualname__, bound]
     if isinstance(value, type):
         if not _is_users(value.__module__):
-            return [value.__module__, value.__qualname__]
+            return [module_name(value), value.__qualname__]
         own = {name: item for name, item in vars(value).items() if callable(item) or not name.startswith("__")}
         return [own, value.__bases__]
+    if dataclasses.is_dataclass(value) and module_name(type(value)) == "suq_jax":
+        settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init)
+        return [(field.name, setting) for field, setting in settings if not _is_default(setting, field.default)]
+    if isinstance(value, pd.DataFrame):
+        return [(name, column) for name, column in value.items()]
+    if isinstance(value, pd.Series | pd.Index):
+        return [value.to_numpy()]
+    if isinstance(value, np.ndarray):
+        return [value.tolist()]
     if isinstance(value, property):
         return [value.fget]
     if hasattr(value, "__wrapped__"):
@@ -68,9 +86,22 @@ def _parts(value: Any) -> list[Any]:
         return []  # SciPy's distributions carry the global generator, whose state differs in every process.
     try:
         recipe = value.__reduce_ex__(4)
-    except TypeError:  # A lock or an open file: it has no content to compare.
+    except Exception:  # A lock or an open file: it has no content to compare.
         return []
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _is_default(setting: object, default: object) -> bool:
+    is_plain = default is None or isinstance(default, str | int | float | tuple)
+    return is_plain and type(setting) is type(default) and repr(setting) == repr(default)
+
+
+def _closure(function: types.FunctionType) -> list[object]:
+    contents = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
+            contents.append(cell.cell_contents)
+    return contents
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -80,16 +111,17 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _globals_read(function: types.FunctionType) -> dict[str, Any]:
+def _globals_read(function: types.FunctionType) -> dict[str, object]:
     """The globals that it names, and what it may reach through those that are the user's modules."""
     used = sorted({step.argval for step in _instructions(function.__code__) if step.opcode in dis.hasname})
-    read: dict[str, Any] = {}
+    read: dict[str, object] = {}
     namespaces = [function.__globals__]
     for namespace in namespaces:
         for name in (name for name in used if name in namespace):
             item = read[f"{len(read)} {name}"] = namespace[name]
-            if isinstance(item, types.ModuleType) and _is_users(item.__name__):
-                namespaces += [vars(item)] * all(vars(item) is not seen for seen in namespaces)
+            is_users_module = isinstance(item, types.ModuleType) and _is_users(item.__name__)
+            if is_users_module and all(vars(item) is not seen for seen in namespaces):
+                namespaces.append(vars(item))
     return read
 
 

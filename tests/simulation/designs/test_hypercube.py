@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from suq_jax.simulation.hypercube import stacked_hypercubes
+from suq_jax.simulation.designs.hypercube import stacked_hypercubes
 
 
 @settings(derandomize=True, max_examples=400, deadline=None, database=None)

@@ -11,7 +11,7 @@ import pytest
 
 import suq_jax as suq
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.fingerprints import fingerprint
+from suq_jax.simulation.checkpoints.fingerprints import fingerprint
 
 
 def simulator(key, models):
@@ -126,10 +126,12 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, evaluated, damage):
     with pytest.warns(suq.SuqWarning, match="damaged"):
         assert study(checkpoint=tmp_path / "ours").equals(expected)
     assert evaluated == [0]
+    assert (tmp_path / "ours" / f"damaged-1-{chunk.name}").exists()
+    assert study(checkpoint=tmp_path / "ours").equals(expected)
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text('{"format_version": 2, "study": {}}')
+    (tmp_path / "study.json").write_text('{"format_version": 3, "study": {}}')
     with pytest.raises(suq.SuqError, match="newer"):
         study(checkpoint=tmp_path)
 

@@ -5,8 +5,8 @@ Ghasemloo, Eckman and Li, section 5.1. A source's score is its mean reduction in
 
 import numpy as np
 
-from suq_jax.analysis.components import indicator_matrix
 from suq_jax.analysis.runs import Cells, centred, summarise
+from suq_jax.analysis.variance.minque import indicator_matrix
 
 GRID = 2.0**-20
 
@@ -15,11 +15,12 @@ def tree_scores(cells: Cells, rng: np.random.Generator) -> np.ndarray:
     """Each source's score. A tree on the means, weighted by replications, is the tree on the outputs."""
     from sklearn.tree import DecisionTreeRegressor
 
-    y, sources = centred(cells.means), cells.design.shape[1]
+    y = centred(cells.means)
+    sources = cells.design.shape[1]
     if not y.any() or not sources:
         return np.zeros(sources)
     sizes = cells.design.max(axis=0) + 1
-    one_hot = indicator_matrix(cells.design, sizes)
+    one_hot = indicator_matrix(list(cells.design.T))
     # Small nodes offer several identical splits. On a binary grid the sums are exact, so the seed breaks
     # those ties rather than rounding errors that would change with the output's offset and units.
     scale = y.std()
@@ -27,8 +28,10 @@ def tree_scores(cells: Cells, rng: np.random.Generator) -> np.ndarray:
     tree = model.fit(one_hot, np.round(y / scale / GRID) * GRID, sample_weight=cells.counts).tree_
 
     splits = np.flatnonzero(tree.children_left >= 0)
-    left, right = tree.children_left[splits], tree.children_right[splits]
-    weight, mean = tree.weighted_n_node_samples, tree.value[:, 0, 0]
+    left = tree.children_left[splits]
+    right = tree.children_right[splits]
+    weight = tree.weighted_n_node_samples
+    mean = tree.value[:, 0, 0]
     reductions = weight[left] * weight[right] / weight[splits] * (scale * (mean[left] - mean[right])) ** 2
     owners = np.repeat(np.arange(sources), sizes)[tree.feature[splits]]
     return np.bincount(owners, reductions, sources) / np.maximum(np.bincount(owners, minlength=sources), 1)
@@ -53,7 +56,9 @@ def variance_split(cells: Cells) -> tuple[float, float, float]:
     (TSS - RSS) / (n (L - 1)) - noise. The papers print N - L + 1, which is biased.
     """
     leaf = np.unique(cells.design, axis=0, return_inverse=True)[1].ravel()
-    leaves, outputs, replications = leaf.max() + 1, cells.counts.sum(), cells.counts.mean()
+    leaves = leaf.max() + 1
+    outputs = cells.counts.sum()
+    replications = cells.counts.mean()
     y = centred(cells.means)
     y = y - np.average(y, weights=cells.counts)
     fitted = (np.bincount(leaf, cells.counts * y) / np.bincount(leaf, cells.counts))[leaf]

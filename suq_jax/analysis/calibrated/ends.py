@@ -1,0 +1,86 @@
+"""The calibrated interval: quantiles of the configurations' true means, placed according to the sources' kind.
+
+1. `variance.components` takes the simulation noise out of the configurations' means, and `shape` gives their quantiles.
+2. Under posteriors those quantiles are the interval. Under a bootstrap they are moved, so that their median falls on
+   the run at the point estimates, and as far again if that distance shows a plug-in bias.
+3. They are taken further out, at Student's quantile in place of the normal one, for the degrees of freedom of the
+   instances, the data and the noise (Satterthwaite's). Under a bootstrap of skewed data, both lean as in BCa.
+4. Errors that are independent of the submodels, such as the centre run's noise, are added to each side in quadrature.
+"""
+
+import numpy as np
+import scipy.special
+
+from suq_jax.analysis.calibrated.rare import rare_ends
+from suq_jax.analysis.calibrated.spread import Spread
+
+POSSIBLE = 1.0
+"""In standard errors: a bias of this size is not corrected, but the interval reaches out towards it."""
+BIAS_AT_KINK = 1.5
+"""How much larger the bias at the truth may be than that at the estimate, which is what the refits show."""
+NEAR_ATOM = 0.15
+"""In standard deviations. An end that falls this little short of an atom is meant to include it."""
+HIDDEN_SIGNAL = 0.5
+"""The variance is never taken for less than this many standard errors of a signal that noise hides."""
+FEWEST_NOISE_FREEDOM = 6.0
+"""Student's allowance suits a variance known to a factor. One that may well be zero needs no more than this."""
+
+
+def calibrated_ends(
+    spread: Spread, level: float, *, other_variance: float = 0.0, other_freedom: float = np.inf
+) -> tuple[float, float]:
+    """`other_variance` is a further independent error, such as an observation's noise, which no range limits."""
+    tail = (1 - level) / 2
+    parts = spread.parts
+    # The mean over finitely many instances of a source that is not held is itself off centre.
+    varies_at_centre = ~np.append(spread.is_held, spread.is_held.any())
+    scale = parts.sum() + parts @ (varies_at_centre / spread.instances)
+    signal = scale * spread.signal
+    apart = max(spread.centre_variance, HIDDEN_SIGNAL * spread.hidden - signal)
+    total = signal + apart + other_variance
+    estimate = spread.estimate
+
+    if total > 0:
+        concentrations = [_signal_concentration(spread), 1 / spread.centre_freedom, 1 / other_freedom]
+        concentration = (np.array([signal, spread.centre_variance, other_variance]) / total) ** 2 @ concentrations
+    freedom = 1 / concentration if total > 0 and concentration > 0 else np.inf
+    score = float(-scipy.special.stdtrit(freedom, tail))
+    if spread.rare is not None:
+        ends = np.array(rare_ends(spread.rare, scale * (spread.signal + spread.signal_error), tail, score))
+        sides = np.hypot(ends - estimate, score * np.sqrt(other_variance))
+        middle = estimate
+    elif total > 0:
+        deviation = np.sqrt(spread.signal * (1 - spread.shares @ (1 / spread.instances)))
+        # Effects vary less about their own mean than about the true one, which a deeper quantile makes up for.
+        depth = score * np.sqrt(signal) / deviation if deviation else 0.0
+        # BCa's levels, to first order. Its median bias is expected to equal the acceleration.
+        lean = np.clip(spread.acceleration * (1 + depth**2), -depth / 2, depth / 2)
+        quantiles = spread.shape.at(spread.centre_score + lean + np.array([-depth, depth])) - spread.centre_quantile
+        sides = np.hypot(deviation * quantiles, score * np.sqrt(apart + other_variance))
+        middle = spread.centre - spread.bias + spread.median_offset * signal / total
+    else:
+        return estimate, estimate
+    further = BIAS_AT_KINK * spread.believed_bias(POSSIBLE) - spread.bias
+    low = min(estimate, middle - sides[0] - max(0.0, further))
+    high = max(estimate, middle + sides[1] - min(0.0, further))
+    near = spread.atoms[np.abs(spread.atoms - np.clip(spread.atoms, low, high)) <= NEAR_ATOM * np.sqrt(signal)]
+    low = near.min(initial=low)
+    high = near.max(initial=high)
+    if other_variance:
+        return float(low), float(high)
+    return float(max(low, spread.limits[0])), float(min(high, spread.limits[1]))
+
+
+def _signal_concentration(spread: Spread) -> float:
+    """One over the degrees of freedom of the submodels' variance."""
+    shares = spread.parts / spread.parts.sum()
+    from_data = shares[:-1] ** 2 @ (1 / spread.data_freedom)
+    from_noise = (spread.signal_error / spread.signal) ** 2 / 2 if spread.signal else 0.0
+    return float(from_data + instance_concentration(spread) + min(from_noise, 1 / FEWEST_NOISE_FREEDOM))
+
+
+def instance_concentration(spread: Spread) -> float:
+    """The part of that which is due to the finite number of instances."""
+    shares = spread.parts / spread.parts.sum()
+    each = 1 / np.maximum(spread.instances - 1, 1)
+    return float(each[-1] + shares[:-1] ** 2 @ (each[:-1] - each[-1]))

@@ -1,0 +1,202 @@
+"""Another simulation tool's table of runs as a Result."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.special
+from jaxtyping import Int
+
+from suq_jax.analysis.frames import ESTIMATE
+from suq_jax.analysis.result import Result
+from suq_jax.analysis.runs import Runs, Source, row_numbers
+from suq_jax.core.errors import RESERVED_NAMES, SuqError, check_choice, check_flag, check_kind, warn
+from suq_jax.core.types import FilePath, Kind
+from suq_jax.io.options import ReadOptions
+from suq_jax.io.tables import Table, read_table
+from suq_jax.results.base import keeps_warnings
+
+SEED_COLUMNS = ("seed", "stream")
+REPLICATION_COLUMNS = ("replication", "rep", "iteration")
+SHARING_P_VALUE = 1e-4
+ROUNDING = 1e-20
+"""A sum of squares this far below that of the outputs is rounding error."""
+
+
+@keeps_warnings
+def analyze(
+    table: pd.DataFrame | FilePath | Table,
+    *,
+    kpi: str | Sequence[str],
+    submodels: Sequence[str],
+    kinds: Kind | Mapping[str, Kind | None] | None = None,
+    common_numbers: bool | None = None,
+    options: ReadOptions | None = None,
+) -> Result:
+    """A Result from any simulation tool's output.
+
+    Args:
+        table: A DataFrame or the path of a file, with a row for each replication, in any order.
+        kpi: The column of outputs, or several.
+        submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
+            estimates. Rows labelled so in some, always the same ones, hold just those submodels there.
+        kinds: How the instances were drawn, "bootstrap" or "posterior": for all the submodels, or by name. Undeclared
+            ones are centred on their point estimates, and not corrected for plug-in bias.
+        common_numbers: Whether configurations shared their random streams. By default, runs with the same value in
+            a column `seed` or `stream` did. True also takes the same `replication`, or else the same place among a
+            configuration's rows, for the same stream.
+        options: How to read a file whose spelling is ambiguous.
+
+    Returns:
+        The same Result as `quantify` gives.
+    """
+    kpis, names = ([value] if isinstance(value, str) else list(value) for value in (kpi, submodels))
+    check_flag("common_numbers", common_numbers)
+    declared = _declared(kinds, names)
+    table, used = _read(table, kpis, names, options)
+    outputs = {name: table.numbers(name) for name in kpis}
+    factorized = [pd.factorize(table.labels(name), sort=True) for name in names]
+    codes = np.column_stack([code for code, _ in factorized])
+    labels = [label for _, label in factorized]
+
+    at_estimate = np.column_stack([(label == ESTIMATE)[code] for code, label in factorized])
+    rows = _rows_by_part(at_estimate)
+    sources, columns = _sources(names, codes[rows["design"]], labels, declared)
+    streams = _streams(table, used, row_numbers(codes), outputs, common_numbers)
+    parts = {}
+    for part, chosen in rows.items():
+        design = {
+            source: pd.Index(source.labels).get_indexer(labels[column].astype(str))[codes[chosen, column]]
+            for source, column in zip(sources, columns, strict=True)
+        }
+        is_held = at_estimate[chosen].all(axis=0)
+        varying = {
+            source: design[source] for source, column in zip(sources, columns, strict=True) if not is_held[column]
+        }
+        if any(column.min() < 0 for column in varying.values()):
+            raise SuqError(f"The rows that are partly labelled {ESTIMATE!r} have instances that no other row has.")
+        own = {name: values[chosen] for name, values in outputs.items()}
+        parts[part] = _ordered(varying, own, None if streams is None else streams[chosen])
+    return Result(parts)._checked()
+
+
+def _declared(kinds: Kind | Mapping[str, Kind | None] | None, names: list[str]) -> dict[str, Kind | None]:
+    by_name: dict[str, Kind | None] = {}
+    by_name |= kinds if isinstance(kinds, Mapping) else dict.fromkeys(names, kinds)
+    for name, kind in by_name.items():
+        check_choice("kinds", name, names)
+        check_kind(kind)
+    return by_name
+
+
+def _read(
+    source: pd.DataFrame | FilePath | Table, kpis: list[str], names: list[str], options: ReadOptions | None
+) -> tuple[Table, list[object]]:
+    """The table, and the columns that are KPIs or submodels."""
+    if not kpis or not names:
+        raise SuqError("Name at least one column in `kpi` and one in `submodels`.")
+    table = read_table(source, options, expect=[*kpis, *names]).without_repeated_runs(names)
+    columns: list[object] = [table.find(name) for name in [*kpis, *names]]
+    for name, column in zip([*kpis, *names], columns, strict=True):
+        if columns.count(column) > 1:
+            raise SuqError(f"Column {name!r} is named twice among the KPIs and submodels.")
+    for name in set(names) & set(RESERVED_NAMES):
+        raise SuqError(f"{name!r} names a row of the attribution. Rename that column.")
+    if "state" in table and table.find("state") not in columns and len(set(table.labels("state"))) > 1:
+        warn("The table has several values in `state`, whose differences count as noise. Analyze one at a time.")
+    return table, columns
+
+
+def _rows_by_part(at_estimate: np.ndarray) -> dict[str, np.ndarray]:
+    centre = at_estimate.all(axis=1)
+    if centre.all():
+        raise SuqError(f"Every row is labelled {ESTIMATE!r}, so no submodel varies.")
+    partial = at_estimate.any(axis=1) & ~centre
+    if not partial.any() or (partial | centre).all() or np.ptp(at_estimate[partial].astype(int), axis=0).any():
+        partial = np.zeros_like(centre)  # The label is then one instance among the others.
+    masks = {"design": ~centre & ~partial, "centre": centre, "partial": partial}
+    return {part: np.flatnonzero(mask) for part, mask in masks.items() if mask.any()}
+
+
+def _sources(
+    names: list[str], codes: np.ndarray, labels: Sequence[np.ndarray], kinds: Mapping[str, Kind | None]
+) -> tuple[list[Source], list[int]]:
+    """Each with one of its columns. Submodels with the same label in every row count as one source."""
+    groups: dict[tuple[tuple[str, ...], bytes], list[str]] = {}
+    for name, code, label in zip(names, codes.T, labels, strict=True):
+        used, column = np.unique(code, return_inverse=True)
+        if len(used) < 2:
+            raise SuqError(f"Submodel {name!r} has only the instance {label[used[0]]!r}. Leave it out of `submodels`.")
+        groups.setdefault((tuple(map(str, label[used])), column.tobytes()), []).append(name)
+    sources = []
+    for (texts, _), members in groups.items():
+        declared = {kinds.get(member) for member in members} - {None}
+        kind = declared.pop() if len(declared) == 1 else None
+        sources.append(Source("+".join(members), tuple(members), texts, kind=kind))
+    return sources, [names.index(source.members[0]) for source in sources]
+
+
+def _streams(
+    table: Table,
+    used: list[object],
+    configurations: Int[np.ndarray, " rows"],
+    outputs: Mapping[str, np.ndarray],
+    common_numbers: bool | None,
+) -> Int[np.ndarray, " rows"] | None:
+    """A number for each row's random stream, if any two rows have the same."""
+    columns = [name for name in SEED_COLUMNS + REPLICATION_COLUMNS if name in table and table.find(name) not in used]
+    for column in columns:
+        seeds = _numbered(table.labels(column, blanks=True))
+        if row_numbers(np.column_stack([seeds, configurations])).max() == seeds.max():
+            continue  # No value stands in two configurations.
+        if common_numbers or (common_numbers is None and column in SEED_COLUMNS):
+            return seeds
+        if shared := [name for name, values in outputs.items() if _share_noise(values, seeds, configurations)]:
+            finding = (
+                f"Runs with the same {column!r} share their noise in {shared[0]!r}: the tool reused its random streams."
+            )
+            if common_numbers is None:
+                warn(f"{finding} They are analysed as common random numbers; `common_numbers=True` says so at once.")
+                return seeds
+            warn(f"{finding} Taken as independent, they make the intervals too narrow. Leave `common_numbers` out.")
+    if common_numbers and not columns:
+        return pd.Series(configurations).groupby(configurations).cumcount().to_numpy()
+    if common_numbers:
+        raise SuqError(f"`common_numbers` is True, but no two configurations have the same {columns[0]!r}.")
+    return None
+
+
+def _numbered(labels: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """A blank is equal to no other."""
+    numbers = pd.factorize(labels, sort=True)[0]
+    is_blank = (numbers < 0) | (np.asarray(labels, object) == "")
+    return np.unique(np.where(is_blank, -1 - np.arange(len(numbers)), numbers), return_inverse=True)[1]
+
+
+def _share_noise(outputs: np.ndarray, seeds: np.ndarray, configurations: np.ndarray) -> bool:
+    """An F test for an effect of the seed that is common to the configurations."""
+    between = seeds.max()
+    within = len(seeds) - configurations.max() - 1 - between
+    outputs = outputs - outputs[0]
+    residuals = outputs - (np.bincount(configurations, outputs) / np.bincount(configurations))[configurations]
+    total = residuals @ residuals
+    if min(between, within) < 1 or total <= ROUNDING * (outputs @ outputs):
+        return False
+    shared = (np.bincount(seeds, residuals) ** 2 / np.bincount(seeds)).sum()
+    return bool(scipy.special.betainc(within / 2, between / 2, max(0, 1 - shared / total)) < SHARING_P_VALUE)
+
+
+def _ordered(columns: Mapping[Source, np.ndarray], outputs: dict[str, np.ndarray], streams: np.ndarray | None) -> Runs:
+    """Sorted by configuration and then by value, so the table's row order changes nothing."""
+    rows = len(next(iter(outputs.values())))
+    design = np.array(list(columns.values()), np.int32).reshape(len(columns), rows).T
+    order = np.lexsort([*([] if streams is None else [streams]), *outputs.values(), *design.T[::-1]])
+    design = design[order]
+    starts = np.flatnonzero(np.append(True, (design[1:] != design[:-1]).any(axis=1)))
+    return Runs(
+        sources=tuple(columns),
+        design=design[starts][None],
+        counts=np.diff(starts, append=rows),
+        outputs={name: values[order][None] for name, values in outputs.items()},
+        streams=None if streams is None else streams[order],
+    )

@@ -1,0 +1,1 @@
+"""Ways to divide the variance between configurations among its sources."""

@@ -1,0 +1,1 @@
+"""Studies on disk, so that an interrupted one resumes."""

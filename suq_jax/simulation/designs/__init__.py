@@ -1,0 +1,1 @@
+"""Which instances and random streams each configuration of a study uses."""
