@@ -11,5 +11,8 @@ LIMITS = {
     **dict.fromkeys(["instances", "stacks", "atoms", "features", "bins", "stages", "max_experts"], 1_000_000),
     **dict.fromkeys(["trees", "hidden", "latent", "classes", "days", "epochs"], 100_000),
     **dict.fromkeys(["chains", "components"], 10_000),
+    **dict.fromkeys(["max_servers", "max_waiting", "max_delayed", "max_present", "max_serving"], 1_000_000),
+    "max_visits": 100_000_000,
+    "weeks": 100_000,
     "degree": 1_000,
 }

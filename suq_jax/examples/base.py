@@ -2,10 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from suq_jax.core.keys import KeyLike
 from suq_jax.core.types import Instance, SimulatorFunction
 from suq_jax.submodels import Submodel
+
+if TYPE_CHECKING:
+    from suq_jax.queueing import NetworkLog
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,3 +21,9 @@ class Example:
     """The true models, as `simulate` takes them."""
     fit: Callable[[KeyLike], dict[str, Submodel]]
     """`fit(key)` observes the true system and returns the submodels that `quantify` takes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkExample(Example):
+    observe: Callable[[KeyLike], "NetworkLog"]
+    """`observe(key)` is the stacked log of the true system that `fit(key)` learns from."""

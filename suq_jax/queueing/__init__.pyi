@@ -16,5 +16,16 @@ from .center.routing import expert_features as expert_features
 from .center.routing import first_feasible as first_feasible
 from .center.routing import longest_wait as longest_wait
 from .center.snapshot import Snapshot as Snapshot
+from .network.kpis import NetworkKpis as NetworkKpis
+from .network.kpis import StationKpis as StationKpis
+from .network.log import NetworkLog as NetworkLog
+from .network.model import Network as Network
+from .network.parts import Choice as Choice
+from .network.parts import CustomerClass as CustomerClass
+from .network.parts import Pool as Pool
+from .network.parts import Station as Station
+from .network.reading import read_visits as read_visits
+from .network.situation import NetworkSituation as NetworkSituation
+from .network.snapshot import NetworkSnapshot as NetworkSnapshot
 from .routers import learned as learned
 from .sampling import room_for as room_for

@@ -15,8 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
-from suq_jax.core.pytree import combine, partition
-from suq_jax.core.types import Stacked
+from suq_jax.core.pytree import partition
 from suq_jax.queueing.types import Sampler
 
 REJECTION_BATCH = 64
@@ -112,13 +111,6 @@ def group_alike(models: Sequence[PyTree], labels: Sequence[Hashable]) -> list[li
         numbers, rest = partition(model)
         alike[labels[index], rest.structure, *map(id, rest.leaves), *map(np.shape, numbers)].append(index)
     return list(alike.values())
-
-
-def stack_alike(models: Sequence[PyTree]) -> tuple[Stacked, Callable[[list[Array]], PyTree]]:
-    """The numbers of like models along a leading axis, and the function that makes a model from one row of them."""
-    numbers = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(partition(model)[0] for model in models))
-    rest = partition(models[0])[1]
-    return numbers, lambda row: combine(row, rest)
 
 
 def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:

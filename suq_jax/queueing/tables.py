@@ -62,3 +62,25 @@ def count(values: Shaped[Array, "rows ..."]) -> Int[Array, "..."]:
     """The sum of the rows. A short one is unrolled, because a reduction inside another is not vectorised."""
     values = values.astype(jnp.int32)
     return functools.reduce(jnp.add, values) if len(values) <= _MOST_UNROLLED else values.sum(0, dtype=jnp.int32)
+
+
+def once(values: Shaped[Array, " lanes"]) -> Shaped[Array, " lanes"]:
+    """Integers or booleans unchanged, but as the result of a reduction, which XLA does not repeat in each user."""
+    lowest = False if values.dtype == bool else np.iinfo(values.dtype).min
+    return jnp.where(np.array([[True], [False]]), values, lowest).max(0)
+
+
+def look_up(table: Shaped[Numbers, "entries ..."], index: Int[Array, "..."]) -> Array:
+    """`table[index]`, for a table that every lane shares. A short one is unrolled, because selections vectorise."""
+    entries = list(table) if len(table) <= _MOST_UNROLLED or isinstance(table, np.ndarray) else []
+    changes = [row for row in range(1, len(entries)) if not _same(entries[row], entries[row - 1])]
+    if table.ndim > 1 or not entries or len(changes) >= _MOST_UNROLLED:
+        return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    value = jnp.broadcast_to(entries[0], index.shape)
+    for row in changes:
+        value = jnp.where(index >= row, entries[row], value)
+    return value
+
+
+def _same(one: Numbers, other: Numbers) -> bool:
+    return isinstance(one, np.generic) and one == other

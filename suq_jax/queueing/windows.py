@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from suq_jax.core.errors import SuqError
+from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.failures import require
 from suq_jax.queueing.types import Numbers, Times
 from suq_jax.submodels.numerics import backend
@@ -38,13 +38,11 @@ def clock_is_fine(log: Span, typical_service: Array) -> Bool[Array, ""]:
     return (tick < COARSEST_TICK * typical_service) | (typical_service == 0)
 
 
-def require_all(requirements: Iterable[tuple[Array, str]], log: AnyLog) -> AnyLog:
-    """`log`, if each condition holds. Otherwise the first that fails gives its message."""
-    start = log.start
+def require_all(requirements: Iterable[tuple[Array, str]], start: Array) -> Array:
+    """`start`, if each condition holds. The first that fails raises its message or, where it cannot, gives NaN."""
     for condition, message in requirements:
         start = require(condition, message, start)
-    # Where `require` cannot raise, it has turned `start` to NaN. Every time in the log follows it.
-    return jax.tree.map(lambda x: jnp.where(jnp.isnan(start), jnp.nan, x) if x.dtype == start.dtype else x, log)
+    return start
 
 
 def on_host(log: AnyLog) -> AnyLog:
@@ -63,6 +61,15 @@ def check_window(log: Span, start: Times | None, end: Times | None, xp: ModuleTy
         message = "Times must be in order, and between the log's `start` and `end`. Run for longer."
         window = require(inside, message, (window[0] * 1.0, window[1] * 1.0))
     return xp.asarray(window[0])[..., None], xp.asarray(window[1])[..., None]
+
+
+def padded_size(name: str, given: int | None, needed: int) -> int:
+    """The rows that snapshots are padded to."""
+    if given is None:
+        return max(int(needed), 1)
+    if check_count(name, given) < needed:
+        raise SuqError(f"A snapshot needs {needed} rows where `{name}` is {given}. Raise `{name}`.")
+    return given
 
 
 def quantile(

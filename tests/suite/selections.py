@@ -6,6 +6,8 @@ PRODUCTION = [
     "tests/core/test_programs.py",
     "tests/queueing/center/test_events.py::test_a_hot_start_meets_the_same_fate",
     "tests/queueing/center/test_events.py::test_nested_batches_with_their_own_routers_match_the_calendar",
+    "tests/queueing/network/test_log.py::test_the_situations_worked_out_from_a_log_are_those_that_the_rules_saw",
+    "tests/queueing/network/test_formulas.py::test_a_finite_room_is_an_m_m_c_k_queue_whose_size_is_a_decision",
     "tests/submodels/predictors/test_regressions.py::test_logistic_refits_agree_with_scikit_learn",
     "tests/submodels/bayesian/test_families.py::test_a_censored_gamma_agrees_with_quadrature",
     "tests/submodels/bayesian/test_numpyro_models.py::test_every_method_finds_the_conjugate_posterior",

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from suq_jax.core.pytree import take
+from suq_jax.core.pytree import combine, partition, take
 from suq_jax.queueing.center.contacts import ContactGroup, draw_durations, draw_durations_left
 from suq_jax.queueing.center.events import BLOCK, Inputs, Outcome
 from suq_jax.queueing.center.log import Contacts
 from suq_jax.queueing.center.snapshot import Snapshot
-from suq_jax.queueing.sampling import draw_arrivals, group_alike, limit_arrivals, stack_alike
+from suq_jax.queueing.sampling import draw_arrivals, group_alike, limit_arrivals
 from suq_jax.queueing.staffing import Roster
 from suq_jax.queueing.types import Numbers
 
@@ -74,8 +74,9 @@ def _for_each(
         room = rooms[members[0]]
         if len(members) == 1:
             return [draw(groups[members[0]], members[0], room)]
-        numbers, rebuild = stack_alike([vars(groups[index]) for index in members])
-        draw_all = jax.vmap(lambda row, index: draw(ContactGroup(**rebuild(row)), index, room))
+        parts = [partition(vars(groups[index])) for index in members]
+        numbers = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(own for own, _ in parts))
+        draw_all = jax.vmap(lambda row, index: draw(ContactGroup(**combine(row, parts[0][1])), index, room))
         stacked = draw_all(numbers, np.array(members))
         return [take(stacked, row) for row in range(len(members))]
 

@@ -130,7 +130,9 @@ class Center:
         log = Log(
             split_groups(drawn, outcome, state, end), start, end, previous, roster, tuple(map(tuple, skills.tolist()))
         )
-        return require_all(self._requirements(log, drawn, outcome, state), log)
+        start = require_all(self._requirements(log, drawn, outcome, state), start)
+        # Every time in the log of a run that failed is NaN.
+        return jax.tree.map(lambda x: jnp.where(jnp.isnan(start), jnp.nan, x) if x.dtype == start.dtype else x, log)
 
     @property
     def _rooms(self) -> list[int]:

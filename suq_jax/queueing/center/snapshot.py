@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError
 from suq_jax.core.pytree import pytree
 from suq_jax.queueing.types import Numbers
+from suq_jax.queueing.windows import padded_size
 
 
 @pytree
@@ -82,8 +83,10 @@ class Snapshot:
             raise SuqError("Stacking needs at least one snapshot, and the same contact groups in all.")
         parts = [jax.tree.map(np.asarray, each) for each in snapshots]
         parts = [each if each.time.ndim else jax.tree.map(lambda leaf: leaf[None], each) for each in parts]
-        waiting = _size("max_waiting", max_waiting, max(each.queue_lengths.max() for each in parts))
-        serving = _size("max_serving", max_serving, max((each.serving_group >= 0).sum(-1).max() for each in parts))
+        waiting = padded_size("max_waiting", max_waiting, max(each.queue_lengths.max() for each in parts))
+        serving = padded_size(
+            "max_serving", max_serving, max((each.serving_group >= 0).sum(-1).max() for each in parts)
+        )
         resized = [
             dataclasses.replace(
                 each,
@@ -106,14 +109,6 @@ def _durations(what: str, values: object) -> np.ndarray:
     if not (np.isfinite(array) & (array >= 0)).all():
         raise SuqError(f"In a snapshot, {what} must hold finite numbers that are not negative.")
     return array
-
-
-def _size(name: str, given: int | None, needed: int) -> int:
-    if given is None:
-        return max(int(needed), 1)
-    if check_count(name, given) < needed:
-        raise SuqError(f"A snapshot holds {needed} contacts where `{name}` is {given}. Raise `{name}`.")
-    return given
 
 
 def _padded(values: np.ndarray, size: int, fill: int = 0) -> np.ndarray:

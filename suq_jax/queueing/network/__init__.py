@@ -1,0 +1,1 @@
+"""Networks of queues: customers who move from station to station."""

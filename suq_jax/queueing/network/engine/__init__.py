@@ -1,0 +1,1 @@
+"""What runs a network: its layout, its draws and its event loop."""
