@@ -37,7 +37,7 @@ TREAT_SIM = {
 
 
 def main(quick: bool) -> dict[str, pd.DataFrame]:
-    figures = {"Ciw": against_ciw(runs=512 if quick else 20_000, peer_runs=60 if quick else 4000)}
+    figures = {"Ciw": against_ciw(runs=512 if quick else 20_000, peer_runs=60 if quick else 2000)}
     figures["Ciw on the same inputs"] = replay_in_ciw(runs=2 if quick else 20)
     figures["treat-sim"] = against_treat_sim(runs=512 if quick else 20_000)
     for name, table in figures.items():

@@ -16,12 +16,12 @@ from suq_jax import submodels as sm
 from suq_jax.examples import urgent_care, wafer_line
 
 LOAD = 0.9
-VISITS = 3000
+VISITS = 1500
 """In one run of a scaled network, whatever its size."""
 
 
 def main(quick: bool) -> None:
-    runs = 256 if quick else 16_384
+    runs = 256 if quick else 32_768
     peer_runs = 16 if quick else 1024
     center = suq.examples.treatment_center()
     kpis = ("throughput", "non_trauma_time", "trauma_time", "triage_wait")
@@ -32,12 +32,18 @@ def main(quick: bool) -> None:
     models = line.truth | {"dispatch": rule}
     race("Re-entrant line", line.simulator, models, ("cycle_time", "cycle_time_90"), line_peer(rule), runs, peer_runs)
     if not quick:
-        scale("stations, of one server each", {size: (size, 1, LOAD, None) for size in (6, 60)})
-        scale("customers in service, at 3 stations", {3 * size: (3, size, LOAD, None) for size in (10, 100)})
+        scale("stations, of one server each", {size: (size, 1, LOAD, None) for size in (6, 60)}, (8192, 2048))
+        scale(
+            "customers in service, at 3 stations", {3 * size: (3, size, LOAD, None) for size in (5, 50)}, (4096, 1024)
+        )
         # An overloaded station's queue grows steadily, to this many by the end.
-        scale("customers waiting in a line", {size: (1, 1, 1 / (1 - size / VISITS), None) for size in (60, 600)})
+        scale(
+            "customers waiting in a line",
+            {size: (1, 1, 1 / (1 - size / VISITS), None) for size in (50, 500)},
+            (8192, 8192),
+        )
         # With twice the work that it can do, half abandon, and the queue is as long as the patience.
-        scale("customers waiting with a patience", {size: (1, 1, 2.0, float(size)) for size in (20, 200)})
+        scale("customers waiting with a patience", {size: (1, 1, 2.0, float(size)) for size in (10, 100)}, (2048, 1024))
 
 
 def treatment_peer():
@@ -79,13 +85,12 @@ def check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
         raise AssertionError(f"{label}: SimPy gives {theirs.mean():.3f}, and the engine {ours.mean():.3f}.")
 
 
-def scale(what: str, systems: dict[int, tuple]) -> None:
+def scale(what: str, systems: dict[int, tuple], counts: tuple[int, int]) -> None:
     """Like stations in turn, each with a mean service of 1. A system is (stations, servers, load, patience)."""
-    runs = 2048
     peer_runs = 128
     costs = []
     print(f"{what}: first call in seconds; microseconds a visit for the engine and for SimPy")
-    for size, (stations, servers, load, patience) in systems.items():
+    for runs, (size, (stations, servers, load, patience)) in zip(counts, systems.items(), strict=True):
         rate = load * servers
         length = VISITS / stations / rate
         simulator = functools.partial(tandem, rate, stations, servers, patience, length)

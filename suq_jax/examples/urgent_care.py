@@ -1,6 +1,7 @@
 """The urgent care centre of Nelson (2013), Foundations and Methods of Stochastic Simulation. Times are in minutes.
 
-The figures are the defaults of Monks's package treat-sim 3.0. The day begins at 6:00.
+The figures are the defaults of Monks's package treat-sim 3.0. The day begins at 6:00. Arrivals are a Poisson process
+here. treat-sim keeps each gap at the rate of the hour in which it begins, and so has about 1% fewer.
 """
 
 import math
