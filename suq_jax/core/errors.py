@@ -39,10 +39,13 @@ def recording_warnings() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Issue a `SuqWarning` that points at the caller's own code."""
+    """Issue a `SuqWarning` that points at the caller's own code. A call that records them says each once."""
+    is_new = not any(message in messages for messages in _records.get())
     for messages in _records.get():
         if message not in messages:
             messages.append(message)
+    if not is_new:
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = inspect.currentframe()
     level = 1

@@ -80,7 +80,7 @@ class HostEvaluator:
             return self._gather(start, self._seeded_replications(start, stop))
         return self._gather(start, self._replications(start, stop, seeds_globals=False))
 
-    def watch(self, position: int, records_code: bool, seeds_globals: bool) -> Rerun:
+    def watch(self, position: int, records_seeds: bool, seeds_globals: bool) -> Rerun:
         """Run one replication again, and see where it takes its randomness from.
 
         `seeds_globals` says how it ran before. Here they are always seeded, or a model's own seed would not show.
@@ -90,7 +90,7 @@ class HostEvaluator:
             rng = self._generator(position, seeds_globals=True)
             unused = _progress(rng)
             before = generators.Globals.now()
-            with generators.recording_code(enabled=records_code) as called:
+            with generators.recording_seeds(enabled=records_seeds) as seeds:
                 outputs = self._replicate(position, rng, instances)
             drawn = generators.Globals.now().drawn_since(before)
         return Rerun(
@@ -98,7 +98,7 @@ class HostEvaluator:
             used_rng=_progress(rng) != unused,
             drawn=drawn,
             globals_were_seeded=seeds_globals,
-            made_generator=any(map(generators.makes_a_generator, called)),
+            seeds=frozenset(seeds),
         )
 
     def _instances(self, position: int) -> Models:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from suq_jax.core.failures import collect_requirements
 from suq_jax.core.programs import UNTRACEABLE, all_equations, fingerprint, peak_bytes
 from suq_jax.core.pytree import Untraced, combine
 from suq_jax.core.types import Instance, SimulatorFunction
-from suq_jax.simulation.randomness.generators import Globals, makes_a_generator
+from suq_jax.simulation.randomness.generators import Globals, recording_seeds
 from suq_jax.simulation.randomness.keys import key_use
 from suq_jax.simulation.work import named_outputs
 
@@ -43,6 +43,8 @@ class Replication:
     """Its memory before XLA fuses anything, which makes this a generous estimate."""
 
 
+_SIMPY_SYMPTOM = "_error_repr"
+"""SimPy copies a process's exception from its message, which JAX's exceptions do not survive."""
 _repeatable: set[str] = set()
 """Programs that have been traced twice already. Only a call that compiles pays for the second trace."""
 
@@ -78,8 +80,11 @@ def trace_replication(
         causes = list(filter(_is_untraceable, _causes(error)))
         if not causes:
             raise
+        cause = str(causes[-1]).splitlines()[0]
+        if _SIMPY_SYMPTOM in cause:
+            cause = "A SimPy process used a traced value as a Python number."
         raise SuqError(
-            f"The simulator is not traceable by JAX: {str(causes[-1]).splitlines()[0]} Use jax.numpy and "
+            f"The simulator is not traceable by JAX: {cause} Use jax.numpy and "
             "jax.random in place of NumPy, `jnp.where` or `lax.cond` in place of `if`, and `lax.scan` or "
             "`lax.while_loop` for loops of random length; or wrap a plain Python simulator in `suq.host`."
         ) from error
@@ -87,9 +92,12 @@ def trace_replication(
     identity = fingerprint(program)
     if identity not in _repeatable:
         draws_elsewhere = any(Globals.now().drawn_since(globals_before))
-        # A new function, because JAX would return its cached trace.
-        again = jax.make_jaxpr(functools.partial(replicate))(key, *inputs)
-        if problem := _misuse_of_randomness(simulator, program, again, draws_elsewhere):
+
+        def trace_again() -> ClosedJaxpr:
+            # A new function, because JAX would return its cached trace.
+            return jax.make_jaxpr(functools.partial(replicate))(key, *inputs)
+
+        if problem := _misuse_of_randomness(program, trace_again, draws_elsewhere):
             warn(problem)
         else:
             _repeatable.add(identity)
@@ -112,15 +120,17 @@ def trace_replication(
 
 
 def _misuse_of_randomness(
-    simulator: SimulatorFunction, first: ClosedJaxpr, second: ClosedJaxpr, draws_elsewhere: bool
+    first: ClosedJaxpr, trace_again: Callable[[], ClosedJaxpr], draws_elsewhere: bool
 ) -> str | None:
-    """From two traces of `simulator`. `draws_elsewhere` if the first drew from a global generator."""
+    """From two traces of a simulator. `draws_elsewhere` if the first drew from a global generator."""
+    use = key_use(first)
+    with recording_seeds(enabled=not use.from_key) as seeds:
+        second = trace_again()
     if fingerprint(first, callbacks=type) != fingerprint(second, callbacks=type):
         return (
             "The simulator changes from one call to the next, as it does if it draws from NumPy or `random`. JAX "
             "calls it once, so such a draw is the same in every replication. Draw from `key`, or use `suq.host`."
         )
-    use = key_use(first)
     if use.reuses_key:
         return (
             "The simulator draws twice from one key, or from the same key in every turn of a loop, so draws that "
@@ -132,8 +142,7 @@ def _misuse_of_randomness(
             "The simulator draws from a key of its own, such as `jax.random.key(0)`, so that draw is the same in "
             "every replication. Split it from the `key` argument or, if it is meant to be fixed, draw it beforehand."
         )
-    code = getattr(simulator, "__code__", None)
-    if not use.from_key and (draws_elsewhere or (code is not None and makes_a_generator(code, keys=False))):
+    if not use.from_key and (draws_elsewhere or seeds):
         return (
             "The simulator ignores `key` and seeds a generator of its own. JAX calls it once, so every replication "
             "is the same. Draw from `key`, or use `suq.host` and draw from its `rng`."
@@ -145,10 +154,11 @@ def _is_untraceable(error: BaseException) -> bool:
     """Whether `error` comes of using a traced value as a Python number, or a key as a NumPy generator or a seed."""
     if isinstance(error, AttributeError):
         lacking = re.search(r"(Tracer|KeyArray)'? (object )?has no attribute '?(\w+)", str(error))
-        # SimPy copies a process's exception from its message, which JAX's exceptions do not survive.
-        return "_error_repr" in str(error) or (lacking is not None and hasattr(np.random.Generator, lacking[3]))
-    is_seed = isinstance(error, TypeError) and any(word in str(error) for word in ("SeedSequence", "seed types"))
-    return is_seed or isinstance(error, UNTRACEABLE)
+        return _SIMPY_SYMPTOM in str(error) or (lacking is not None and hasattr(np.random.Generator, lacking[3]))
+    is_seed = isinstance(error, TypeError | ValueError) and re.search(
+        "SeedSequence|seed types|used to seed", str(error)
+    )
+    return bool(is_seed) or isinstance(error, UNTRACEABLE)
 
 
 def check_signature(function: object, keywords: list[str], first: str) -> None:

@@ -21,6 +21,7 @@ _RUNS_PER_RERUN = 100
 _MOST_RERUNS = 4
 _ROUNDING = 1e-6
 """The relative difference that a sum taken in another order may make."""
+_REPEATS = "Its draws repeat, so their error does not average out and the interval is too narrow."
 _MEND = "Draw from `rng`, or seed your tool from it, as in `random.seed(int(rng.integers(2**63)))`."
 
 
@@ -33,11 +34,16 @@ class Rerun:
     drawn: Globals
     """The final states of the global generators that it drew from."""
     globals_were_seeded: bool
-    made_generator: bool
+    seeds: frozenset[str]
+    """Of the generators that it made, if those were asked for."""
+
+    @property
+    def uses_stream(self) -> bool:
+        return self.used_rng or (self.globals_were_seeded and any(self.drawn))
 
 
 Watch = Callable[[int, bool], Future[Rerun]]
-"""Reruns the replication at a position. The flag asks whether it makes a generator, which takes longer to see."""
+"""Reruns the replication at a position. The flag asks for its generators' seeds, which take longer to see."""
 
 
 def audit(work: Work, chunks: Mapping[int, Outputs], watch: Watch) -> bool:
@@ -59,43 +65,49 @@ def _find_problem(work: Work, positions: Int[np.ndarray, " runs"], outputs: Outp
     rows = positions // work.replications
     same_row = rows[1:] == rows[:-1]
     varies = {kpi: rows[1:][same_row & _differ(values[1:], values[:-1])] for kpi, values in outputs.items()}
-    repeats = not any(len(varying) for varying in varies.values())
     chosen = _most_extreme(outputs, int(np.clip(len(positions) // _RUNS_PER_RERUN, 1, _MOST_RERUNS)))
-    futures = [watch(int(positions[index]), repeats and index == chosen[0]) for index in chosen]
+    futures = [watch(int(positions[index]), index == chosen[0]) for index in chosen]
     reruns = [future.result() for future in futures]
 
     for index, rerun in zip(chosen, reruns, strict=True):
-        loose = [kpi for kpi, values in outputs.items() if _differ(values[index], rerun.outputs.get(kpi, np.nan))]
-        uses_stream = rerun.used_rng or (rerun.globals_were_seeded and any(rerun.drawn))
-        if not uses_stream:
-            loose += [kpi for kpi, varying in varies.items() if rows[index] in varying and kpi not in loose]
+        loose = []
+        for kpi, values in outputs.items():
+            # A value that other replications give too, as a coin's is, can come again by chance.
+            is_common = (~_differ(values[rows == rows[index]], values[index])).sum() > 1
+            is_unexplained = is_common and rows[index] in varies[kpi] and not rerun.uses_stream
+            if is_unexplained or _differ(values[index], rerun.outputs.get(kpi, np.nan)):
+                loose.append(kpi)
         if loose:
             return _not_decided(loose, rerun)
 
     first = reruns[0]
-    position = int(positions[chosen[0]])
-    if any(first.drawn) and (other := _another_stream(work, position)) is not None:
-        if first.drawn.share_a_seed(watch(other, False).result().drawn):
-            return (
-                "The simulator sets a global generator to the same seed in every replication, as `random.seed(42)` "
-                "does. Its draws repeat, so the estimate is that of one run and the interval is too narrow. Delete "
-                "that line: in worker processes, the global generators are seeded for each replication."
-            )
-    elif first.made_generator and not first.used_rng:
+    repeats = not any(map(len, varies.values()))
+    other = _another_stream(work, int(positions[chosen[0]]))
+    if other is None or not (any(first.drawn) or first.seeds):
+        return None
+    second = watch(other, bool(first.seeds)).result()
+    if first.drawn.share_a_seed(second.drawn):
         return (
-            "The simulator makes a generator with a seed of its own and never draws from `rng`, so its replications "
-            f"repeat: the estimate is that of one run and the interval is too narrow. {_MEND}"
+            "The simulator sets a global generator to the same seed in every replication, as `random.seed(42)` "
+            f"does. {_REPEATS} Delete that line: in worker processes, the global generators are seeded for each "
+            "replication."
+        )
+    # The seed of a `RandomState` cannot be seen, only that one was made.
+    if first.seeds & second.seeds or (first.seeds and not first.uses_stream and repeats):
+        return (
+            f"The simulator makes a generator with a seed of its own, the same in every replication. {_REPEATS} "
+            f"{_MEND} What is meant to be fixed can be drawn beforehand."
         )
     return None
 
 
 def _not_decided(kpis: Iterable[str], rerun: Rerun) -> str:
     what = listing(repr(kpi) if kpi else "the output" for kpi in kpis)
-    if any(rerun.drawn):
+    if any(rerun.drawn) and not rerun.globals_were_seeded:
         return (
             f"`key` does not decide {what}: the simulator draws from the global generator of `random` or NumPy, which "
-            "threads share, or from a generator that is not seeded. Run it in processes of one thread each, where the "
-            "global ones are seeded for each replication, or draw from `rng`."
+            "threads share. Run it in processes of one thread each, where those are seeded for each replication, or "
+            "draw from `rng`."
         )
     return (
         f"`key` does not decide {what}: the same replication can give another value. The simulator may draw from a "

@@ -5,7 +5,7 @@ import hashlib
 import random
 import sys
 from collections.abc import Callable, Iterator
-from types import CodeType, FrameType
+from types import FrameType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,11 @@ _LOOKAHEAD_BYTES = 2**20
 _MATCH_BYTES = 16
 _MARK = 2_718_281_828
 _FIRST_DRAWS = (random.Random(_MARK).random(), np.random.RandomState(_MARK).random())
-_MAKERS = frozenset(
-    {"default_rng", "RandomState", "Random", "SeedSequence", "PCG64", "MT19937", "Philox"}
-    | {"seed", "manual_seed", "set_seed", "rvs"}
-)
-"""The names by which code makes or seeds a generator."""
+_SEEDED_BY_ARRAY = 0x80000000
+_SEEDING_MULTIPLIER = 1812433253
+"""A Twister that is seeded with an array starts with the first; one seeded with a number spreads it by the second."""
+_SEEDERS = frozenset({"key", "PRNGKey", "manual_seed", "set_seed"})
+"""Functions of JAX, PyTorch and TensorFlow that take a `seed`."""
 
 
 def seed_globals(stream: object) -> None:
@@ -50,12 +50,12 @@ class Globals(NamedTuple):
         return cls(random.getstate()[1], (*state["key"].tolist(), state["pos"]) if "pos" in state else ())
 
     def are_freshly_seeded(self) -> bool:
-        return all(state[-1:] == (_MERSENNE_WORDS,) for state in self)
+        return all(map(_is_fresh, self))
 
     def drawn_since(self, before: "Globals") -> "Globals":
         """Only the states of the generators that have been drawn from. Seeding alone does not count."""
         pairs = zip(self, before, strict=True)
-        return Globals(*(new if new != old and new[-1:] != (_MERSENNE_WORDS,) else () for new, old in pairs))
+        return Globals(*(new if new != old and not _is_fresh(new) else () for new, old in pairs))
 
     def share_a_seed(self, other: "Globals") -> bool:
         """Whether, for either generator, one of the two states leads to the other."""
@@ -65,6 +65,14 @@ class Globals(NamedTuple):
                 if one[:_MATCH_BYTES] in another or another[:_MATCH_BYTES] in one:
                     return True
         return False
+
+
+def _is_fresh(state: tuple[int, ...]) -> bool:
+    """The position alone does not tell, since it comes round again every 624 words."""
+    if state[-1:] != (_MERSENNE_WORDS,):
+        return False
+    first, second = state[:2]
+    return first == _SEEDED_BY_ARRAY or second == (_SEEDING_MULTIPLIER * (first ^ first >> 30) + 1) % 2**32
 
 
 def _next_bytes(state: tuple[int, ...]) -> bytes:
@@ -85,27 +93,37 @@ def restoring_globals() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def recording_code(*, enabled: bool) -> Iterator[set[CodeType]]:
-    """The Python functions that this thread calls within the block. None is seen while a profiler runs."""
-    called: set[CodeType] = set()
+def recording_seeds(*, enabled: bool = True) -> Iterator[set[str]]:
+    """The seeds of the generators that this thread makes within the block. None is seen while a profiler runs."""
+    seeds: set[str] = set()
 
     def record(frame: FrameType, event: str, _: object) -> None:
-        if event == "call":
-            called.add(frame.f_code)
+        if event == "call" and (seed := _seed_given_to(frame)) is not None:
+            seeds.add(repr(seed))
 
     if not enabled or sys.getprofile() is not None:
-        yield called
+        yield seeds
         return
+    modules = len(sys.modules)
     sys.setprofile(record)
     try:
-        yield called
+        yield seeds
     finally:
         sys.setprofile(None)
+    if len(sys.modules) > modules:
+        seeds.clear()  # Libraries make generators as they are imported.
 
 
-def makes_a_generator(code: CodeType, *, keys: bool = True) -> bool:
-    """Most generators are compiled code that cannot be watched, so they are known by the names that lead to them."""
-    if code.co_filename.startswith("<frozen") or code.co_name == "<module>":
-        return False
-    makes_key = "PRNGKey" in code.co_names or {"random", "key"} <= set(code.co_names)
-    return not _MAKERS.isdisjoint(code.co_names) or (keys and makes_key)
+def _seed_given_to(frame: FrameType) -> object:
+    name = frame.f_code.co_name
+    if frame.f_code is random.Random.seed.__code__:
+        is_global = frame.f_locals["self"] is random.seed.__self__  # type: ignore[attr-defined]
+        return None if is_global else frame.f_locals["a"]
+    if name == "inner":
+        # NumPy's generators are compiled, but each calls its SeedSequence through `errstate`'s Python wrapper.
+        arguments = frame.f_locals.get("args")
+        if isinstance(arguments, tuple) and arguments and isinstance(arguments[0], np.random.SeedSequence):
+            return arguments[0].entropy, arguments[0].spawn_key
+    if name in _SEEDERS and isinstance(seed := frame.f_locals.get("seed"), int | np.integer):
+        return seed
+    return None
