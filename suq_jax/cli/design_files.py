@@ -71,7 +71,7 @@ def make_tables(
     submodels: dict[str, Submodel] = {}
     for name, law, path, column in fits:
         table = read_table(path, reading, [column, *expect])
-        values = table.numbers(column, blanks=True)
+        values = table.numbers(column, blanks=True, screen=False)
         filled = ~np.isnan(values)
         if not filled.all():
             warn(f"{table.name}: {(~filled).sum():,} empty cells in column {column!r} were left out.")

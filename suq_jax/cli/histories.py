@@ -95,6 +95,6 @@ def _matching(table: Table, value: str, columns: list[str]) -> list[str]:
 
 
 def _frame(table: Table, epoch: str, numeric: list[str], labels: list[str]) -> pd.DataFrame:
-    columns = {name: table.numbers(name, blanks=True) for name in numeric}
+    columns = {name: table.numbers(name, blanks=True, screen=False) for name in numeric}
     columns |= {name: table.labels(name, blanks=True) for name in labels}
     return pd.DataFrame(columns, table.keys(epoch).rename(epoch))

@@ -6,7 +6,7 @@ A number that only caps or selects, such as `max_replications` or `window`, cost
 
 LIMITS = {
     "replications": 2_000_000_000,
-    **dict.fromkeys(["capacity", "rows", "steps"], 100_000_000),
+    **dict.fromkeys(["capacity", "rows", "steps", "--header-row"], 100_000_000),
     **dict.fromkeys(["resamples", "count", "particles", "draws", "samples", "warmup", "max_arrivals"], 10_000_000),
     **dict.fromkeys(["instances", "stacks", "atoms", "features", "bins", "stages", "max_experts"], 1_000_000),
     **dict.fromkeys(["trees", "hidden", "latent", "classes", "days", "epochs"], 100_000),

@@ -17,6 +17,11 @@ _TIMESTAMP = (
     r"(?i)^(?P<date>.*?)(?:[t ,]+(?P<clock>\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?)"
     r" ?(?P<zone>z|utc|gmt|[-+]\d{2}(?::?\d{2})?)?)?$"
 )
+_OTHER_CLOCKS = (
+    r"^(.{6,}?\d)(?:[T _:-]| at )(\d\d?)[.:](\d\d)[.:](\d\d)",
+    r"^(\d{4}-?\d\d-?\d\d)[T _](\d\d)(\d\d)(\d\d)?",
+)
+"""As in 07Mar2024:13:16:00, 2024-03-07-13.16.00 and 20240307T131600."""
 _ISO = r"^\d{4}-\d{2}-\d{2}([T ]|$)"
 _DATE_LIKE = (
     rf"(?i)^(\pL+,? )?(\d{{4}}-\d{{2}}$|\d+[-/.] ?\d+[-/.] ?\d+|\d+\pL*[-/. ]*({_MONTHS})\pL*[-/., ]*\d"
@@ -42,7 +47,12 @@ def parse_times(text: pa.Array, options: ReadOptions) -> tuple[np.ndarray, np.nd
     >>> str(parse_times(pa.array(["31 Jan 2024 2:30 pm"]), ReadOptions())[0][0])
     '2024-01-31T14:30:00.000000'
     """
-    fields = pc.extract_regex(pc.replace_substring(text, "\n", " "), _TIMESTAMP)
+    text = pc.replace_substring(text, "\n", " ")
+    if options.date_format is None and not matches(text, r"\d[T ,]+\d{1,2}:\d\d").any():
+        for spelling in _OTHER_CLOCKS:
+            text = pc.replace_substring_regex(text, spelling, r"\1 \2:\3:\4")
+        text = pc.replace_substring_regex(text, ":$", "")
+    fields = pc.extract_regex(text, _TIMESTAMP)
     dates, clock, zones = (pc.struct_field(fields, name) for name in ("date", "clock", "zone"))
     spelled = options.date_format
     if spelled is not None and re.search("%[HIMSTXcs]", spelled):

@@ -21,7 +21,7 @@ from suq_jax.io.archives import ZIP_SIGNATURE, unpacked
 from suq_jax.io.decoding import find_encoding
 from suq_jax.io.layout import HEAD_ROWS, Columns, count_matches, tidy, to_columns, without_summaries
 from suq_jax.io.options import MAX_BYTES, ReadOptions, check_size
-from suq_jax.io.summaries import MOST_COLUMNS
+from suq_jax.io.summaries import MOST_COLUMNS, find_summaries
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
@@ -76,13 +76,21 @@ def read_frame(frame: pd.DataFrame, name: str) -> Columns:
 
 def ordinary_rows(frame: pd.DataFrame, name: str) -> np.ndarray:
     """The positions of the rows that are no totals or averages. The others get a warning."""
-    labels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
-    if not any(dtype.kind == "O" for dtype in [*(level.dtype for level in labels), *frame.dtypes[:MOST_COLUMNS]]):
-        return np.arange(len(frame))
-    first = frame.iloc[:, :MOST_COLUMNS]
-    cells = [_typed(level.to_series()) for level in labels if level.dtype.kind == "O"]
-    cells += [_typed(first.iloc[:, position]) for position in range(first.shape[1])]
-    return without_summaries(Columns([], cells, np.arange(len(frame)) + 1), name).rows - 1
+    return without_summaries(Columns([], _with_labels(frame), np.arange(len(frame)) + 1), name).rows - 1
+
+
+def summary_labels(frame: pd.DataFrame) -> list[str]:
+    """Those of the rows that are, or may be, totals or averages."""
+    certain, doubtful = find_summaries(_with_labels(frame), is_sheet=False)
+    return list((certain | doubtful).values())
+
+
+def _with_labels(frame: pd.DataFrame) -> list[pa.Array]:
+    """The index's text and the first columns; or nothing, if there is no text that could name a summary."""
+    levels = [frame.index.get_level_values(level).to_series() for level in range(frame.index.nlevels)]
+    columns = [level for level in levels if level.dtype.kind == "O"]
+    columns += [column for _, column in frame.iloc[:, :MOST_COLUMNS].items()]
+    return list(map(_typed, columns)) if any(column.dtype.kind == "O" for column in columns) else []
 
 
 def _typed(column: pd.Series) -> pa.Array:

@@ -80,7 +80,7 @@ def to_columns(
         if heading or pc.any(pc.not_equal(column, "")).as_py():
             names.append(unescape(heading) if separator else heading)
             columns.append(_unescaped(column) if separator else column)
-    return without_summaries(Columns(names, columns, first + kept, separator), name)
+    return without_summaries(Columns(names, columns, first + kept, separator), name, is_sheet=True)
 
 
 def _find_header(head: list[list[str]], expect: Collection[str]) -> int:
@@ -119,9 +119,9 @@ def _unescaped(cells: pa.Array) -> pa.Array:
     return pc.replace_with_mask(cells, marked, pa.array(map(unescape, cells.filter(marked).to_pylist()), cells.type))
 
 
-def without_summaries(table: Columns, name: str, index: pa.Array | None = None) -> Columns:
+def without_summaries(table: Columns, name: str, index: pa.Array | None = None, *, is_sheet: bool = False) -> Columns:
     """Leave out rows of totals and averages, aloud. `index` holds row labels that are not among the columns."""
-    certain, doubtful = find_summaries(table.cells if index is None else [index, *table.cells])
+    certain, doubtful = find_summaries(table.cells if index is None else [index, *table.cells], is_sheet=is_sheet)
 
     def listed(labels: dict[int, str]) -> str:
         rows = [f"row {table.rows[row]} ({label!r})" for row, label in labels.items()]
@@ -132,6 +132,6 @@ def without_summaries(table: Columns, name: str, index: pa.Array | None = None) 
         warn(f"{name}: {listed(doubtful)} may sum up the other rows, but was read as data. If it does, delete it.")
     if not certain:
         return table
-    warn(f"{name}: left out as a summary of the other rows: {listed(certain)}.")
+    warn(f"{name}: left out as a summary of the other rows: {listed(certain)}. If that is data, rename it.")
     kept = np.delete(np.arange(len(table.rows)), list(certain))
     return dataclasses.replace(table, cells=[cells.take(kept) for cells in table.cells], rows=table.rows[kept])

@@ -8,14 +8,12 @@ import pyarrow.compute as pc
 
 from suq_jax.io.options import SECONDS_PER
 
-_BLANK = r"(?i)^(|na|n/a|#n/a|nan|null|none|<na>|nat|\\n|-|\.|\x{2013}|\x{2014})$"
+_BLANK = r"(?i)^(|na|n/a|#n/a|nan|null|none|<na>|nat|0000-00-00( 00:00:00)?|\\n|-|\.|\x{2013}|\x{2014})$"
 _NUMBER_LIKE = r"^[-+(\p{Sc} ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-)%\p{Sc} ]*$"
 _CLOCK = (
     r"(?i)^(?P<sign>-?)(?:(?P<days>\d+) days?,? )?(?P<first>\d+):(?P<second>[0-5]?\d)"
     r"(?::(?P<third>[0-5]?\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?$"
 )
-_MISSING_CODES = (999, 999.9, 9999, 9999.9, 99999, 999999, 9999999)
-_FEWEST_OTHERS = 5
 
 
 class BadCell(Exception):
@@ -83,20 +81,6 @@ def parse_numbers(text: pa.Array, decimal: str) -> np.ndarray:
     digits = pc.replace_substring_regex(text, r"^\+|[, '%]" if decimal == "." else r"^\+|[. '%]", "")
     values = _floats(pc.if_else(valid, pc.replace_substring(digits, ",", "."), "nan"))
     return np.where(np.asarray(pc.ends_with(text, "%")), values / 100, values)
-
-
-def missing_value_code(values: np.ndarray) -> int | None:
-    """The position of a number such as -999 that lies far outside all the others.
-
-    >>> missing_value_code(np.array([3.1, 2.4, -999.0, 5.0, 4.2, 3.3]))
-    2
-    """
-    is_code = np.isin(abs(values), _MISSING_CODES)
-    others = values[~is_code & np.isfinite(values)] if is_code.any() else values[:0]
-    if len(others) < _FEWEST_OTHERS:
-        return None
-    is_far = is_code & ((abs(values) > 3 * abs(others).max()) | ((values < 0) & (others.min() >= 0)))
-    return int(is_far.argmax()) if is_far.any() else None
 
 
 def parse_durations(text: pa.Array, unit: str | None) -> np.ndarray:

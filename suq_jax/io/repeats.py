@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from suq_jax.io.options import fold
 
 _RUN_NUMBER = re.compile(r"(replica(tion|te)?|rep|run|seed|member|sample|draw|trial|iteration)( ?(id|no|number))?")
+_CHANCE = 1e-3
 
 
 def numbers_runs(column: Hashable) -> bool:
@@ -17,10 +18,22 @@ def numbers_runs(column: Hashable) -> bool:
     return _RUN_NUMBER.fullmatch(fold(str(column))) is not None
 
 
-def repeated_runs(runs: pd.DataFrame, identity: list[Hashable]) -> Bool[np.ndarray, " rows"]:
-    """The rows that repeat an earlier one in full, where the columns in `identity` should tell all rows apart.
+def repeated_runs(runs: pd.DataFrame, setting: list[Hashable], numbering: list[Hashable]) -> Bool[np.ndarray, " rows"]:
+    """The rows that repeat an earlier one in full, where `numbering` should tell the runs of one `setting` apart.
 
-    If some rows agree in those columns and differ in others, the numbering started again, and none is a repeat.
+    The numbering may also have started again. Then none is a repeat: if some rows agree in it and differ in their
+    outputs, or if outputs tie so often, as a rare event's do, that all could agree by chance.
     """
-    again = runs.duplicated(identity).to_numpy()
-    return again if again.any() and (again == runs.duplicated()).all() else np.zeros(len(runs), bool)
+    none = np.zeros(len(runs), bool)
+    again = runs.duplicated([*setting, *numbering]).to_numpy()
+    if not again.any() or (again != runs.duplicated()).any() or (runs[numbering].nunique() < 2).all():
+        return none
+
+    def others_alike(columns: list[Hashable]) -> np.ndarray:
+        group = runs.groupby(columns, dropna=False).ngroup().to_numpy() if columns else none.astype(int)
+        return np.bincount(group, ~again)[group[again]] - 1
+
+    outputs = [column for column in runs if column not in (*setting, *numbering)]
+    ties_overall = others_alike(outputs) / np.maximum(others_alike([]), 1)
+    ties_within = others_alike([*setting, *outputs]) / np.maximum(others_alike(setting), 1)
+    return again if np.maximum(ties_overall, ties_within).prod() < _CHANCE else none

@@ -17,15 +17,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from suq_jax.core.errors import SuqError, check_choice, warn
-from suq_jax.io import clocks, dates, quantities, summaries
+from suq_jax.io import clocks, dates, quantities
 from suq_jax.io.formats import read_file, read_frame, spell
 from suq_jax.io.layout import Columns
 from suq_jax.io.options import SECONDS_PER, ReadOptions, fold
 from suq_jax.io.repeats import numbers_runs, repeated_runs
+from suq_jax.io.suspects import suspects
 
 _SAMPLE_ROWS = 2000
 """Enough to tell what kind of column it is. Every cell is still checked when the column is read."""
 _MOST_COLUMNS_LISTED = 20
+_FEWEST_TERMS = 4
+"""Totals are common in tables, so that even a short sum is worth a warning."""
 
 TableLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Table"
 
@@ -97,8 +100,8 @@ class Table:
             return self
         named = [self._position(name) for name in (*submodels, "configuration", "state") if name in self]
         runs = pd.DataFrame({position: cells.to_pandas() for position, cells in enumerate(self._content.cells)})
-        again = repeated_runs(runs, [*numbering, *named])
-        if not again.any() or all(runs[position].nunique() < 2 for position in numbering):
+        again = repeated_runs(runs, named, numbering)
+        if not again.any():
             return self
         warn(f"{self.name}: {again.sum():,} rows repeat an earlier run, with its number. They are left out.")
         return self.select(~again)
@@ -140,17 +143,14 @@ class Table:
             raise self.error(int(np.argmax(labels == "")), name, "the cell is empty")
         return labels
 
-    def numbers(self, name: str, *, blanks: bool = False) -> np.ndarray:
-        """Finite floats. H:MM:SS counts as seconds, 5% as 0.05, and true and false as 1 and 0."""
+    def numbers(self, name: str, *, blanks: bool = False, screen: bool = True) -> np.ndarray:
+        """Finite floats. H:MM:SS counts as seconds, 5% as 0.05, and true and false as 1 and 0.
+
+        Leave `screen` off where the numbers go to something that looks for `suspects` itself.
+        """
         values = self._quantities(name, None, blanks, "a number")
-        if (position := summaries.unlabelled_total(values)) is not None:
-            problem = (
-                f"{values[position]:g} is the sum of the cells above, but was read as data. If it is a total, delete it"
-            )
-            warn(str(self.error(position, name, problem)))
-        if (position := quantities.missing_value_code(values)) is not None:
-            problem = f"{values[position]:g} was read as a number. If it stands for a missing value, empty those cells"
-            warn(str(self.error(position, name, problem)))
+        if screen:
+            self._warn_of_suspects(name, values)
         return values
 
     def durations(self, name: str, *, unit: str | None = None, blanks: bool = False) -> np.ndarray:
@@ -158,6 +158,7 @@ class Table:
         if unit is not None:
             check_choice("unit", unit, SECONDS_PER)
         seconds = self._quantities(name, unit, blanks, "a duration (a number or H:MM:SS)")
+        self._warn_of_suspects(name, seconds / SECONDS_PER[unit or "s"])
         if unit in ("min", "h") and clocks.looks_like_minutes_and_seconds(self._plain_numbers(name)):
             warn(
                 f"{self.name}, column {self.find(name)!r}: the decimals never reach .60, so 2.30 may stand for 2:30. "
@@ -223,7 +224,7 @@ class Table:
         if quantities.matches(text, r"^-?\d{1,18}$").all():
             return pd.Index(np.asarray(text.cast(pa.int64())))
         if _is_number(cells) or _mostly(quantities.looks_numeric, text):
-            values = self.numbers(name)
+            values = self.numbers(name, screen=False)
             is_whole = (values == values.round()).all() and abs(values).max() < 2**53
             return pd.Index(values.astype(np.int64) if is_whole else values)
         if self.holds_clock_times(name):
@@ -231,6 +232,10 @@ class Table:
             self._check(name, np.isnan(seconds), False, "a time")
             return pd.TimedeltaIndex(dates.as_timedelta(seconds))
         return pd.Index(self.labels(name), dtype=object)
+
+    def _warn_of_suspects(self, name: str, values: np.ndarray) -> None:
+        for position, problem in suspects(values, fewest_terms=_FEWEST_TERMS):
+            warn(str(self.error(position, name, problem)))
 
     def _position(self, name: str) -> int:
         name = str(name)

@@ -7,8 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from suq_jax.core.errors import SuqError
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.types import Data
+from suq_jax.io.suspects import suspects
+
+_MOST_SCREENED = 64
+"""A matrix with more columns holds pixels or the like, and was typed by no one."""
 
 
 def as_rows(data: Data) -> Data:
@@ -47,6 +51,28 @@ def check_finite(data: Data) -> None:
             _map_columns(check, dict(column.items()), where)
         elif _as_array(where, column).dtype.kind == "f":
             _as_numbers(where, column)
+
+    _map_columns(check, data)
+
+
+def warn_of_suspects(data: Data) -> None:
+    """Point out totals and codes for missing values. They stay, since other data may be matched to them by row."""
+
+    def check(where: str, column: Data) -> None:
+        if hasattr(column, "iloc") and column.index.dtype.kind == "O":
+            import pandas as pd
+
+            from suq_jax.io.formats import summary_labels
+
+            if labels := summary_labels(pd.DataFrame(column)):
+                found = ", ".join(map(repr, labels))
+                warn(f"`{where}`: {found} may sum up the other rows, but was read as data. If it does, drop it.")
+                return
+        array = _as_array(where, column.select_dtypes("number") if _is_frame(column) else column)
+        if array.dtype.kind in "iuf" and array.ndim <= 2 and 0 < array[:1].size <= _MOST_SCREENED:
+            for values in array.reshape(len(array), -1).T:
+                for position, problem in suspects(values.astype(float)):
+                    warn(f"`{where}`, row {position}: {problem}.")
 
     _map_columns(check, data)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +12,7 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.options import ReadOptions, fold
 from suq_jax.queueing.calllog.plausibility import warn_if_implausible, warn_of_occupancy
 from suq_jax.queueing.calllog.reading import CallLog
+from suq_jax.queueing.calllog.schedule import DAY
 from suq_jax.queueing.calllog.staffing import RINGING, StaffingLike, estimate_wrap_up, given_staffing, infer_staffing
 
 MIN_GROUP_CALLS = 200
@@ -81,8 +81,8 @@ def prepare_inputs(
     warn_if_implausible(log)
     if wrap_up is None:
         wrap_up = estimate_wrap_up(log) or 0.0
-    if not 0 <= wrap_up < math.inf:
-        raise SuqError(f"--wrap-up must be a number of seconds, 0 or more, not {wrap_up}.")
+    if not 0 <= wrap_up <= DAY:
+        raise SuqError(f"--wrap-up must be a number of seconds, from 0 to a day, not {wrap_up}.")
     roster_for = None if staffing is None else functools.partial(given_staffing, staffing, options=options)
     if roster_for is not None:
         levels = roster_for(log)

@@ -42,12 +42,14 @@ def _odd_durations(calls: pd.DataFrame) -> Iterator[str]:
     handles = calls["handle"][calls["served"]]
     if handles.mean() < _SHORTEST_MEAN_HANDLE:
         yield f"the mean handle time is {handles.mean():.3g} seconds. If the durations are minutes, give --unit min."
-    for what, mean in (("handle time", handles.mean()), ("wait", calls["wait"].mean())):
-        if mean > _LONGEST_MEAN:
+    for what, seconds in (("handle time", handles), ("wait", calls["wait"])):
+        if (mean := seconds.mean()) > _LONGEST_MEAN:
             yield (
                 f"the mean {what} is {mean / HOUR:.1f} hours. Check --unit, that moments go to --start and --end, "
                 "and that no spreadsheet has turned MM:SS into H:MM:SS."
             )
+        elif (low := seconds.quantile(_SERIOUS)) >= HOUR / 2 and 0 < seconds.median() - low < low / 8:
+            yield f"nearly every {what} is just over {low / 60:.0f} minutes. Check that all times are in one zone."
     swapped = "Check that --wait and --handle, or --served and --abandoned, are not swapped."
     if (instant := (handles == 0).mean()) > 1 / 4:
         yield f"{instant:.0%} of the served calls took no time. {swapped}"

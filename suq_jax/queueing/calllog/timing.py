@@ -7,6 +7,7 @@ ends when its wait does.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -29,7 +30,11 @@ _DISAGREEMENT = 60.0
 _FEW = 0.05
 _MOST = 0.8
 _PLACEHOLDER_RATIO = 5
-"""A midnight that is this many times as common as the other times stands for a moment that never came."""
+"""A midnight that is this many times as common as any other time stands for a moment that never came."""
+_NEVER = np.timedelta64(366, "D")
+"""So does a timestamp this far from its call's first, such as 1900-01-01 or 9999-12-31."""
+_SUMMER_TIME = 60
+"""The minutes by which one place's offset from UTC changes over a year."""
 
 Rows: TypeAlias = Bool[np.ndarray, " rows"]
 Seconds: TypeAlias = Float[np.ndarray, " rows"]
@@ -58,7 +63,15 @@ class Timing:
     @classmethod
     def read(cls, table: Table, columns: Mapping[str, str], date: str | None, unit: str | None) -> "Timing":
         given = {role: columns[role] for role in MOMENTS if role in columns}
-        return cls(table, columns, unit, _read_moments(table, given, date, unit))
+        timing = cls(table, columns, unit, _read_moments(table, given, date, unit))
+        for earlier, later in itertools.combinations(given, 2):
+            gaps = timing._between(earlier, later)
+            if (gaps < -_SKEW).sum() > max(np.isfinite(gaps).sum() / 2, 1):
+                raise SuqError(
+                    f"{table.name}: in most rows {given[later]!r} comes before {given[earlier]!r}. Check that "
+                    f"--{earlier} and --{later} are not swapped, and that both are in one time zone."
+                )
+        return timing
 
     def served(self, rows: Rows) -> Rows:
         """Those of `rows` that spent any time in service."""
@@ -115,7 +128,11 @@ class Timing:
         time = day_and_time(next(iter(self.moments.values())))[1]
         known = (values > 0) & (time > 3 * HOUR)  # Early in the day, a duration is close to the time anyway.
         lag = (values - time)[known] % DAY
-        return bool(known.any() and np.mean((values[known] > HOUR) & (lag < 2 * HOUR)) > _MOST)
+        is_near = (values[known] > HOUR) & (lag < 2 * HOUR)
+        if not known.any() or is_near.mean() <= _MOST:
+            return False
+        # Long durations are near the time of day by chance, if all calls come at about that time.
+        return bool(np.median(lag[is_near]) < HOUR / 3 or 2 * lag[is_near].std() < time[known][is_near].std())
 
     def _compare(self, role: str, recorded: Seconds, stamped: Seconds) -> None:
         gaps = abs(recorded - stamped)[np.isfinite(recorded + stamped)]
@@ -141,7 +158,7 @@ def _without_rounding(seconds: Seconds) -> Seconds:
 
 def _read_moments(table: Table, columns: Mapping[str, str], date: str | None, unit: str | None) -> dict[str, Stamps]:
     """In the order of `columns`. A time of day takes the date that puts it nearest to its call's other moments."""
-    dated = [role for role, column in columns.items() if column == date or table.holds_dates(column)]
+    dated = [role for role, column in columns.items() if column == date or _holds_stamps(table, column, date)]
     if date is None:
         dated = dated or [role for role, column in columns.items() if not table.holds_clock_times(column)]
         if not dated:
@@ -154,14 +171,19 @@ def _read_moments(table: Table, columns: Mapping[str, str], date: str | None, un
         stamps, offsets = table.times_and_offsets(columns[role], blanks=True)
         if not (day_and_time(stamps)[1] != 0).any():
             raise SuqError(f"{table.name}: {columns[role]!r} holds dates without a time of day. It may be the --date.")
+        if np.fmax.reduce(offsets) - np.fmin.reduce(offsets) > _SUMMER_TIME:
+            warn(
+                f"{table.name}: {columns[role]!r} mixes time zones, and each call is read on the clock in which it "
+                "is written. If they share one queue, convert them to one zone."
+            )
+        stamps[abs(stamps - known) > _NEVER] = np.datetime64("NaT", "us")
         zone = _first_known(zone, offsets)  # The clocks may change during a call.
         moments[role] = stamps + as_timedelta(60 * np.nan_to_num(zone - offsets))
         known = np.where(np.isnat(known), moments[role], known)
     for role in (role for role in columns if role not in dated):
         time = table.clock(columns[role], unit=unit, blanks=True)
         lag = (time - day_and_time(known)[1] + DAY / 2) % DAY - DAY / 2
-        if role != "arrival":
-            time[_is_placeholder(time, lag)] = np.nan
+        time[_is_placeholder(time, lag)] = np.nan
         moments[role] = known + as_timedelta(np.where(np.isnan(time), np.nan, lag))
         if date is not None:
             on_its_date = table.times(date, blanks=True).astype("M8[D]") + as_timedelta(time)
@@ -170,9 +192,14 @@ def _read_moments(table: Table, columns: Mapping[str, str], date: str | None, un
     return {role: moments[role] for role in columns}
 
 
+def _holds_stamps(table: Table, column: str, date: str | None) -> bool:
+    """Beside a column of dates, 13.16.00 is a time of day."""
+    return table.holds_dates(column) and (date is None or max(map(len, table.as_written(column))) > len("13.16.00"))
+
+
 def _is_placeholder(time: Seconds, lag: Seconds) -> Rows:
     """Many systems write 0:00:00 for a stage that a call never reached."""
     is_midnight = time == 0
-    others = time[time > 0]
-    is_common = is_midnight.sum() * len(np.unique(others)) > _PLACEHOLDER_RATIO * len(others)
+    commonest = np.unique(time[time > 0], return_counts=True)[1].max(initial=0)
+    is_common = is_midnight.sum() > _PLACEHOLDER_RATIO * commonest > 0
     return is_midnight & (is_common | (abs(lag) > HOUR))

@@ -65,11 +65,15 @@ def _find_problem(work: Work, positions: Int[np.ndarray, " runs"], outputs: Outp
     rows = positions // work.replications
     same_row = rows[1:] == rows[:-1]
     varies = {kpi: rows[1:][same_row & _differ(values[1:], values[:-1])] for kpi, values in outputs.items()}
-    chosen = _most_extreme(outputs, int(np.clip(len(positions) // _RUNS_PER_RERUN, 1, _MOST_RERUNS)))
-    futures = [watch(int(positions[index]), index == chosen[0]) for index in chosen]
-    reruns = [future.result() for future in futures]
+    repeats = not any(map(len, varies.values()))
+    chosen = _most_extreme(outputs, _MOST_RERUNS)
+    count = max(len(positions) // _RUNS_PER_RERUN, 1)
+    futures = [watch(int(positions[index]), index == chosen[0]) for index in chosen[:count]]
+    first = futures[0].result()
+    if not (repeats or first.uses_stream):  # It varies for no reason that can be seen, so look harder.
+        futures += [watch(int(positions[index]), False) for index in chosen[count:]]
 
-    for index, rerun in zip(chosen, reruns, strict=True):
+    for index, rerun in zip(chosen, [future.result() for future in futures], strict=False):
         loose = []
         for kpi, values in outputs.items():
             # A value that other replications give too, as a coin's is, can come again by chance.
@@ -80,8 +84,6 @@ def _find_problem(work: Work, positions: Int[np.ndarray, " runs"], outputs: Outp
         if loose:
             return _not_decided(loose, rerun)
 
-    first = reruns[0]
-    repeats = not any(map(len, varies.values()))
     other = _another_stream(work, int(positions[chosen[0]]))
     if other is None or not (any(first.drawn) or first.seeds):
         return None

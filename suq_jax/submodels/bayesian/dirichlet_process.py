@@ -9,7 +9,7 @@ from suq_jax.core.errors import SuqError, check_count, check_positive
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.data import as_rows
+from suq_jax.submodels.data import as_rows, warn_of_suspects
 from suq_jax.submodels.inputs.distributions import Marginal
 from suq_jax.submodels.inputs.empirical import EmpiricalDistribution
 
@@ -40,6 +40,7 @@ class DirichletProcess(Submodel):
         key = as_key(key)
         count = check_count("count", count)
         data = as_rows(self.data)
+        warn_of_suspects(self.data)
         if getattr(data, "ndim", None) != 1:
             raise SuqError("a Dirichlet process takes one column of numbers.")
         atoms = np.asarray(self.base.sample(stream(key, "atoms"), (count, self.atoms)), float)

@@ -16,7 +16,7 @@ from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianLearner, BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows
+from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows, warn_of_suspects
 from suq_jax.submodels.learner import Learner, has_hook, precision_of
 
 
@@ -160,6 +160,7 @@ class Posterior(Submodel):
             methods = problem.model.methods
         else:
             model, rows = model.prepare(as_rows(self.data))
+            warn_of_suspects(self.data)
             prior = checked_priors(self.prior or {}, model)
             size = count_rows(rows)
             methods = model.methods_for(rows, prior)

@@ -15,7 +15,7 @@ from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Influence, Instance
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows
+from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows, warn_of_suspects
 from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
 from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
 from suq_jax.submodels.predictors.functions import FunctionLearner
@@ -140,6 +140,7 @@ class Bootstrap(Submodel):
         if is_estimator(self.learner):
             return EstimatorLearner(self.learner), self.data  # It checks the values itself, and may impute some.
         check_finite(self.data)
+        warn_of_suspects(self.data)
         if has_hook(self.learner, Learner):
             return self.learner, as_rows(self.data)
         assert callable(self.learner)

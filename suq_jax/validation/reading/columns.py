@@ -5,7 +5,7 @@ alike, such as m1, m2 and m3, are taken on trust, and the rest are held against 
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ _FEWEST_EPOCHS = 5
 _VARIED = 5
 """Replications with so many distinct values are not constant by chance."""
 _MOSTLY = 0.8
+_ROUNDING = 0.05
+"""How far rounding may move a value, in standard deviations of its column."""
 _MOST_COMPARED = 50
 
 
@@ -41,7 +43,7 @@ def replication_columns(table: pd.DataFrame, observed: pd.Series) -> list[Hashab
     values = {name: column for name in table if (column := _as_numbers(table[name])) is not None}
     unfit: dict[Hashable, str] = {}
 
-    def leave_out(reasons: dict[Hashable, str | None]) -> None:
+    def leave_out(reasons: Mapping[Hashable, str | None]) -> None:
         found = {name: reason for name, reason in reasons.items() if reason is not None}
         if len(found) < len(values):  # A table of nothing else is meant as it stands.
             unfit.update(found)
@@ -49,12 +51,13 @@ def replication_columns(table: pd.DataFrame, observed: pd.Series) -> list[Hashab
                 del values[name]
 
     real = _as_numbers(observed)
-    if real is not None and observed.name in values and is_copy(values[observed.name], real):
-        leave_out({observed.name: "it is the observation"})
-    leave_out({name: "by its name" if _describes_rows(name) else None for name in values})
-    leave_out({name: "by its name" if _STATISTIC.fullmatch(fold(str(name))) else None for name in values})
-    alike = _numbered_alike(list(values), observed.name)
+    if real is not None and len(real) == len(table):
+        leave_out(dict.fromkeys(_observations(values, real, observed.name), "it is the observation"))
+    alike = _numbered_alike(values, observed.name)
     others = [name for name in values if name not in alike]
+    leave_out({name: "by its name" for name in others if _describes_rows(name)})
+    leave_out({name: "by its name" for name in others if _STATISTIC.fullmatch(fold(str(name)))})
+    others = [name for name in others if name in values]
     leave_out({name: _misfit(name, values, alike) for name in others})
     if unfit:
         warn(
@@ -62,7 +65,7 @@ def replication_columns(table: pd.DataFrame, observed: pd.Series) -> list[Hashab
             f"{listing(f'{name} ({reason})' for name, reason in unfit.items())}. The replications are "
             f"{listing(values)}. To choose, name them with --simulated, or in Python pass an array."
         )
-    if descriptive := [name for name in values if _describes_rows(name)]:
+    if descriptive := [name for name in others if name in values and _describes_rows(name)]:
         warn(f"The only replications are {listing(descriptive)}, which by name describe the epochs.")
     if odd := [name for name in others if alike and name in values and _is_often_extreme(name, values, alike)]:
         warn(
@@ -86,15 +89,40 @@ def _describes_rows(name: Hashable) -> bool:
     return _DESCRIPTION.fullmatch(fold(str(name))) is not None or numbers_runs(name)
 
 
-def _numbered_alike(names: list[Hashable], observed: Hashable) -> list[Hashable]:
+def _observations(values: dict[Hashable, np.ndarray], real: np.ndarray, name: Hashable) -> list[Hashable]:
+    """The observation's own column, and a copy of it under another name, which may be rounded."""
+    found: list[Hashable] = [name] if name in values and is_copy(values[name], real) else []
+    copies = []
+    for other, column in values.items():
+        known = np.isfinite(column) & np.isfinite(real)
+        if other != name and len(np.unique(real[known])) > 2 * _VARIED and _is_rounded(column[known], real[known]):
+            copies.append(other)
+    return found + copies if len(copies) == 1 else found  # Several are the replications of a twin that is exact.
+
+
+def _is_rounded(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether either is the other, to so many decimals that no forecast could be as close."""
+    if abs(one - other).max() > _ROUNDING * other.std():
+        return False
+    pairs = [(one, other), (other, one)]
+    return np.array_equal(one, other) or any(np.array_equal(a, b.round(n)) for a, b in pairs for n in range(7))
+
+
+def _numbered_alike(values: dict[Hashable, np.ndarray], observed: Hashable) -> list[Hashable]:
     """Of the sets of names that differ only in a number: the one named after the observation, or else the largest."""
     families: dict[str, list[Hashable]] = {}
-    for name in names:
-        if re.search(r"\d", str(name)):
+    for name in values:
+        # pandas renames the repeats of a heading "run" to "run.1" and "run.2".
+        if re.search(r"\d", str(name)) or f"{name}.1" in values:
             families.setdefault(re.sub(r"[\d.]+", "", fold(str(name))), []).append(name)
-    stems = [stem for stem, members in families.items() if len(members) > 1]
-    best = max(stems, key=lambda stem: (fold(str(observed)) in stem.split(), len(families[stem])), default=None)
-    return [] if best is None else families[best]
+
+    def rank(stem: str) -> tuple[bool, bool, int]:
+        varies = any(np.fmin.reduce(values[name]) < np.fmax.reduce(values[name]) for name in families[stem])
+        return fold(str(observed)) in stem.split(), varies, len(families[stem])
+
+    # "Unnamed: 0" has a number too.
+    stems = [stem for stem, members in families.items() if len(members) > 1 and not stem.startswith("unnamed")]
+    return families[max(stems, key=rank)] if stems else []
 
 
 def _beside(
@@ -117,6 +145,8 @@ def _misfit(name: Hashable, values: dict[Hashable, np.ndarray], alike: list[Hash
         return "it is constant" if steps[0] == 0 else "it counts the rows"
     if others.shape[1] < 2:
         return None
+    if np.ptp(others, axis=1).all() and (abs(column - others.mean(axis=1)) < _ROUNDING * others.std(axis=1)).all():
+        return "it is their mean" if alike else None
     # The nearest neighbour, since some of the others may be no replications either.
     nearest = abs(others - column[:, None]).mean(axis=0).min()
     apart = abs(others[:, :, None] - others[:, None, :]).mean(axis=0) + np.diag(np.full(others.shape[1], np.inf))

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.formatting import counted, listing
+from suq_jax.io.suspects import suspects
 from suq_jax.validation.reading import repeats, single_table, tables
 from suq_jax.validation.reading.columns import replication_columns
 
@@ -249,4 +250,15 @@ def _screened(history: History, roles: dict[str, list[str]]) -> History:
         simulated = repeats.without_the_observation(observed, simulated, history.kpis)
         simulated = repeats.without_repeated_values(simulated)
         repeats.warn_of_distant_replication(simulated, history.kpis)
+        _warn_of_suspects(history)
     return History(observed, simulated, history.kpis, history.epochs, roles)
+
+
+def _warn_of_suspects(history: History) -> None:
+    for index, kpi in enumerate(history.kpis):
+        runs = history.simulated[:, index]
+        # A code for a missing value is its epoch's lowest or highest.
+        extremes = [("Simulated", np.fmin.reduce(runs, axis=1)), ("Simulated", np.fmax.reduce(runs, axis=1))]
+        for what, values in (("Observed", history.observed[:, index]), *extremes):
+            for position, problem in suspects(values):
+                warn(f"{what} {kpi!r}, epoch {history.epochs[position]}: {problem}.")

@@ -34,9 +34,7 @@ def without_repeated_rows(simulated: object, epoch_levels: int) -> object:
     frame = pd.DataFrame(simulated)
     runs = pd.concat([frame.index.to_frame(index=False), frame.reset_index(drop=True)], axis=1, ignore_index=True)
     numbering = [*range(epoch_levels, levels), *(levels + at for at, name in enumerate(frame) if numbers_runs(name))]
-    if not any(runs[column].nunique() > 1 for column in numbering):
-        return simulated
-    again = repeated_runs(runs, [*range(min(epoch_levels, levels)), *numbering])
+    again = repeated_runs(runs, [*range(min(epoch_levels, levels))], [*numbering])
     if again.any():
         warn(f"{again.sum():,} simulated rows repeat an earlier row, with its epoch and number. They are left out.")
     return simulated[~again]

@@ -70,3 +70,45 @@ def test_moments_given_as_durations_are_refused(frame, layout):
 def test_durations_that_contradict_the_moments(frame):
     with pytest.warns(SuqWarning, match="'handle' differs"):
         read(frame.assign(handle=frame["handle"] / 60), ROLES)
+
+
+@pytest.mark.parametrize("never", ["1900-01-01 00:00:00", "9999-12-31 23:59:59", "0000-00-00 00:00:00"])
+def test_a_timestamp_that_stands_for_never(frame, never):
+    written = frame.assign(start=frame["start"].dt.strftime("%Y-%m-%d %H:%M:%S").fillna(never))
+    pd.testing.assert_frame_equal(read(written, ROLES[:3]).calls, read(frame, ROLES[:3]).calls)
+
+
+def test_an_arrival_that_stands_for_never_is_a_loss(frame):
+    is_absent = frame.index % 4 == 0
+    clock = frame["arrival"].dt.strftime("%H:%M:%S").mask(is_absent, "0:00:00")
+    log = read(frame.assign(date=frame["arrival"].dt.date, arrival=clock), ("arrival", "wait", "handle"), date="date")
+    assert log.set_aside["no date or time of arrival"] >= is_absent.sum()
+
+
+@pytest.mark.parametrize(
+    "layout",
+    ["%H.%M.%S", "%Y%m%dT%H%M%S", "%d%b%Y:%H:%M:%S", "%d/%b/%Y:%H:%M:%S +0000", "%d-%b-%y %I.%M.%S %p"],
+)
+def test_other_spellings_of_a_moment(frame, layout):
+    roles = "arrival", "wait", "handle"
+    written = frame.assign(date=frame["arrival"].dt.date, arrival=frame["arrival"].dt.strftime(layout))
+    pd.testing.assert_frame_equal(read(written, roles, date="date").calls, read(frame, roles).calls)
+
+
+def test_swapped_moments_are_refused(frame):
+    with pytest.raises(SuqError, match="--start and --end are not swapped"):
+        read_call_log(frame, arrival="arrival", start="end", end="start")
+
+
+def test_calls_written_in_different_zones(frame):
+    zones = np.where(frame.index % 2, "Z", "-05:00")
+    with pytest.warns(SuqWarning, match="mixes time zones"):
+        read(frame.assign(arrival=frame["arrival"].astype(str) + zones), ("arrival", "wait", "handle"))
+
+
+def test_long_jobs_at_dawn_are_no_moments():
+    rng = np.random.default_rng(0)
+    arrival = pd.Timestamp("2024-03-04 03:00") + rng.integers(0, 7200, 200) * SECOND
+    jobs = pd.DataFrame({"arrival": arrival, "wait": 5, "handle": rng.normal(17_000, 600, 200).round()})
+    log = read_call_log(jobs, arrival="arrival", wait="wait", handle="handle")
+    assert log.calls["handle"].sum() == jobs["handle"].sum()

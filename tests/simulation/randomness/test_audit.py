@@ -95,3 +95,22 @@ def test_a_model_that_seldom_draws_from_a_global_generator_is_reproducible_too()
     draws = simulate(model, 1000)
     assert draws.any()
     np.testing.assert_array_equal(draws, simulate(model, 1000, batch_size=1000))
+
+
+@pytest.mark.parametrize("common_numbers", [{}, {"common_numbers": False}])
+@pytest.mark.parametrize(
+    ("draw", "warnings"),
+    [
+        (lambda rng: rng.normal(), 0),
+        (lambda rng: random.gauss(0, 1), 0),
+        (lambda rng: np.random.default_rng(rng.integers(2**63)).normal(), 0),
+        (lambda rng: random.seed(42) or random.gauss(0, 1), 1),
+        (lambda rng: rng.normal() + np.random.default_rng(42).normal(), 1),
+        (lambda rng: np.random.default_rng().normal(), 1),
+    ],
+)
+def test_a_study_says_it_once_whether_or_not_streams_are_shared(draw, warnings, common_numbers, recwarn):
+    model = suq.host(lambda rng, m: m["mean"] + draw(rng))
+    submodels = {"mean": suq.Instances(np.arange(8.0))}
+    result = suq.quantify(model, submodels, key=0, stacks=2, replications=8, **common_numbers)
+    assert len(recwarn) == len(result.warnings) == warnings

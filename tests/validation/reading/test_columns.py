@@ -20,6 +20,7 @@ TABLE = pd.DataFrame(VALUES, columns=["actual", "m1", "m2", "m3"])
         {"version": 10.0},
         {"ens_mean": VALUES[:, 1:].mean(1)},
         {"actual": VALUES[:, 0]},
+        {"truth": VALUES[:, 0].round(2)},
         {"a": RNG.normal(300, 1, 40), "b": RNG.normal(-120, 1, 40), "c": RNG.normal(47, 1, 40)},
     ],
 )
@@ -37,6 +38,25 @@ def test_the_observation_in_its_own_table_hides_no_error():
     assert result.rejected
     assert result.table.bias[0] == pytest.approx(9, abs=0.6)
     assert "Columns: replications: m1, m2, m3; not used: actual." in str(result)
+
+
+@pytest.mark.parametrize("extra", [{"Mittelwert": VALUES[:, 1:].mean(1)}, {"x1": 47.2, "x2": 11.3, "x3": 580, "x4": 2}])
+def test_numbered_replications_give_other_columns_away(extra):
+    with pytest.warns(SuqWarning, match="cannot be replications"):
+        assert read_history(TABLE.actual, TABLE.iloc[:, 1:].assign(**extra)).simulated.shape[2] == 3
+
+
+def test_a_heading_that_pandas_numbered():
+    table = pd.DataFrame(VALUES[:, 1:], columns=["run", "run.1", "run.2"])
+    assert read_history(TABLE.actual, table).simulated.shape[2] == 3
+
+
+@pytest.mark.parametrize(("column", "what"), [(0, "Observed"), (2, "Simulated")])
+def test_a_code_for_missing_values_in_an_array(column, what):
+    values = VALUES.copy()
+    values[7, column] = -999
+    with pytest.warns(SuqWarning, match=f"{what} 'output', epoch 7: -999"):
+        read_history(values[:, 0], values[:, 1:])
 
 
 def test_a_doubtful_column_stays_with_a_warning():
