@@ -99,12 +99,12 @@ def false_interactions(simulator, common_numbers, trials):
 
 
 def main(quick: bool) -> pd.DataFrame:
-    trials = {"components": 3, "tree": 1, "bagged": 1} if quick else {"components": 300, "tree": 100, "bagged": 10}
+    trials = {"components": 3, "tree": 1, "bagged": 1} if quick else {"components": 200, "tree": 50, "bagged": 10}
     records = []
     for simulator in (additive, product, ishigami):
         rows = [*first_order(simulator, trials, trees=2 if quick else 50)]
         if simulator is not additive:
-            rows += shapley(simulator, 1 if quick else 100)
+            rows += shapley(simulator, 1 if quick else 30)
         records += [{"model": simulator.__name__} | row for row in rows]
     figures = pd.DataFrame(records)
     table = [
@@ -124,7 +124,7 @@ def main(quick: bool) -> pd.DataFrame:
         "Bounds cover",
     ]
     print_table("d is inert", header, table)
-    count = 1 if quick else 500
+    count = 1 if quick else 400
     false = (
         [simulator.__name__, *(rate(false_interactions(simulator, shared, count)) for shared in (None, False))]
         for simulator in (additive, uneven_noise)

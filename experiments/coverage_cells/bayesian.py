@@ -12,7 +12,7 @@ from suq_jax import submodels as sm
 
 RATE_PRIOR = (8.0, 16.0)
 """A Gamma's shape and rate."""
-HORIZONS = np.array([0.5, 2.0, 5.0])
+HORIZONS = np.array([0.5, 5.0])
 GROUPS = 20
 GRID = np.linspace(0, 6, 60)
 PROCESS = {"lengthscales": 0.7, "std": 1.0, "noise": 0.5, "mean": 0.0}
@@ -126,7 +126,7 @@ CELLS = [
         of_rate(lambda key, m: (m["x"].sample(key, (20,)) ** 3).mean(), lambda rate: 6 / rate**3),
     ),
     Cell(
-        "survival at 3 states",
+        "survival at 2 states",
         "posterior",
         "exact",
         of_rate(outlasts, lambda rate: np.exp(-rate * HORIZONS), states=HORIZONS),
@@ -160,5 +160,5 @@ CELLS = [
         FEW,
     ),
     Cell("60 parameters and a skewed input", "mixed", "exact", study(many_and_skewed, mixed_world)),
-    Cell("survival at 3 states", "mixed", "exact", study(both_outlast, mixed_states_world, states=HORIZONS)),
+    Cell("survival at 2 states", "mixed", "exact", study(both_outlast, mixed_states_world, states=HORIZONS)),
 ]

@@ -14,8 +14,7 @@ from suq_jax import submodels as sm
 PERIODS = 48
 WAVY_RATES = 5 + 2 * np.sin(np.arange(PERIODS) / 7)
 CAPACITY = 5.5
-BACKLOGS = np.array([0.0, 2.0, 8.0])
-GRID = np.linspace(-2, 2, 41)[:, None]
+BACKLOGS = np.array([0.0, 6.0])
 
 
 @functools.cache
@@ -113,7 +112,7 @@ CELLS = [
     Cell("learned rule", "bootstrap", "exact", known("learned rule")),
     Cell("48 rates, their total", "bootstrap", "exact", arrivals(lambda rates: rates.sum(), WAVY_RATES, days=20)),
     Cell(
-        "M/M/1 at 3 states",
+        "M/M/1 at 2 states",
         "bootstrap",
         "exact",
         study(epoch_wait, lambda rng: (MODELS["M/M/1, load 0.7"].fit(rng), true_epoch_waits()), states=BACKLOGS),

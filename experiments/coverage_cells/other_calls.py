@@ -168,6 +168,6 @@ CELLS = [
         default_prior(sm.GaussianProcess(features=256), noisy_sine, lambda f: f(2.0), np.sin(2)),
         FEW,
     ),
-    Cell("contact-center twin, 18 states", "bootstrap", "other", twin_day, 30),
+    Cell("contact-center twin, 18 states", "bootstrap", "other", twin_day, 20),
     Cell("supply chain", "bootstrap", "other", supply_chain, 30),
 ]

@@ -61,18 +61,24 @@ class Cells:
     def mean(self) -> float:
         return float(self.means[0] + np.mean(self.means - self.means[0]))
 
+    @functools.cached_property
+    def mean_by_stream(self) -> Float[np.ndarray, " streams"]:
+        """What each shared stream adds to the noise of `mean`."""
+        root = self.noise_root()
+        return np.bincount(root.indices, root.data, root.shape[1]) / len(self.means)
+
     @property
     def noise_of_mean(self) -> float:
         if self.shared_noise is None:
             return float(self.noise.mean() / len(self.means))
-        return float(np.sum(self.shared_noise.mean(axis=0) ** 2))
+        return float(self.mean_by_stream @ self.mean_by_stream)
 
     @property
     def noise_freedom(self) -> float:
         """The degrees of freedom of `noise_of_mean`."""
-        if self.blocks is None:
-            return max(1.0, float((self.counts - 1).sum()))
-        return max(1.0, float((np.bincount(self.blocks, self.counts - 1) / np.bincount(self.blocks)).sum()))
+        runs = self.counts.sum()
+        streams = runs if self.shared_noise is None else np.count_nonzero(np.bincount(self.shared_noise.indices))
+        return max(1.0, float(streams * (1 - len(self.counts) / runs)))
 
     def noise_root(self) -> scipy.sparse.csr_array:
         """F, whether or not streams are shared."""

@@ -225,7 +225,7 @@ def _noise_of_difference(cells: Cells, centre: Cells) -> float:
     apart = cells.noise_of_mean + centre.noise_of_mean
     if cells.shared_noise is None or centre.shared_noise is None:
         return apart
-    first = cells.shared_noise.mean(axis=0)
-    second = centre.shared_noise.mean(axis=0)
+    first = cells.mean_by_stream
+    second = centre.mean_by_stream
     common = min(len(first), len(second))
     return max(0.0, apart - 2 * float(first[:common] @ second[:common]))

@@ -167,7 +167,7 @@ def _noise_moments(
     else:
         by_level = indicators.T @ noise
         gram = (by_level @ by_level.T).toarray()
-    mean = noise.mean(axis=0)
+    mean = np.bincount(noise.indices, noise.data, noise.shape[1]) / noise.shape[0]
     cross = np.outer(indicators.T @ (noise @ mean), uses)
     trace = (noise * noise).sum() - noise.shape[0] * (mean @ mean)
     return gram - cross - cross.T + np.outer(uses, uses) * (mean @ mean), float(trace)

@@ -172,7 +172,9 @@ def set_up(
         # With one stack the sources cannot be told apart anyway, and with more each instance must appear twice.
         all_fit = instances is None and given <= count * stacks // min(stacks, 2)
         most = given if all_fit or is_version_1 else count
-        chosen[source] = _at_most(most, np.arange(given), numpy_generator(stream(key, f"subset of {source}")))
+        chosen[source] = np.arange(given)
+        if most < given:
+            chosen[source] = _at_most(most, chosen[source], numpy_generator(stream(key, f"subset of {source}")))
         if instances is None and most < given:
             warn(
                 f"{source!r} has {given:,} instances, of which a random {most:,} are used. Raise `instances` for more."

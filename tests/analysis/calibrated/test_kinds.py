@@ -89,6 +89,16 @@ def test_in_a_mixed_study_only_the_bootstrap_is_held_at_its_estimate(exact):
         assert_is_interval_of(suq.analyze(runs, kpi="y", submodels=["t", "x"], kinds=kinds).interval(), total)
 
 
+def test_the_run_that_centres_a_mixed_study_counts_all_its_streams():
+    submodels = {
+        "t": suq.Instances(np.linspace(0.02, 0.06, 64), kind="posterior"),
+        "x": suq.Bootstrap(sm.Normal(), POSTERIOR_MEAN),
+    }
+    result = suq.quantify(lambda key, m: jax.random.uniform(key) < m["t"] + m["x"].mean / 100, submodels, key=0)
+    assert result.settings["common_numbers"]
+    assert result.warnings == ()
+
+
 def test_a_large_plug_in_bias_is_corrected_and_reported():
     counts = np.random.default_rng(5).poisson(5.0, (5, 48))
     submodels = {"a": suq.Bootstrap(sm.PoissonArrivals(range(49)), counts)}
