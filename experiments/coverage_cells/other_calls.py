@@ -114,9 +114,9 @@ twin_example = functools.cache(suq.examples.contact_center_twin)
 chain_example = functools.cache(suq.examples.supply_chain)
 
 
-def twin_day(rng):
+def twin_day(rng, bayesian=False):
     """At the paper's sizes. A state's truth is the mean of 1,000 runs of the true models."""
-    example = twin_example()
+    example = twin_example(bayesian=bayesian)
     day = example.observe(new_key(rng))
     truth = suq.simulate(example.simulator, example.truth, key=new_key(rng), replications=1000, states=day.states)
     sizes = {"instances": 8, "stacks": 6, "replications": 51}
@@ -169,5 +169,6 @@ CELLS = [
         FEW,
     ),
     Cell("contact-center twin, 18 states", "bootstrap", "other", twin_day, 20),
+    Cell("contact-center twin, 18 states", "default prior", "other", functools.partial(twin_day, bayesian=True), 8),
     Cell("supply chain", "bootstrap", "other", supply_chain, 30),
 ]

@@ -1,7 +1,7 @@
 """Intervals for the KPI's true mean."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Generic, TypeVar
 
 import numpy as np
 import scipy.special
@@ -13,12 +13,11 @@ from suq_jax.core.formatting import format_interval
 
 INTERVAL_METHODS = ("calibrated", "quantile", "conventional")
 
-Figure: TypeAlias = Any
-"""A float, or an array over states. Which it is depends on the study, so no type checker can know."""
+Figure = TypeVar("Figure", float, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
-class Interval:
+class Interval(Generic[Figure]):
     """Floats, or arrays over states where there are states."""
 
     estimate: Figure

@@ -8,9 +8,9 @@ import pandas as pd
 from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.summary import ranking_lines
-from suq_jax.core.errors import RESERVED_NAMES, SuqError, warn
+from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.formatting import format_alike
-from suq_jax.report.wording import describe_errors, ranked
+from suq_jax.report.wording import describe_errors, ranked, sources_and_rest
 
 SMALL_SHARE = 0.01
 MOST_LISTED = 8
@@ -66,8 +66,7 @@ def attribution(
     rows = table.reset_index()
     if not table["variance"].any():
         return ["  It does not vary."], rows
-    sources = table.iloc[: -len(RESERVED_NAMES)]
-    rest = table.iloc[-len(RESERVED_NAMES) :]
+    sources, rest = sources_and_rest(table)
     small = sources[sources["share"] < SMALL_SHARE] if len(sources) > MOST_LISTED else sources[:0]
     lines = ranking_lines(pd.concat([sources.drop(small.index), rest]))
     if len(small):

@@ -31,5 +31,5 @@ def map_on_cores(function: Callable[[T], U], items: Iterable[T], workers: int | 
 
     if len(items) < 2 or (workers := workers or worker_count()) < 2:
         return [run(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, items))
+    with ThreadPoolExecutor(workers) as threads:
+        return list(threads.map(run, items))

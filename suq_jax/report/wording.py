@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from suq_jax.core.errors import SuqError
+from suq_jax.core.errors import RESERVED_NAMES, SuqError
 
 if TYPE_CHECKING:
     from suq_jax.analysis.monte_carlo import MonteCarloError
@@ -62,7 +62,14 @@ def _two_figures(value: float) -> str:
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
     """An attribution with its submodels in falling order of share, and then interaction and noise."""
-    return pd.concat([table.iloc[:-2].sort_values("share", ascending=False, kind="stable"), table.iloc[-2:]])
+    sources, rest = sources_and_rest(table)
+    return pd.concat([sources.sort_values("share", ascending=False, kind="stable"), rest])
+
+
+def sources_and_rest(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An attribution's rows of submodels; and those of the noise and, where it has one, the interaction."""
+    is_source = ~table.index.isin(RESERVED_NAMES)
+    return table[is_source], table[~is_source]
 
 
 def leading(table: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
@@ -71,9 +78,9 @@ def leading(table: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
     The smallest are added up in one row, which has no bounds.
     """
     table = ranked(table)
-    sources = table.iloc[:-2]
+    sources, last = sources_and_rest(table)
     if len(sources) <= most:
         return table, len(sources)
     rest = sources.iloc[most - 1 :]
     others = rest[["variance", "share"]].sum().to_frame(f"{len(rest)} others").T
-    return pd.concat([sources.iloc[: most - 1], others, table.iloc[-2:]]), most - 1
+    return pd.concat([sources.iloc[: most - 1], others, last]), most - 1

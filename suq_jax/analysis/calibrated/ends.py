@@ -60,7 +60,7 @@ def calibrated_ends(
         middle = spread.centre - spread.bias + spread.median_offset * signal / total
     else:
         return estimate, estimate
-    further = BIAS_AT_KINK * spread.believed_bias(POSSIBLE) - spread.bias
+    further = BIAS_AT_KINK * spread.shrunk_bias(POSSIBLE) - spread.bias
     low = min(estimate, middle - sides[0] - max(0.0, further))
     high = max(estimate, middle + sides[1] - min(0.0, further))
     near = spread.atoms[np.abs(spread.atoms - np.clip(spread.atoms, low, high)) <= NEAR_ATOM * np.sqrt(signal)]

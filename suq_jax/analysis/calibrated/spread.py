@@ -87,9 +87,9 @@ class Spread:
     @property
     def bias(self) -> float:
         """The plug-in bias that is corrected."""
-        return self.believed_bias(SIGNIFICANT)
+        return self.shrunk_bias(SIGNIFICANT)
 
-    def believed_bias(self, threshold: float) -> float:
+    def shrunk_bias(self, threshold: float) -> float:
         """The plug-in bias, as far as it exceeds so many standard errors."""
         if not self.corrects_bias or self.rare is not None:
             return 0.0
@@ -185,7 +185,7 @@ def with_more_data(spread: Spread, factors: np.ndarray) -> Spread:
 
 
 def shrinkage(value: float, error: float, threshold: float = SIGNIFICANT) -> float:
-    """The part of an estimate to believe, where zero is likely: a non-negative garrote."""
+    """The part of an estimate to keep, where zero is likely: a non-negative garrote."""
     return 1 - (threshold * error / value) ** 2 if abs(value) > threshold * error else 0.0
 
 
@@ -196,8 +196,8 @@ def _signal(components: Components) -> tuple[float, float]:
     if not main or main_error >= components.total_noise_error:
         return max(0.0, float(components.unconstrained.sum())), components.total_noise_error
     # Main effects are measured on many runs each, and show through noise that hides an interaction.
-    believed = max(0.0, interaction) * shrinkage(interaction, components.noise_errors[-1])
-    return max(0.0, float(sum(main) + believed)), main_error
+    kept = max(0.0, interaction) * shrinkage(interaction, components.noise_errors[-1])
+    return max(0.0, float(sum(main) + kept)), main_error
 
 
 def _signal_shares(components: Components, scales: np.ndarray) -> np.ndarray:

@@ -172,7 +172,7 @@ def _components(cells: Cells, fit: _Fit, separable: bool) -> Components:
     denoised = centred(main_effects + np.sqrt(kept) * fit.residuals)
     explained = np.var(main_effects + kept * fit.residuals)
 
-    sizes = np.array([factor.max() + 1.0 for factor in fit.factors] + [count] * has_residual)
+    sizes = np.array([*(factor.max() + 1.0 for factor in fit.factors), count])[: len(variances)]
     freedom = np.append(sizes[: len(fit.factors)] - 1, fit.residual_freedom)[: len(sizes)]
     # A factor's level means carry the residual's variance, spread over the uses of each level.
     carried = sizes / count

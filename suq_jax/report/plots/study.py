@@ -15,7 +15,7 @@ from suq_jax.core.keys import KeyLike
 from suq_jax.report.findings import Findings
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.plots import axes
-from suq_jax.report.wording import Labels, confidence, leading, percent
+from suq_jax.report.wording import Labels, confidence, leading, percent, sources_and_rest
 
 if TYPE_CHECKING:
     from suq_jax.analysis.planning import Plan
@@ -186,13 +186,14 @@ def plot_epoch_attribution(
     by_state = result.attribution(aggregate=None, **options)
     overall, singles = leading(by_state.groupby("source", sort=False).mean(), len(axes.COLOURS))
     shares = by_state["share"].unstack("source")
-    named = [*overall.index[:singles], *overall.index[-2:]]
+    last = sources_and_rest(overall)[1].index
+    named = [*overall.index[:singles], *last]
     layers = [shares[name] for name in named]
     if len(overall) > len(named):
         layers.insert(singles, shares.drop(columns=named).sum(axis=1))
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, count, epochs)
-    colours = [*axes.COLOURS[: len(layers) - 2], axes.GREY, axes.PALE]
+    colours = [*axes.COLOURS[: len(layers) - len(last)], *(axes.GREY, axes.PALE)[-len(last) :]]
     bottom = np.zeros(count)
     for name, layer, colour in zip(overall.index, layers, colours, strict=True):
         top = bottom + layer.to_numpy()

@@ -4,6 +4,7 @@ import math
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import suq_jax as suq
 
@@ -45,6 +46,8 @@ def test_the_effects_are_those_of_the_definition_and_leave_the_noise_out(common_
     np.testing.assert_allclose(table["variance"][:4], expected, atol=expected.sum() * (4 * 2 / 20000**0.5 + 1 / 40))
     if common_numbers:
         assert table.loc["d", ["share", "low", "high"]].tolist() == [0, 0, 0]
+    bars = suq.report.plot_attribution(result, method="shapley", ax=Figure().subplots()).get_yticklabels()
+    assert [label.get_text() for label in bars] == [*table["share"][:4].sort_values(ascending=False).index, "noise"]
     result.save(tmp_path / "result.parquet")
     assert suq.load(tmp_path / "result.parquet").attribution(method="shapley").equals(table)
 
