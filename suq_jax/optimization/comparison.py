@@ -11,12 +11,13 @@ import scipy.special
 
 from suq_jax import report
 from suq_jax.analysis.result import Result
-from suq_jax.core.errors import check_count, check_probability, choose_kpi
+from suq_jax.core.errors import SuqError, check_count, check_probability, choose_kpi
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.pytree import take
 from suq_jax.core.types import Decision, Executor, FilePath, Simulator
 from suq_jax.optimization.configurations import warn_if_subsampled
 from suq_jax.optimization.problems import Candidates, pick, stacked_candidates
+from suq_jax.optimization.regret import value_of_data
 from suq_jax.report.decisions import decision_columns, describe_decision
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult, keeps_warnings
@@ -52,6 +53,31 @@ class Comparison(BaseResult, stored_as="Comparison"):
     """The runs, with the candidates as its states."""
     _gaps: Result
     _rival_weights: np.ndarray
+    expected_regret: float | None = None
+    """The mean, over what the submodels could be, of the chosen candidate's gap to the best one there."""
+    _value_of_data: pd.DataFrame | None = None
+
+    @property
+    def gap_bound(self) -> float:
+        """With confidence `level`, the chosen candidate's true mean exceeds the best one's by no more than this.
+
+        It counts the submodels' uncertainty and the noise. As the bounds of all pairs hold together, it stays valid
+        although the same runs made the choice.
+        """
+        return float(0 - self.table["low"].min())
+
+    def value_of_data(self) -> pd.DataFrame:
+        """Which submodel's data would most reduce `expected_regret`.
+
+        Returns:
+            A row for each source, the most valuable first. `data_doubled` is the expected fall in regret from choosing
+            again with twice its data, and `known` that from knowing it exactly. Both are in the KPI's units.
+        """
+        if self._value_of_data is None:
+            raise SuqError(
+                "This comparison does not hold the value of data. Run `compare` again, with `stacks` above 1."
+            )
+        return self._value_of_data.copy()
 
     def attribution(self, level: float = 0.9, *, method: str = "components") -> pd.DataFrame:
         """Which submodel's uncertainty most affects the choice, as in `Result.attribution`.
@@ -70,11 +96,19 @@ class Comparison(BaseResult, stored_as="Comparison"):
         return report.plot_gaps(self, ax=ax)
 
     def _sentences(self) -> list[str]:
-        return [
+        lines = [
             f"Candidate {self.index}, {describe_decision(self.decision)}, has the smallest estimate, and is best with "
             f"probability {self.table['probability_best'][self.index]:.2f}.",
             f"The bounds on the gaps hold together at {100 * self.level:g}%.",
+            f"With that confidence, the choice is within {self.gap_bound:.3g} of the best.",
         ]
+        values = self._value_of_data
+        if self.expected_regret and values is not None and values["known"].any():
+            lines.append(
+                f"Its expected regret is {self.expected_regret:.3g}. Data on {values.index[0]!r} would reduce that "
+                f"most: by {values['data_doubled'].iloc[0]:.3g} if they were doubled."
+            )
+        return lines
 
     def _printed_table(self) -> pd.DataFrame:
         return self.table
@@ -158,6 +192,11 @@ def compare(
     )
     table = pd.DataFrame(decision_columns(candidates) | columns | {"could_be_best": (low <= 0).all(axis=1)})
     rivals = np.arange(count) != best
+    gaps = runs[:, design_rows].mean(axis=2) - runs[best, design_rows].mean(axis=1)
+    columns_of_sources = [setup.models.varying.index(source.members[0]) for source in setup.sources]
+    design = setup.layout.instances[0, design_rows][:, columns_of_sources]
+    rng = numpy_generator(stream(key, "regret"))
+    values = value_of_data(gaps, means.mean(axis=1), setup.sources, design, rng) if stacks > 1 else None
     return Comparison(
         index=best,
         decision=take(candidates, best),
@@ -167,6 +206,8 @@ def compare(
         result=result,
         _gaps=between(runs[rivals], runs[best]),
         _rival_weights=_rival_weights(means[rivals] - means[best]),
+        expected_regret=float((means[best] - means.min(axis=0)).mean()),
+        _value_of_data=values,
     )
 
 

@@ -46,3 +46,21 @@ def test_identical_candidates_share_their_probability():
 def test_one_candidate_is_no_comparison():
     with pytest.raises(suq.SuqError, match="at least 2 `candidates`"):
         compare([[0, 1, 0, 1]])
+
+
+def test_the_gap_bound_the_regret_and_the_data_that_would_reduce_it():
+    # The rival's gap is 0.5 + 0.3 x + y. Most of each candidate's own variance is from x.
+    found = compare([[0, 10, 0, 0], [0.5, 10.3, 1, 2]])
+
+    def loss(spread):
+        return spread * stats.norm.pdf(0.5 / spread) - 0.5 * stats.norm.sf(0.5 / spread)
+
+    spread = np.hypot(0.3, 1)
+    assert found.gap_bound == pytest.approx(stats.norm.ppf(0.95) * spread - 0.5, rel=0.06)
+    assert found.expected_regret == pytest.approx(loss(spread), abs=0.02)
+    values = found.value_of_data()
+    assert list(values.index) == ["y", "x"]
+    exact = [[loss(0.5**0.5), loss(1)], [loss(0.3 * 0.5**0.5), loss(0.3)]]
+    assert values.to_numpy() == pytest.approx(np.array(exact), abs=0.02)
+    assert "Data on 'y' would reduce that most" in str(found)
+    assert compare([[0, 1, 0, 0], [9, 0, 0, 0]]).gap_bound == 0
