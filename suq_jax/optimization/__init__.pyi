@@ -23,5 +23,7 @@ from .selection.sequential_allocation import SequentialAllocation as SequentialA
 from .streaming.bayesian_sgd import BayesianSGD as BayesianSGD
 from .streaming.drop_rates import best_drop_rate as best_drop_rate
 from .streaming.moving_average import MovingAverage as MovingAverage
+from .streaming.protocol import LiveRun as LiveRun
+from .streaming.protocol import StreamingMethod as StreamingMethod
 from .streaming.streams import Stream as Stream
 from .streaming.two_layer import TwoLayerSampling as TwoLayerSampling

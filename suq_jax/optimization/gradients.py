@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from suq_jax.optimization.regions import Region
@@ -30,6 +31,20 @@ def differentiate(
         with contextlib.suppress(ValueError):  # A loop of random length has no reverse mode.
             return jax.jacrev(function, has_aux=True)(point)
     return jax.jacfwd(function, has_aux=True)(point)
+
+
+def central_differences(
+    function: Callable[[jax.Array], jax.Array], point: jax.Array, region: Region, share: jax.Array
+) -> jax.Array:
+    """The slope of `function` over a `share` of the region's width to either side, in each coordinate."""
+    lengths = (share * region.scale).ravel()
+    moves = jnp.diag(lengths).reshape(-1, *point.shape)
+    points = jax.lax.map(region.project, point + jnp.concatenate([moves, -moves]))
+    above, below = jax.vmap(function)(points).reshape(2, -1)
+    spans = 2 * lengths
+    if region.projection is None:  # A bound cuts one side short.
+        spans = jnp.diag(jnp.subtract(*points.reshape(2, point.size, point.size)))
+    return jnp.where(spans > 0, (above - below) / spans, 0).reshape(point.shape)
 
 
 def default_optimizer(region: Region, memory: float) -> optax.GradientTransformation:

@@ -86,7 +86,7 @@ def check_traceable(simulator: Simulator, method: str) -> SimulatorFunction:
     if isinstance(simulator, HostSimulator):
         raise SuqError(
             f"{method} runs inside JAX, so it cannot call a `host` simulator. `compare` and `kn` can, and so can "
-            '`minimize` with `candidates` or method="gp".'
+            "`minimize` with its default method."
         )
     check_signature(simulator, ["decision"], "key")
     return cast(SimulatorFunction, simulator)

@@ -12,8 +12,10 @@ from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Simulator, State
+from suq_jax.simulation.batches import Counts, StageData, real_rows
 from suq_jax.simulation.study import quantify
 from suq_jax.submodels.base import Submodel
+from suq_jax.submodels.data import as_rows, count_rows
 from suq_jax.submodels.sources import naming
 
 
@@ -51,17 +53,22 @@ class LiveTwin:
         result.states = None  # There is one, so intervals are plain numbers.
         return result
 
-    def update(self, rows: Mapping[str, Data], *, clusters: Mapping[str, Data] | None = None) -> "LiveTwin":
+    def update(
+        self, rows: StageData, *, counts: Counts = None, clusters: Mapping[str, Data] | None = None
+    ) -> "LiveTwin":
         """The twin at the next epoch, with `rows` appended to the data of the submodels that they name.
 
+        Of padded rows, the first `counts` are real, as for the streaming methods of `suq.optimization`.
         `clusters` gives the new rows' labels, or one for them all, for each submodel that is resampled by cluster.
         """
         submodels = dict(self.submodels)
-        for name, new_rows in rows.items():
+        for name, new_rows in real_rows(rows, counts, submodels).items():
             submodel = submodels[check_choice("rows", name, submodels)]
             with naming(name):
                 if not hasattr(submodel, "extended"):
                     raise SuqError(f"{type(submodel).__name__} has no data to add rows to.")
                 labels = {"clusters": clusters[name]} if clusters and name in clusters else {}
+                if labels and counts is not None and np.ndim(labels["clusters"]):  # They are padded as the rows are.
+                    labels["clusters"] = np.asarray(labels["clusters"])[: count_rows(as_rows(new_rows))]
                 submodels[name] = submodel.extended(new_rows, **labels)
         return dataclasses.replace(self, submodels=submodels, epoch=self.epoch + 1)

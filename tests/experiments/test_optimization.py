@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from experiments import allocation_gain, optimization_answers, out_of_sample, selection_guarantee, staffing_decision
+from experiments import (
+    allocation_gain,
+    hard_searches,
+    hard_selections,
+    optimization_answers,
+    out_of_sample,
+    selection_guarantee,
+    simopt_peers,
+    staffing_decision,
+)
 from experiments.common.decision_problems import TWO_STREAM_DESIGNS
 from tests.experiments.tolerances import assert_near, assert_rate, standard_error
 
@@ -52,6 +61,27 @@ def test_selection_guarantee():
     assert_rate(runs.index == 0, at_least=0.95)
     replications = runs.replications.sum(axis=1)
     assert_near(replications.mean(), 163, standard_error(replications))  # KN's cost in this slippage configuration.
+
+
+def test_hard_selections():
+    for runs in hard_selections.main(quick=True).values():
+        assert_rate(runs["wrong"] & runs["guaranteed"], at_most=0.05)
+
+
+def test_hard_searches():
+    figures = hard_searches.main(quick=True)
+    for name in ("A jump, minimize", "A chance constraint, minimize", "Six unknown means, BayesianSGD"):
+        assert np.abs(figures[name]).max() < 0.02
+    assert figures["A jump, BayesianSGD"].max() < 0.05  # With the pathwise gradient it is 0.76.
+    assert figures["(s, S), minimize"].max() < 0.01
+    assert figures["share of enumeration"].max() < 0.1
+    assert_near(figures["chances"], 0.1, (0.1 * 0.9 / 16384) ** 0.5 * 2)  # The margin is two errors itself.
+
+
+def test_simopt_peers():
+    pytest.importorskip("simopt", reason=simopt_peers.ABSENT)
+    (figures,) = simopt_peers.main(quick=True).values()
+    assert figures["minimize"].mean() < figures["Start"].mean()
 
 
 def test_allocation_gain():

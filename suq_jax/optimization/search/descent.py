@@ -12,9 +12,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from suq_jax.core.errors import SuqError
+from suq_jax.core.pytree import take
 from suq_jax.core.types import Instance, Models, SimulatorFunction
 from suq_jax.optimization.configurations import Configurations
 from suq_jax.optimization.gradients import default_optimizer, differentiate
+from suq_jax.optimization.jumps import PATHS, has_jumps
 from suq_jax.optimization.problems import traced_outputs
 from suq_jax.optimization.programs import compile_program
 from suq_jax.optimization.regions import Region
@@ -109,6 +111,25 @@ def run_round(
     return jax.lax.scan(step, state, keys)
 
 
+def gradient_misses_jumps(
+    simulator: SimulatorFunction, configurations: Configurations, goals: Goals, region: Region, key: jax.Array
+) -> bool:
+    """Whether a replication of some goal's KPI jumps as the decision moves through the region."""
+
+    def check(key: jax.Array, region: Region, known: dict[str, Instance], stacked: dict[str, Instance]) -> jax.Array:
+        segment_key, run_key = jax.random.split(key)
+
+        def output(path: jax.Array, decision: jax.Array) -> jax.Array:
+            models = known | take(stacked, path % len(configurations))
+            outputs = traced_outputs(simulator, jax.random.fold_in(run_key, path), models, decision=decision)
+            return jnp.stack(goals.select(outputs))[path % len(goals.labels)]
+
+        return has_jumps(output, jnp.arange(PATHS), *region.segments(segment_key, PATHS))
+
+    inputs = key, region, configurations.setup.models.known, configurations.stacked()
+    return bool(compile_program(check, *inputs)[0](*inputs))
+
+
 def descend(
     simulator: SimulatorFunction,
     configurations: Configurations,
@@ -142,7 +163,7 @@ def descend(
         if not is_finite.all():
             raise SuqError(
                 f"At the decision {latest.decision[is_finite.argmin()]}: {message} For a decision in whole numbers, "
-                "use `candidates`."
+                "use `integer=True`."
             )
         stopped = _reason_to_stop(rounds, goals, region, tolerance, is_last=len(rounds) * ROUND >= steps)
 

@@ -1,8 +1,7 @@
 """The main call for a fixed batch of data: minimise a risk, over instances, of a simulator's mean."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -12,38 +11,30 @@ from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_positive, check_probability, warn
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
-from suq_jax.core.pytree import take
-from suq_jax.core.types import Decision, Executor, Simulator, Stacked
-from suq_jax.optimization.configurations import Configurations, draw_configurations
+from suq_jax.core.types import Decision, Executor, Simulator, SimulatorFunction
+from suq_jax.optimization.configurations import draw_configurations
 from suq_jax.optimization.problems import Candidates, check_traceable, stacked_candidates
 from suq_jax.optimization.regions import Bounds, Projection, Region, make_region
 from suq_jax.optimization.risks import Mean, Risk, Worst, check_risk
-from suq_jax.optimization.search.objectives import Constraint, Goals, Measured, measure
+from suq_jax.optimization.search.descent import descend, gradient_misses_jumps
+from suq_jax.optimization.search.direct import DirectSearch, replications_within
+from suq_jax.optimization.search.objectives import Constraint, Goals, Measured
+from suq_jax.optimization.search.sample import NestedSample, choose
 from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
-from suq_jax.report.decisions import decision_columns
+from suq_jax.optimization.search.verification import has_better_neighbour, warn_if_broken, with_neighbours
 from suq_jax.results.base import keeps_warnings
+from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.runner import run
-from suq_jax.simulation.work import Outputs, Work, check_size
+from suq_jax.simulation.work import check_size
 from suq_jax.submodels.base import Submodel
 
-DEFAULT_INSTANCES = {"candidates": 256, "gradient": 256, "gp": 32}
+DEFAULT_INSTANCES = {"candidates": 256, "gradient": 256, "direct": 256, "gp": 32}
 MOST_GP_INSTANCES = 128
 """By default. The process's memory grows with the square of their number, and its time with the cube."""
-DEFAULT_STEPS = {"gradient": 1000, "gp": 60}
+DEFAULT_STEPS = {"gradient": 1000, "direct": 200, "gp": 60}
 DEFAULT_RUNS = 16_384
 """For each decision, over all its configurations."""
 FEWEST_DEFAULT_REPLICATIONS = 32
-NEIGHBOUR_DISTANCE = 0.05
-"""As a share of the region's width."""
-MOST_NEIGHBOUR_AXES = 4
-CLEAR_ERRORS = 5
-"""A neighbour counts as better, or as feasible, by this many standard errors."""
-ROUNDING = 1e-5
-"""Relative to the objective, in float32."""
-NEGLIGIBLE_GAP = 0.01
-"""Relative to the largest gap to a neighbour."""
-BROKEN_ERRORS = 2
-"""A limit that fresh runs exceed by this many standard errors gets a warning."""
 _MEAN = Mean()
 
 
@@ -55,6 +46,7 @@ def minimize(
     key: KeyLike,
     bounds: Bounds | None = None,
     candidates: Candidates | None = None,
+    integer: ArrayLike = False,
     risk: Risk = _MEAN,
     kpi: str | None = None,
     constraint: Constraint | Sequence[Constraint] | None = None,
@@ -66,6 +58,7 @@ def minimize(
     projection: Projection | None = None,
     start: ArrayLike | None = None,
     steps: int | None = None,
+    max_runs: int | None = None,
     tolerance: float = 0.005,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
@@ -76,8 +69,10 @@ def minimize(
 
     Args:
         submodels: As for `quantify`.
-        bounds: `(low, high)`, as numbers or arrays, for a continuous decision.
+        bounds: `(low, high)`, as numbers or arrays.
         candidates: A finite set of decisions, as a list or a pytree with a leading axis. It needs no gradient.
+        integer: True, or a flag for each coordinate: which must be whole numbers. If all are, the simulator gets an
+            integer array, and otherwise floats.
         constraint: One or several limits on the risks of KPIs.
         radius: Replaces each instance's mean, in constraints too, by the worst mean over the distributions of a
             replication that lie within this Kullback-Leibler divergence of its own.
@@ -85,111 +80,114 @@ def minimize(
         instances: By default 256, or 32 for "gp", or as many as any `Instances` brings (for "gp", up to 128).
         replications: For each instance at each decision, rounded up to an even number. By default, enough for
             16,384 runs at a decision, and at least 32.
-        method: For a continuous decision: "gradient", the default, or "gp", which needs few runs and no gradient.
+        method: "gradient" descends through JAX. "direct" compares decisions on common random numbers, and needs no
+            gradient. "gp" fits a Gaussian process, for few and costly runs. The default is "gradient", unless the
+            output turns out to jump or there is `integer`, `max_runs` or a `host` simulator: then it is "direct".
         projection: In place of `bounds`: a JAX function that gives the nearest point of a convex set.
-        start: Where the descent begins; by default, in the middle of the bounds.
-        steps: The descent's cap (1,000, in rounds of 25), or the evaluations that "gp" makes (60).
-        tolerance: The descent has settled when it stays within this share of the bounds' width, or without bounds
+        start: Where the search begins; by default, in the middle of the bounds.
+        steps: The descent's cap (1,000, in rounds of 25), that of "direct" on each of its samples (200), or the
+            evaluations that "gp" makes (60).
+        max_runs: The most runs that "direct" may make. It then sizes `replications` to suit. The fresh runs that
+            value the decision come on top.
+        tolerance: The search has settled when it stays within this share of the bounds' width, or without bounds
             of the largest entry of `start`.
         optimizer: An optax transformation, in place of the default steps, which are free of units.
         executor: As for `quantify`, for everything but the descent's own steps. So are `batch_size` and
             `progress`.
+
+    Returns:
+        A `Solution`, valued by fresh instances and runs.
+
+    >>> def cost(key, models, decision):
+    ...     return 3 * decision + 50 / decision
+    >>> minimize(cost, {}, key=0, bounds=(1, 20), integer=True, replications=2).decision
+    4
     """
     key = as_key(key)
     goals = _goals(kpi, risk, constraint, radius)
-    descent_options = {"projection": projection, "start": start, "optimizer": optimizer}
     if (candidates is None) == (bounds is None and projection is None):
-        raise SuqError("Give either `bounds` (or a `projection`) for a continuous decision, or `candidates`.")
+        raise SuqError("Give either `bounds` (or a `projection`) for a decision in a range, or `candidates`.")
+    whole = integer if np.any(integer) else None
+    is_chosen = method is not None
     if candidates is not None:
-        _refuse("`candidates`", method=method, steps=steps, **descent_options)
+        unused = {"projection": projection, "start": start, "optimizer": optimizer, "max_runs": max_runs}
+        _refuse("`candidates`", method=method, steps=steps, integer=whole, **unused)
         method = "candidates"
         candidates = stacked_candidates(candidates, 1)[0]
     else:
-        method = check_choice("method", "gradient" if method is None else method, DEFAULT_STEPS)
-        steps = DEFAULT_STEPS[method] if steps is None else check_count("steps", steps)
+        needs_direct = whole is not None or max_runs is not None or isinstance(simulator, HostSimulator)
+        method = check_choice("method", method or ("direct" if needs_direct else "gradient"), DEFAULT_STEPS)
+        steps = None if steps is None else check_count("steps", steps)
+        max_runs = None if max_runs is None else check_count("max_runs", max_runs)
         tolerance = check_probability("tolerance", tolerance)
+        if method != "direct":
+            _refuse(f'method="{method}"', integer=whole, max_runs=max_runs)
+        if method != "gradient":
+            _refuse(f'method="{method}"', optimizer=optimizer)
         if method == "gp":
-            _refuse('method="gp"', **descent_options)
-        else:
+            _refuse('method="gp"', projection=projection, start=start)
+        if method == "gradient":
             function = check_traceable(simulator, "Gradient descent")
-        region = make_region(bounds, projection, start)
+        region = make_region(bounds, projection, start, integer)
 
-    def draw(purpose: str, method: str) -> _NestedSample:
-        default = DEFAULT_INSTANCES[method]
+    def draw(purpose: str, method: str) -> NestedSample:
+        default = DEFAULT_INSTANCES[method if max_runs is None else "gp"]
         most = MOST_GP_INSTANCES if method == "gp" else np.inf
         drawn = draw_configurations(submodels, stream(key, purpose), instances, default=default, most=most, vary=vary)
-        count = max(FEWEST_DEFAULT_REPLICATIONS, DEFAULT_RUNS // len(drawn)) if replications is None else replications
-        count = check_count("replications", count) + count % 2
+        count = max(FEWEST_DEFAULT_REPLICATIONS, DEFAULT_RUNS // len(drawn))
+        if max_runs is not None:
+            count = replications_within(max_runs, region.low.size, len(drawn))
+        count = count if replications is None else check_count("replications", replications)
+        count += count % 2
         check_size(len(drawn), count)
         runner = functools.partial(run, batch_size=batch_size, executor=executor, progress=progress)
-        return _NestedSample(simulator, goals, drawn, count, stream(key, f"{purpose} runs"), runner)
+        return NestedSample(simulator, goals, drawn, count, stream(key, f"{purpose} runs"), runner)
 
     sample = draw("search", method)
     if isinstance(risk, Worst) and not sample.configurations.whole_set:
         warn("Worst() over sampled instances grows with their number, and its error is unreliable. Consider CVaR.")
+    fresh_sample = draw("fresh", "candidates")
+    if method == "gradient":
+        has_jumps = gradient_misses_jumps(function, sample.configurations, goals, region, stream(key, "jumps"))
+        if is_chosen or not has_jumps:
+            decision, stopped, trace = _descend(function, sample, region, steps, tolerance, optimizer)
+            rng = numpy_generator(stream(key, "neighbours"))
+            fresh = fresh_sample.measure(with_neighbours(decision, region, rng))
+            if stopped == "converged" and has_better_neighbour(fresh, goals):
+                stopped = "better neighbour"
+            if stopped == "converged" and has_jumps:
+                stopped = "jumps"
+            if is_chosen or stopped not in ("zero gradient", "better neighbour"):
+                return _solution(decision, fresh, goals, stopped, trace)
+        if optimizer is not None:
+            warn("The simulator's gradient misses part of its change, so `optimizer` gave way to a direct search.")
+
     if method == "candidates":
-        decision, trace = _choose(sample, candidates)
+        decision, trace = choose(sample, candidates)
         stopped = "exhausted"
-        checked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], decision)
     elif method == "gp":
         from suq_jax.optimization.search.gaussian_process import search
 
-        assert steps is not None
-        decision, stopped, trace = search(sample.at_pair, sample.configurations, goals, region, sample.key, steps)
-        checked = np.asarray(decision)[None]
+        evaluations = steps or DEFAULT_STEPS["gp"]
+        decision, stopped, trace = search(sample.at_pair, sample.configurations, goals, region, sample.key, evaluations)
     else:
-        from suq_jax.optimization.search.descent import descend
-
-        assert steps is not None
-        descend_in = functools.partial(
-            descend,
-            function,
-            sample.configurations,
+        direct = DirectSearch(
+            sample.measure,
             goals,
-            key=sample.key,
-            replications=sample.replications,
-            steps=steps,
-            tolerance=tolerance,
-            optimizer=optimizer,
+            region,
+            rng=numpy_generator(stream(key, "moves")),
+            configurations=len(sample.configurations),
+            max_runs=max_runs or np.inf,
+            has_fixed_batches=not isinstance(simulator, HostSimulator),
         )
-        decision, stopped, trace = descend_in(region=region)
-        if stopped == "zero gradient":  # A smooth cost has one too, if the start happens to be its optimum.
-            again = descend_in(region=region.restarted_near(decision))
-            if again[1] != "zero gradient":
-                decision, stopped, trace = again
-        checked = _with_neighbours(decision, region, numpy_generator(stream(key, "neighbours")))
-
-    fresh = draw("fresh", "candidates").measure(checked)
-    if stopped == "converged" and _has_better_neighbour(fresh, goals):
-        stopped = "better neighbour"
-    if stopped not in ("converged", "exhausted", "budget"):
-        warn(EXPLANATIONS[stopped])
-    elif method != "gradient":  # A descent ends on an active limit, to within its tolerance.
-        _warn_if_broken(fresh, goals)
+        cap = steps or DEFAULT_STEPS["direct"]
+        decision, stopped, trace = direct.run(
+            replications=sample.replications, steps=cap, tolerance=tolerance, explore=start is None
+        )
+    fresh = fresh_sample.measure(jax.tree.map(lambda leaf: np.asarray(leaf)[None], decision))
+    if stopped != "infeasible":
+        warn_if_broken(fresh, goals)
     return _solution(decision, fresh, goals, stopped, trace)
-
-
-@dataclasses.dataclass(frozen=True)
-class _NestedSample:
-    """One draw of the instances, and the runs that are made on it."""
-
-    simulator: Simulator
-    goals: Goals
-    configurations: Configurations
-    replications: int
-    key: jax.Array
-    run: Callable[[Work], Outputs]
-
-    def measure(self, decisions: Stacked) -> Measured:
-        outputs = self.run(self.configurations.work(self.simulator, decisions, self.key, self.replications))
-        rng = numpy_generator(stream(self.key, "resamples"))
-        return measure(self.goals, outputs, rng, whole_set=self.configurations.whole_set)
-
-    def at_pair(self, decision: np.ndarray, row: int, key: jax.Array) -> np.ndarray:
-        work = self.configurations.work(
-            self.simulator, np.asarray(decision)[None], key, self.replications, np.array([row])
-        )
-        return self.goals.inner(np.stack(self.goals.select(self.run(work))).astype(float)).ravel()
 
 
 def _goals(kpi: str | None, risk: Risk, constraint: Constraint | Sequence[Constraint] | None, radius: float) -> Goals:
@@ -206,53 +204,36 @@ def _refuse(mode: str, **options: object) -> None:
         raise SuqError(f"{mode} cannot be combined with {' or '.join(given)}.")
 
 
-def _choose(sample: _NestedSample, candidates: Stacked) -> tuple[Decision, pd.DataFrame]:
-    """The best feasible candidate; of equals, the one with most room under the constraints."""
-    measured = sample.measure(candidates)
-    goals = sample.goals
-    values = measured.values
-    errors = measured.errors
-    feasible = (values[1:] <= goals.limits[:, None]).all(axis=0)
-    if not feasible.any():
-        lowest = zip(goals.labels[1:], values[1:].min(axis=1), goals.limits, strict=True)
-        found = "; ".join(f"{label} is at best {value:.5g}, against {limit:g}" for label, value, limit in lowest)
-        raise SuqError(f"No candidate meets the constraints: {found}. Add candidates, or relax a limit.")
-    best = int(np.lexsort([*values[::-1], ~feasible])[0])
-    columns = decision_columns(candidates) | {"value": values[0], "error": errors[0]}
-    columns["gap"], columns["gap_error"] = measured.gaps(best)
-    for label, value, error in zip(goals.labels[1:], values[1:], errors[1:], strict=True):
-        columns |= {label: value, f"{label}: error": error}
-    if goals.constraints:
-        columns["feasible"] = feasible
-    return take(candidates, best), pd.DataFrame(columns).rename_axis("candidate")
-
-
-def _with_neighbours(decision: np.ndarray, region: Region, rng: np.random.Generator) -> np.ndarray:
-    """`decision`, then points to either side of it along a few axes."""
-    axes = rng.permutation(decision.size)[:MOST_NEIGHBOUR_AXES]
-    moves = (np.arange(decision.size) == axes[:, None]).reshape(-1, *decision.shape) * NEIGHBOUR_DISTANCE * region.scale
-    return np.array([decision, *(region.project(decision + move) for move in (*moves, *-moves))], float)
-
-
-def _has_better_neighbour(fresh: Measured, goals: Goals) -> bool:
-    gaps, errors = fresh.gaps(0)
-    is_feasible = (fresh.values[1:] + CLEAR_ERRORS * fresh.errors[1:] <= goals.limits[:, None]).all(axis=0)
-    rounding = ROUNDING * np.abs(fresh.values[0]).max() + NEGLIGIBLE_GAP * np.abs(gaps).max()
-    return bool((is_feasible & (gaps < -CLEAR_ERRORS * errors - rounding)).any())
-
-
-def _warn_if_broken(fresh: Measured, goals: Goals) -> None:
-    for label, value, error, limit in zip(
-        goals.labels[1:], fresh.values[1:, 0], fresh.errors[1:, 0], goals.limits, strict=True
-    ):
-        if value - BROKEN_ERRORS * error > limit:
-            warn(
-                f"In fresh runs, {label} is {value:.5g}, above its limit of {limit:g}: the search misjudged it. Raise "
-                "`instances` or `replications`, or lower the limit."
-            )
+def _descend(
+    simulator: SimulatorFunction,
+    sample: NestedSample,
+    region: Region,
+    steps: int | None,
+    tolerance: float,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[np.ndarray, str, pd.DataFrame]:
+    descend_in = functools.partial(
+        descend,
+        simulator,
+        sample.configurations,
+        sample.goals,
+        key=sample.key,
+        replications=sample.replications,
+        steps=steps or DEFAULT_STEPS["gradient"],
+        tolerance=tolerance,
+        optimizer=optimizer,
+    )
+    first = descend_in(region=region)
+    if first[1] != "zero gradient":
+        return first
+    # A smooth cost has one too, if the start happens to be its optimum.
+    again = descend_in(region=region.restarted_near(first[0]))
+    return first if again[1] == "zero gradient" else again
 
 
 def _solution(decision: Decision, fresh: Measured, goals: Goals, stopped: str, trace: pd.DataFrame) -> Solution:
+    if stopped not in ("converged", "exhausted", "budget"):
+        warn(EXPLANATIONS[stopped])
     values = fresh.values[:, 0]
     errors = fresh.errors[:, 0]
     constraints = {"limit": goals.limits, "value": values[1:], "error": errors[1:], "met": values[1:] <= goals.limits}

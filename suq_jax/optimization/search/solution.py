@@ -19,12 +19,14 @@ EXPLANATIONS = {
     "exhausted": "Every candidate was run. The trace gives each one's gap to this one, with its standard error.",
     "budget": "The budget is spent. A fixed budget gives no guarantee.",
     "cap": "The run hit its cap before it settled, so the decision has no guarantee. Raise `steps` or `replications`.",
-    "infeasible": "The run hit its cap with a constraint unmet, so the decision has no guarantee. The limit may be "
+    "infeasible": "The run ended with a constraint unmet, so the decision has no guarantee. The limit may be "
     "out of reach.",
     "zero gradient": "The simulator's gradient was exactly zero in a part of the decision, as it is for counts such "
-    'as staffing, so the decision has no guarantee. Use `candidates` or method="gp".',
+    "as staffing, so the decision has no guarantee. Leave out `method`, or use `integer=True`.",
     "better neighbour": "Fresh runs found a nearby decision to be better, so this one has no guarantee. The gradient "
-    'misses any jump or rounding in the simulator: use `candidates` or method="gp".',
+    "misses any jump or rounding in the simulator: leave out `method`.",
+    "jumps": "The simulator's output jumps, which its gradient misses, so the decision has no guarantee. Leave out "
+    "`method`.",
 }
 
 
@@ -38,7 +40,7 @@ class Solution(BaseResult, stored_as="Solution"):
     error: float
     """The Monte Carlo standard error of `value`."""
     stopped: str
-    """"converged", "exhausted", "budget", "cap", "infeasible", "zero gradient" or "better neighbour"."""
+    """"converged", "exhausted", "budget", "cap", "infeasible", "zero gradient", "better neighbour" or "jumps"."""
     trace: pd.DataFrame
     """A row for each step or candidate."""
     objective: str

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -21,6 +22,7 @@ from suq_jax.optimization.problems import (
     traced_outputs,
 )
 from suq_jax.optimization.programs import NOT_FINITE, compile_program, in_any_lane, replication_key, run_counts
+from suq_jax.optimization.selection.checks import CHECK_REPLICATIONS
 from suq_jax.optimization.selection.result import FRESH_REPLICATIONS, Selection, checked_selection
 from suq_jax.optimization.selection.screening import Screening, ScreeningState
 from suq_jax.optimization.selection.status import Status
@@ -31,6 +33,7 @@ from suq_jax.simulation.work import Work
 from suq_jax.submodels.numerics import backend
 
 _advance = jax.jit(Screening.advance, static_argnums=0)
+_checked_status = jax.jit(Screening.checked_status, static_argnums=0)
 _selection_so_far = jax.jit(Screening.selection, static_argnums=0)
 
 
@@ -47,6 +50,7 @@ def kn(
     replications: int = 10,
     max_replications: int = 10_000,
     common_numbers: bool = True,
+    check_replications: int | None = None,
     executor: Executor | None = None,
 ) -> Selection:
     """The candidate with the smallest mean, with probability 1 - `alpha` if it leads by `delta` or more.
@@ -55,8 +59,9 @@ def kn(
     candidate i goes when a survivor j has mean_i - mean_j > max(0, h2 S2_ij / (2 delta r) - delta / 2). S2_ij is the
     first stage's variance of the paired differences, and h2 = (n0 - 1) ((2 alpha / (K - 1))^(-2 / (n0 - 1)) - 1).
 
-    The guarantee assumes normal outputs, and takes `models` for the truth. With a JAX simulator the function is pure:
-    it can be jitted, vmapped, or called inside a simulator. A `host` simulator runs on `executor`, as in `quantify`.
+    The guarantee takes `models` for the truth, and assumes normal outputs. To test that, every candidate then gets
+    `check_replications` fresh runs: by default 256, or 64 on a host; 0 skips the test. With a JAX simulator the
+    function is pure: it can be jitted, vmapped, or called inside a simulator. A `host` simulator runs on `executor`.
 
     >>> import jax
     >>> def simulator(key, models, decision):
@@ -68,7 +73,11 @@ def kn(
     first = check_count("replications", replications, 2)
     cap = check_count("max_replications", max_replications, first)
     screening = Screening(count, check_probability("alpha", alpha), check_positive("delta", delta), first, cap)
-    options = (kpi, common_numbers, screening)
+    if check_replications is None:
+        check_replications = FRESH_REPLICATIONS if isinstance(simulator, HostSimulator) else CHECK_REPLICATIONS
+    if check_replications != 0:
+        check_count("check_replications", check_replications, 2)
+    options = (kpi, common_numbers, screening, check_replications)
     arguments = (as_key(key), known_models(models), candidates)
     if isinstance(simulator, HostSimulator):
         return checked_selection(_on_host(simulator, *options, *arguments, executor), NOT_FINITE, "max_replications")
@@ -84,6 +93,7 @@ def _in_jax(
     kpi: str | None,
     common_numbers: bool,
     screening: Screening,
+    check_replications: int,
     key: jax.Array,
     models: Models,
     candidates: Stacked,
@@ -100,6 +110,14 @@ def _in_jax(
 
     state = jax.lax.while_loop(lambda state: in_any_lane(state.status == Status.RUNNING), next_batch, screening.start())
     selection = screening.selection(state)
+
+    def check_runs(index: jax.Array) -> jax.Array:
+        keys = jax.vmap(lambda run: replication_key(stream(key, "checks"), index, run, common_numbers))
+        return jax.vmap(output, (0, None))(keys(jnp.arange(check_replications)), index)
+
+    if check_replications:
+        runs = jax.lax.map(check_runs, jnp.arange(screening.candidates))
+        selection = dataclasses.replace(selection, status=screening.checked_status(state, selection.index, runs))
     fresh = jax.vmap(output, (0, None))(jax.random.split(stream(key, "fresh"), FRESH_REPLICATIONS), selection.index)
     return _valued(selection, candidate_at(candidates, selection.index), fresh)
 
@@ -109,6 +127,7 @@ def _on_host(
     kpi: str | None,
     common_numbers: bool,
     screening: Screening,
+    check_replications: int,
     key: jax.Array,
     models: Models,
     candidates: Stacked,
@@ -130,6 +149,11 @@ def _on_host(
             state = jax.device_get(_advance(screening, state, batch))
     with jax.enable_x64(True):
         selection = jax.device_get(_selection_so_far(screening, state))
+    if check_replications:
+        runs = outputs(stream(key, "checks"), np.arange(screening.candidates), check_replications).astype(float)
+        with jax.enable_x64(True):
+            status = jax.device_get(_checked_status(screening, state, selection.index, runs))
+        selection = dataclasses.replace(selection, status=status)
     fresh = outputs(stream(key, "fresh"), selection.index[None], FRESH_REPLICATIONS)[0]
     return _valued(selection, take(candidates, int(selection.index)), fresh)
 

@@ -15,10 +15,11 @@ from suq_jax.optimization.problems import candidate_at
 from suq_jax.optimization.programs import compile_program, in_any_lane, run_step
 from suq_jax.optimization.selection.result import FRESH_REPLICATIONS, Selection, checked_selection
 from suq_jax.optimization.selection.status import Status
-from suq_jax.optimization.streaming.batches import Batch, Counts, Observation, StageData, as_batches, observed
 from suq_jax.optimization.streaming.moving_average import AverageState, Latest, MovingAverage
+from suq_jax.optimization.streaming.protocol import StreamingMethod
 from suq_jax.optimization.streaming.windows import Estimates, Sums
 from suq_jax.results.base import keeps_warnings
+from suq_jax.simulation.batches import Batch, Counts, Observation, StageData, as_batches, observed
 
 Plan: TypeAlias = PyTree[jax.Array]
 """What a procedure has decided so far, as a named tuple of its own."""
@@ -37,7 +38,7 @@ class ProcedureState(NamedTuple):
         return self.status != Status.RUNNING
 
 
-class Procedure(abc.ABC):
+class Procedure(StreamingMethod[ProcedureState, Estimates]):
     """Runs a `MovingAverage`, and decides after each stage what to simulate next and whether to stop."""
 
     _uses_gradients = True
@@ -51,7 +52,7 @@ class Procedure(abc.ABC):
         self._count = estimator._count
         self._names = list(estimator._inputs.streams)
 
-    def init(self) -> ProcedureState:
+    def init(self, key: KeyLike | None = None) -> ProcedureState:
         return ProcedureState(self._estimator.init(), self._first_plan(), jnp.array(Status.RUNNING, int))
 
     def run(self, key: KeyLike, observe: Callable[[jax.Array], Observation]) -> Selection:
@@ -88,6 +89,10 @@ class Procedure(abc.ABC):
         self, plan: Plan, estimates: Estimates
     ) -> tuple[Float[jax.Array, " candidates"], Bool[jax.Array, " candidates"]]:
         """Each candidate's mean, and whether it is still in contention."""
+
+    def _checked_status(self, key: jax.Array, state: ProcedureState, chosen: Int[jax.Array, ""]) -> jax.Array:
+        """The status, after any checks of what a guarantee assumes."""
+        return state.status
 
     def _batches(self, data: StageData, counts: Counts) -> dict[str, Batch]:
         return as_batches(data, counts, self._names)
@@ -143,7 +148,7 @@ class Procedure(abc.ABC):
             decision=decision,
             value=fresh.mean(),
             error=jnp.sqrt(variance),
-            status=state.status,
+            status=self._checked_status(stream(key, "checks"), state, index),
             stages=latest.stage,
             means=means,
             replications=history.runs[latest.stage].astype(int),
@@ -161,6 +166,6 @@ class Procedure(abc.ABC):
             for name in (name for name, value in matters.items() if not value):
                 warn(
                     f"Every gradient in {name!r} is exactly zero, so its error was ignored. If it does affect the "
-                    'output, give the simulator as a DrawAndCost and use gradient="likelihood_ratio".'
+                    "output, the output is flat around the estimate and may still step further away: collect more data."
                 )
         return checked_selection(chosen, message, "max_stages")

@@ -1,8 +1,10 @@
 """What a procedure that selects among candidates returns."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -49,12 +51,15 @@ class Selection(BaseResult, stored_as="Selection"):
 
     @property
     def guaranteed(self) -> Bool[backend.Array, "*batch"]:
-        """Whether the procedure ended by its own rule, which is what its probability of error rests on."""
+        """Whether the procedure ended by its own rule, and no check of its assumptions failed."""
         return (self.status == Status.ALONE) | (self.status == Status.INDIFFERENT)
 
     @property
     def stopped(self) -> str | list[str]:
-        """Why: "one survivor", "within delta", "cap", "budget", "running" or "not finite"."""
+        """Why: "one survivor", "within delta", "cap", "budget", "running" or "not finite"; or the failed check.
+
+        Those are "jumps", "not normal", "constants", "misfit" and "dependent data".
+        """
         return np.array(REASONS)[np.asarray(self.status)].tolist()
 
     @property
@@ -100,13 +105,23 @@ class Selection(BaseResult, stored_as="Selection"):
         return selection_page(self)
 
 
+def status_after_checks(status: Int[backend.Array, ""], failed: Mapping[int, Bool[jax.Array, ""]]) -> jax.Array:
+    """`status`, unless it carries a guarantee and a check has failed: then the first such check's code."""
+    is_guaranteed = (status == Status.ALONE) | (status == Status.INDIFFERENT)
+    return jnp.select([is_guaranteed & flag for flag in failed.values()], list(failed), status).astype(status.dtype)
+
+
 def checked_selection(selection: Selection, message: str, cap: str) -> Selection:
-    """Fail if an output was not finite; outside traced code, also warn of a run that hit its cap."""
+    """Fail if an output was not finite; outside traced code, also warn of a run that lost its guarantee."""
     selection = require(
         (selection.status != Status.FAILED) & (selection.value > -np.inf) & (selection.value < np.inf),
         message,
         selection,
     )
-    if not isinstance(selection.status, jax.core.Tracer) and selection.status == Status.CAP:
+    if isinstance(selection.status, jax.core.Tracer):
+        return selection
+    if selection.status >= Status.JUMPS:
+        warn(EXPLANATIONS[int(selection.status)])
+    if selection.status == Status.CAP:
         warn(f"{selection.method} reached `{cap}` undecided, so its choice has no guarantee. Raise that, or `delta`.")
     return selection

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from suq_jax.optimization.selection.result import Selection
+from suq_jax.optimization.selection.checks import is_far_from_normal
+from suq_jax.optimization.selection.result import Selection, status_after_checks
 from suq_jax.optimization.selection.status import Status
+from suq_jax.submodels.numerics import backend
 
 
 class ScreeningState(NamedTuple):
@@ -78,6 +80,21 @@ class Screening(NamedTuple):
             survivors=state.survivors,
             trace={name: jnp.where(runs <= state.counts.max(), rows, jnp.nan) for name, rows in trace.items()},
         )
+
+    def checked_status(
+        self, state: ScreeningState, chosen: Int[backend.Array, ""], fresh: Float[jax.Array, "candidates replications"]
+    ) -> Int[jax.Array, ""]:
+        """The status, once fresh runs of every candidate have tested the first stage's variances."""
+        failed = is_far_from_normal(
+            fresh,
+            jnp.asarray(chosen),
+            state.variances[chosen],
+            variance_runs=self.first,
+            mean_runs=state.counts,
+            delta=self.delta,
+        )
+        status = jnp.where(jnp.isfinite(fresh).all(), state.status, Status.FAILED)
+        return status_after_checks(status, {Status.NOT_NORMAL: failed})
 
     def _screen(
         self, state: ScreeningState, outputs: Float[jax.Array, " candidates"]

@@ -1,9 +1,7 @@
-"""Sequential elimination under input uncertainty, in the frame of Wu, Wang and Zhou (2022)."""
+"""Two bands for sequential elimination under input uncertainty: an exact one, and an asymptotic one."""
 
-import abc
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +10,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from suq_jax.core.errors import SuqError, check_count, check_positive, check_probability
-from suq_jax.core.keys import KeyLike
-from suq_jax.optimization.selection.procedure import Procedure, ProcedureState
+from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.keys import stream
+from suq_jax.optimization.jumps import PATHS, has_jumps
+from suq_jax.optimization.problems import candidate_at
+from suq_jax.optimization.selection import checks
+from suq_jax.optimization.selection.elimination import Elimination
+from suq_jax.optimization.selection.procedure import ProcedureState
 from suq_jax.optimization.selection.status import Status
-from suq_jax.optimization.streaming.batches import Batch, Counts, StageData
 from suq_jax.optimization.streaming.moving_average import Latest, MovingAverage
-from suq_jax.optimization.streaming.windows import Estimates, Sums
 from suq_jax.submodels.numerics import backend
 
 TAIL_DRAWS = 128
@@ -26,77 +26,10 @@ TAIL_DRAWS = 128
 REFINEMENTS = 2
 SHRINKAGE = 0.999
 """Keeps a correlation matrix positive definite when candidates are all but identical."""
+SLOPE_SLACK = 1.05
+"""A difference may pass a true Lipschitz bound a little, since its steps move several parameters at once."""
 ROUNDING = 32
 """The relative error allowed for in a running sum of products, in units of the machine's precision."""
-
-
-class Contenders(NamedTuple):
-    survivors: Bool[jax.Array, " candidates"]
-    widths: Float[jax.Array, "candidates candidates"]
-    """Survivor i goes when its mean exceeds that of survivor j by more than `widths[i, j]`."""
-    means: Float[jax.Array, " candidates"]
-    """As they were when each candidate last survived."""
-
-
-class Elimination(Procedure):
-    """Stage t may lose the best candidate with probability 6 alpha / (pi t)^2, which sums to alpha."""
-
-    def __init__(self, estimator: MovingAverage, alpha: float, delta: float) -> None:
-        super().__init__(estimator)
-        self._alpha = check_probability("alpha", alpha)
-        self._delta = check_positive("delta", delta, zero=True)
-
-    def step(
-        self,
-        key: KeyLike,
-        state: ProcedureState,
-        data: StageData,
-        counts: Counts = None,
-        *,
-        replications: int | jax.Array | None = None,
-    ) -> tuple[ProcedureState, Estimates]:
-        """One stage, as in `MovingAverage.step`, with one number of `replications` for all survivors.
-
-        `state.plan` holds `survivors` and `widths`. Once `state.done`, further steps change nothing.
-        """
-        if replications is not None and np.ndim(replications):
-            raise SuqError("`replications` must be one number, for every survivor.")
-        runs = self._estimator._runs(replications) * state.plan.survivors
-        return self._checked_step(key, state, self._batches(data, counts), runs)
-
-    @abc.abstractmethod
-    def _widths(
-        self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
-    ) -> Float[jax.Array, "candidates candidates"]:
-        """Bands such that, for each i, the errors of mean_i - mean_j all lie below them with probability 1 - alpha."""
-
-    def _first_plan(self) -> Contenders:
-        return Contenders(
-            jnp.ones(self._count, bool), jnp.full((self._count,) * 2, jnp.inf, float), jnp.zeros(self._count)
-        )
-
-    def _stage_inputs(
-        self, state: ProcedureState, data: StageData, counts: Counts
-    ) -> tuple[dict[str, Batch], jax.Array]:
-        return self._batches(data, counts), self._estimator._runs(None) * state.plan.survivors
-
-    def _decide(self, key: jax.Array, plan: Contenders, latest: Latest, history: Sums) -> tuple[Contenders, jax.Array]:
-        alpha = 6 * self._alpha / (math.pi * latest.stage) ** 2
-        means = jnp.where(plan.survivors, latest.estimates.means, plan.means)
-        widths = jnp.nan_to_num(self._widths(key, latest, plan.survivors, alpha), nan=jnp.inf, posinf=jnp.inf)
-        survivors = plan.survivors & ~(plan.survivors & (means[:, None] - means > widths)).any(axis=1)
-        leader = jnp.argmin(jnp.where(survivors, means, jnp.inf))
-        rivals = survivors & (jnp.arange(self._count) != leader)
-        is_close_enough = ~(rivals & ~(means[leader] - means + widths[:, leader] <= self._delta)).any()
-        status = jnp.select(
-            [~rivals.any(), is_close_enough, latest.stage >= self._estimator.max_stages],
-            [Status.ALONE, Status.INDIFFERENT, Status.CAP],
-            Status.RUNNING,
-        )
-        return Contenders(survivors, widths, means), status
-
-    def _means_and_survivors(self, plan: Contenders, estimates: Estimates) -> tuple[jax.Array, jax.Array]:
-        return plan.means, plan.survivors
 
 
 class SEIU(Elimination):
@@ -108,7 +41,8 @@ class SEIU(Elimination):
 
     Args:
         output_scale: Of one replication, at any input parameters: one number, or one for each candidate.
-        data_scale: By stream, of each entry of its statistic.
+        data_scale: By stream, of each entry of its statistic. For a learner that is refitted, the entries are the
+            numbers in its instance, and the scale is that of an estimate's error times the root of the rows.
         lipschitz: By stream: how far the difference of two means can move for a unit change in an entry of its
             parameter. One number, or an array of shape (candidates, candidates) or (candidates, candidates, entries).
     """
@@ -131,11 +65,31 @@ class SEIU(Elimination):
                 raise SuqError(f"`{label}` must be a dict with an entry for each of {self._names}.")
         scales = _constants("output_scale", output_scale, (self._count,))
         self._noise = (scales[:, None] + scales) ** 2 if estimator.common_numbers else scales[:, None] ** 2 + scales**2
-        self._input_bounds = {}
+        self._output_scales = scales
+        self._slopes = {}
+        self._data_scales = {}
         for name, shape in estimator._inputs.shapes.items():
             slopes = np.expand_dims(lipschitz[name], -1) if np.ndim(lipschitz[name]) == 2 else lipschitz[name]
-            slopes = _constants("lipschitz", slopes, (self._count, self._count, math.prod(shape)))
-            self._input_bounds[name] = slopes @ _constants("data_scale", data_scale[name], shape).ravel()
+            self._slopes[name] = _constants("lipschitz", slopes, (self._count, self._count, math.prod(shape)))
+            self._data_scales[name] = _constants("data_scale", data_scale[name], shape).ravel()
+        self._input_bounds = {name: self._slopes[name] @ self._data_scales[name] for name in self._names}
+
+    def _failed_checks(self, key: jax.Array, state: ProcedureState, chosen: jax.Array) -> dict[int, jax.Array]:
+        latest = state.average.latest
+        outputs, slopes = self._fresh_runs(key, latest)
+        count = checks.CHECK_REPLICATIONS
+        rounding = ROUNDING * jnp.finfo(outputs.dtype).eps * jnp.abs(outputs).max()
+        failed = [checks.exceeds_scale(outputs.var(axis=1, ddof=1), self._output_scales + rounding, count)]
+        gaps = slopes - slopes[chosen]
+        least_slopes = jnp.abs(gaps.mean(axis=1)) - checks.CLEAR_ERRORS * gaps.std(axis=1) / count**0.5
+        least_slopes -= rounding * jnp.abs(self._estimator._inputs.stencil(latest.moments).inverse).sum(axis=0)
+        for name, place in self._estimator._inputs.places.items():
+            moments = latest.moments[name]
+            scales = jnp.asarray(self._data_scales[name])
+            failed.append(checks.exceeds_scale(jnp.diag(moments.covariance), scales, moments.rows))
+            bounds = jnp.asarray(self._slopes[name])[:, chosen]
+            failed.append((least_slopes[:, place] > SLOPE_SLACK * bounds).any())
+        return {Status.CONSTANTS: jnp.stack(failed).any()}
 
     def _widths(
         self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
@@ -150,12 +104,47 @@ class SEIUMCB(Elimination):
     """Selects as `SEIU` does, but sooner and with no constants to supply. Its guarantee is asymptotic.
 
     The bands are multiple comparisons with the best, from the normal limit of the moving average, with variances and
-    gradients estimated from the runs. Nothing is eliminated until the window and every stream hold `warmup` values.
+    gradients estimated from the runs. Nothing is eliminated until the window and every stream hold `warmup` values,
+    and every stream's data have varied.
     """
 
     def __init__(self, estimator: MovingAverage, *, alpha: float = 0.05, delta: float = 0.0, warmup: int = 30) -> None:
         super().__init__(estimator, alpha, delta)
         self._warmup = check_count("warmup", warmup, 2)
+
+    def _failed_checks(self, key: jax.Array, state: ProcedureState, chosen: jax.Array) -> dict[int, jax.Array]:
+        plan = state.plan
+        latest = state.average.latest
+        failed = {}
+        if self._estimator.gradient == "pathwise":
+            failed[Status.JUMPS] = self._has_jumps(stream(key, "jumps"), latest)
+        failed[Status.NOT_NORMAL] = checks.is_far_from_normal(
+            self._fresh_runs(key, latest)[0],
+            chosen,
+            plan.gap_variances[chosen],
+            variance_runs=plan.windows,
+            mean_runs=plan.windows,
+            delta=self._delta,
+        )
+        return failed
+
+    def _has_jumps(self, key: jax.Array, latest: Latest) -> Bool[jax.Array, ""]:
+        estimator = self._estimator
+        inputs = estimator._inputs
+
+        def output(path: jax.Array, parameters: jax.Array) -> jax.Array:
+            decision = candidate_at(estimator.candidates, path % self._count)
+            return inputs.output(
+                estimator.simulator, estimator.kpi, jax.random.fold_in(key, path), parameters, decision
+            )
+
+        paths = jnp.arange(max(PATHS, self._count * checks.CHECK_REPLICATIONS))
+        # Steps as long as at the warm-up meet more of the jumps than the last stage's would.
+        growth = {name: jnp.maximum(one.rows / self._warmup, 1) for name, one in latest.moments.items()}
+        early = {name: one._replace(scatter=one.scatter * growth[name]) for name, one in latest.moments.items()}
+        steps = inputs.stencil(early).steps[paths // self._count % inputs.size]
+        centre = inputs.parameters(latest.moments)
+        return has_jumps(output, paths, centre - steps, centre + steps)
 
     def _widths(
         self, key: jax.Array, latest: Latest, survivors: Bool[jax.Array, " candidates"], alpha: jax.Array
@@ -180,7 +169,9 @@ class SEIUMCB(Elimination):
         variances = jnp.maximum(both - 2 * covariance, 0) + ROUNDING * jnp.finfo(both.dtype).eps * both
         widths = jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals))[:, None] * jnp.sqrt(variances)
         sizes = jnp.stack([latest.estimates.window.max(), *(moments.rows for moments in latest.moments.values())])
-        return jnp.where(sizes.min() >= self._warmup, widths, jnp.inf)
+        # Data that are all alike, as before the first of a rare event, say nothing of their estimate's error.
+        have_varied = jnp.stack([(moments.scatter != 0).any() for moments in latest.moments.values()]).all()
+        return jnp.where((sizes.min() >= self._warmup) & have_varied, widths, jnp.inf)
 
 
 def largest_normal_quantile(

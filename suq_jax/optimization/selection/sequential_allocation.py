@@ -13,10 +13,10 @@ from suq_jax.core.keys import KeyLike
 from suq_jax.optimization.selection.allocation import check_costs
 from suq_jax.optimization.selection.procedure import Procedure, ProcedureState
 from suq_jax.optimization.selection.status import Status
-from suq_jax.optimization.streaming.batches import Batch, Counts, StageData
 from suq_jax.optimization.streaming.drop_rates import inflations
 from suq_jax.optimization.streaming.moving_average import Latest, MovingAverage
 from suq_jax.optimization.streaming.windows import Estimates, Sums
+from suq_jax.simulation.batches import Batch, Counts, StageData
 from suq_jax.submodels.numerics.backend import matmul
 
 COUNT_ROUNDING = 1e-3
@@ -82,9 +82,11 @@ class SequentialAllocation(Procedure):
             name: max(warmup, int(count + COUNT_ROUNDING)) for name, count in zip(self._names, most, strict=True)
         }
 
-    def step(self, key: KeyLike, state: ProcedureState, data: StageData) -> tuple[ProcedureState, Estimates]:
+    def step(
+        self, key: KeyLike, state: ProcedureState, data: StageData, counts: Counts = None
+    ) -> tuple[ProcedureState, Estimates]:
         """One stage. Of each stream's rows in `data`, the first `state.plan.observations[name]` are used."""
-        return self._checked_step(key, state, *self._stage_inputs(state, data, None))
+        return self._checked_step(key, state, *self._stage_inputs(state, data, counts))
 
     def _first_plan(self) -> StagePlan:
         count = jnp.array(self._warmup, int)
@@ -94,7 +96,7 @@ class SequentialAllocation(Procedure):
         self, state: ProcedureState, data: StageData, counts: Counts
     ) -> tuple[dict[str, Batch], jax.Array]:
         if counts is not None:
-            raise SuqError("This procedure decides how many rows count, so `observe` must return the data alone.")
+            raise SuqError("This procedure decides how many rows count, so give the data without `counts`.")
         batches = self._batches(data, state.plan.observations)
         for name, batch in batches.items():
             if isinstance(batch.weights, jax.core.Tracer) and len(batch.weights) < self.capacity[name]:

@@ -10,10 +10,27 @@ class Status:
     CAP = 3
     BUDGET = 4
     FAILED = 5
+    JUMPS = 6
+    NOT_NORMAL = 7
+    CONSTANTS = 8
+    MISFIT = 9
+    DEPENDENT = 10
 
 
-REASONS = ("running", "one survivor", "within delta", "cap", "budget", "not finite")
-"""By code."""
+REASONS = (
+    "running",
+    "one survivor",
+    "within delta",
+    "cap",
+    "budget",
+    "not finite",
+    "jumps",
+    "not normal",
+    "constants",
+    "misfit",
+    "dependent data",
+)
+"""By code. From "jumps" on, the procedure ended by its own rule but an assumption of its guarantee failed."""
 
 EXPLANATIONS = {
     Status.RUNNING: "The procedure has not finished, so this choice has no guarantee.",
@@ -22,4 +39,13 @@ EXPLANATIONS = {
     Status.CAP: "The run hit its cap before it could decide, so this choice has no guarantee.",
     Status.BUDGET: "The budget is spent. A fixed budget gives no guarantee.",
     Status.FAILED: "An output was not finite, so this choice means nothing.",
+    Status.JUMPS: "The output jumps, which the pathwise gradient misses, so this choice has no guarantee. Leave out "
+    "`gradient`.",
+    Status.NOT_NORMAL: "Fresh runs are more spread or skewed than the procedure allowed for, as with a rare cost, so "
+    "this choice has no guarantee. Raise `replications`.",
+    Status.CONSTANTS: "The runs or the data contradict `output_scale`, `data_scale` or `lipschitz`, so this choice has "
+    "no guarantee. Raise them.",
+    Status.MISFIT: "A stream's data do not follow its family, so this choice has no guarantee. Try another family.",
+    Status.DEPENDENT: "A stream's successive rows are correlated or drift, so this choice has no guarantee. Stream "
+    "rows that are further apart, or their averages.",
 }

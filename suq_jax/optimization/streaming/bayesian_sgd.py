@@ -8,27 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from suq_jax.core.errors import check_count, warn
+from suq_jax.core.errors import check_choice, check_count, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
-from suq_jax.core.types import SimulatorFunction
-from suq_jax.optimization.gradients import default_optimizer, differentiate
-from suq_jax.optimization.problems import DrawAndCost, check_traceable, draw_inputs, pick, traced_outputs
-from suq_jax.optimization.programs import run_step
+from suq_jax.core.types import Models, SimulatorFunction, Stacked
+from suq_jax.optimization.gradients import central_differences, default_optimizer, differentiate
+from suq_jax.optimization.jumps import PATHS, has_jumps
+from suq_jax.optimization.problems import DrawAndCost, Drawn, check_traceable, draw_inputs, pick, traced_outputs
+from suq_jax.optimization.programs import compile_program, run_step
 from suq_jax.optimization.regions import Bounds, Projection, make_region
-from suq_jax.optimization.search.solution import EXPLANATIONS, Solution
-from suq_jax.optimization.streaming.batches import Batch, Counts, Observation, StageData, as_batches, observed
+from suq_jax.optimization.search.solution import Solution
 from suq_jax.optimization.streaming.particles import (
     BySource,
+    Cloud,
     Particles,
     smallest_effective_size,
-    updated,
     warn_if_collapsed,
 )
+from suq_jax.optimization.streaming.protocol import StreamingMethod
 from suq_jax.report.decisions import decision_columns
 from suq_jax.results.base import keeps_warnings
+from suq_jax.simulation.batches import Batch, Counts, Observation, StageData, as_batches, observed
 from suq_jax.submodels.base import Submodel
 
 FRESH_REPLICATIONS = 4096
@@ -38,15 +40,26 @@ BASELINE_MEMORY = 0.95
 BASELINE_UPDATE = 0.05
 """The weights of the old and the new in the running mean of the costs."""
 FEWEST_PARTICLES = 2
+FIRST_DIFFERENCE = 0.1
+"""As a share of the region's width."""
+DIFFERENCE_DECAY = 1 / 6
+"""The power of the steps by which a central difference shrinks, which balances its bias against its noise."""
 
 
 class SGDState(NamedTuple):
     decision: Float[jax.Array, "*decision"]
     log_weights: BySource
-    """The posterior, on the prior's particles."""
+    """The posterior, on `particles`."""
     optimizer: optax.OptState
     baseline: Float[jax.Array, ""]
     """A running mean of earlier costs."""
+    particles: dict[str, Stacked]
+    steps: Int[jax.Array, ""]
+    uses_differences: Bool[jax.Array, ""]
+
+    @property
+    def cloud(self) -> Cloud:
+        return Cloud(self.log_weights, self.particles)
 
 
 class SGDInfo(NamedTuple):
@@ -57,7 +70,7 @@ class SGDInfo(NamedTuple):
     effective_particles: Float[jax.Array, ""]
 
 
-class BayesianSGD:
+class BayesianSGD(StreamingMethod[SGDState, SGDInfo]):
     """Each stage updates the posterior with a batch of data, then steps down the posterior mean of the cost.
 
     With a `DrawAndCost` whose inputs depend on the decision, the gradient is grad H + (H - b) grad log f. Here f is the
@@ -65,10 +78,14 @@ class BayesianSGD:
 
     Args:
         submodels: The priors. The instances of those that get data need `log_prob`.
-        key: Draws the `particles`, on which the posterior is a set of weights. `Instances` brings its own, as a grid.
+        key: Draws the `particles`, which carry the posterior. `Instances` brings its own.
         bounds: With `projection`, `start` and `optimizer`, as for `minimize`.
         steps: Gradient steps in each stage.
         replications: For each step, each with its own draw from the posterior.
+        gradient: Of the cost in the decision: "pathwise", or "differences" on common random numbers. By default it is
+            pathwise unless `init` finds that the cost jumps.
+        move: Whether to resample and move the particles when few carry the weight (Liu and West 2001). By default it
+            does if there are 100 or more. False keeps `Instances` as the only possibilities.
     """
 
     def __init__(
@@ -85,6 +102,8 @@ class BayesianSGD:
         steps: int = 1,
         replications: int = 1,
         particles: int = 1024,
+        gradient: str | None = None,
+        move: bool | None = None,
     ) -> None:
         check_traceable(simulator, "BayesianSGD")
         self._simulator = simulator
@@ -93,11 +112,19 @@ class BayesianSGD:
         self._steps = check_count("steps", steps)
         self._replications = check_count("replications", replications)
         self._optimizer = optimizer or default_optimizer(self._region, MEMORY)
-        self._particles = Particles(submodels, key, particles, getattr(simulator, "dependent", ()))
+        self._gradient = None if gradient is None else check_choice("gradient", gradient, ("pathwise", "differences"))
+        self._particles = Particles(submodels, key, particles, getattr(simulator, "dependent", ()), move)
+        self._key = as_key(key)
 
-    def init(self) -> SGDState:
+    def init(self, key: KeyLike | None = None) -> SGDState:
         start = self._region.project(self._region.start)
-        return SGDState(start, self._particles.prior(), self._optimizer.init(start), jnp.zeros(()))
+        log_weights, particles = prior = self._particles.prior()
+        uses_differences = jnp.array(self._gradient == "differences")
+        if self._gradient is None:
+            arguments = stream(self._key, "jumps"), prior
+            uses_differences = compile_program(self._has_jumps, *arguments)[0](*arguments)
+        optimizer = self._optimizer.init(start)
+        return SGDState(start, log_weights, optimizer, jnp.zeros(()), particles, jnp.zeros((), int), uses_differences)
 
     def step(self, key: KeyLike, state: SGDState, data: StageData, counts: Counts = None) -> tuple[SGDState, SGDInfo]:
         """Take in `data`, a dict of rows observed under `state.decision`, of which the first `counts` are real."""
@@ -119,12 +146,12 @@ class BayesianSGD:
 
         def run_all(key: jax.Array) -> tuple[tuple[jax.Array, SGDInfo], jax.Array]:
             state, trace = jax.lax.scan(one_stage, self.init(), jax.random.split(key, stages))
-            keys, indices = self._draws(stream(key, "fresh"), state.log_weights, FRESH_REPLICATIONS)
-            return trace, jax.vmap(self._cost, (0, 0, None))(keys, indices, state.decision)
+            draws = self._draws(stream(key, "fresh"), state.cloud, FRESH_REPLICATIONS)
+            return trace, jax.vmap(self._cost, (0, 0, None, None))(*draws, state.decision, state.decision)
 
         (decisions, infos), fresh = jax.tree.map(lambda x: np.asarray(x, float), run_step(run_all, lambda r: r, key))
         if is_stuck := bool(((infos.gradient == 0).all(axis=0) & (self._region.scale > 0)).any()):
-            warn(EXPLANATIONS["zero gradient"])
+            warn("The gradient was exactly zero in a part of the decision at every stage, so it has no guarantee.")
         warn_if_collapsed(infos.effective_particles[-1], FEWEST_PARTICLES)
         norms = np.linalg.norm(infos.gradient.reshape(stages, -1), axis=1)
         columns = {"value": infos.cost, "gradient_norm": norms, "effective_particles": infos.effective_particles}
@@ -138,43 +165,72 @@ class BayesianSGD:
         )
 
     def _step(self, key: jax.Array, state: SGDState, batches: dict[str, Batch]) -> tuple[SGDState, SGDInfo]:
-        log_weights = updated(state.log_weights, self._particles.log_likelihoods(batches, state.decision))
+        cloud = self._particles.updated(stream(key, "particles"), state.cloud, batches, state.decision)
 
-        def descend(state: SGDState, key: jax.Array) -> tuple[SGDState, tuple[jax.Array, jax.Array]]:
-            draws = self._draws(key, log_weights, self._replications)
-
-            def surrogate(decision: jax.Array) -> tuple[jax.Array, jax.Array]:
-                terms, costs = jax.vmap(self._surrogate, (0, 0, None, None))(*draws, state, decision)
-                return terms.mean(), costs.mean()
-
-            gradient, cost = differentiate(surrogate, state.decision)
+        def descend(state: SGDState, key: jax.Array) -> tuple[SGDState, SGDInfo]:
+            gradient, cost = self._gradient_and_cost(key, state)
             move, optimizer_state = self._optimizer.update(gradient, state.optimizer, state.decision)
-            decision = self._region.project(state.decision + move)
-            baseline = BASELINE_MEMORY * state.baseline + BASELINE_UPDATE * cost
-            return SGDState(decision, log_weights, optimizer_state, baseline), (cost, gradient)
+            moved = state._replace(
+                decision=self._region.project(state.decision + move),
+                optimizer=optimizer_state,
+                baseline=BASELINE_MEMORY * state.baseline + BASELINE_UPDATE * cost,
+                steps=state.steps + 1,
+            )
+            return moved, SGDInfo(cost, gradient, smallest_effective_size(cloud.log_weights))
 
         keys = jax.random.split(stream(key, "steps"), self._steps)
-        state, steps = jax.lax.scan(descend, state._replace(log_weights=log_weights), keys)
-        costs, gradients = steps
-        return state, SGDInfo(costs[-1], gradients[-1], smallest_effective_size(log_weights))
+        state = state._replace(log_weights=cloud.log_weights, particles=cloud.instances)
+        state, infos = jax.lax.scan(descend, state, keys)
+        return state, jax.tree.map(lambda leaf: leaf[-1], infos)
 
-    def _draws(self, key: jax.Array, log_weights: BySource, count: int) -> tuple[jax.Array, BySource]:
+    def _gradient_and_cost(self, key: jax.Array, state: SGDState) -> tuple[jax.Array, jax.Array]:
+        draws = self._draws(key, state.cloud, self._replications)
+        here = state.decision
+
+        def costs_at(decision: jax.Array) -> jax.Array:
+            return jax.vmap(self._cost, (0, 0, None, None))(*draws, here, decision)
+
+        def pathwise() -> tuple[jax.Array, jax.Array]:
+            return differentiate(lambda decision: ((costs := costs_at(decision)).mean(), costs), here)
+
+        def differences() -> tuple[jax.Array, jax.Array]:
+            share = FIRST_DIFFERENCE * (1.0 + state.steps) ** -DIFFERENCE_DECAY
+            return central_differences(lambda x: costs_at(x).mean(), here, self._region, share), costs_at(here)
+
+        if self._gradient is None:
+            gradient, costs = jax.lax.cond(state.uses_differences, differences, pathwise)
+        else:
+            gradient, costs = differences() if self._gradient == "differences" else pathwise()
+        if self._particles.dependent:
+            inputs = jax.vmap(self._inputs, (0, 0, None))(*draws, here)
+
+            def score_term(decision: jax.Array) -> tuple[jax.Array, None]:
+                densities = jax.vmap(lambda one: self._particles.log_predictive(state.cloud, one, decision))(inputs)
+                return ((costs - state.baseline) * densities).mean(), None
+
+            gradient += differentiate(score_term, here)[0]
+        return gradient, costs.mean()
+
+    def _has_jumps(self, key: jax.Array, prior: Cloud) -> Bool[jax.Array, ""]:
+        draw_key, segment_key = jax.random.split(key)
+        starts, ends = self._region.segments(segment_key, PATHS)
+        cases = (*self._draws(draw_key, prior, PATHS), starts)
+        return has_jumps(lambda case, decision: self._cost(case[0], case[1], case[2], decision), cases, starts, ends)
+
+    def _draws(self, key: jax.Array, cloud: Cloud, count: int) -> tuple[jax.Array, dict[str, Stacked]]:
         keys = jax.random.split(key, count + 1)
-        return keys[1:], self._particles.sample(keys[0], log_weights, count)
+        return keys[1:], self._particles.sample(keys[0], cloud, count)
 
-    def _cost(self, key: jax.Array, index: BySource, decision: jax.Array) -> jax.Array:
-        models = self._particles.known | self._particles.at(index)
-        return pick(traced_outputs(self._simulator, key, models, decision=decision), self._kpi)
-
-    def _surrogate(self, key: jax.Array, index: BySource, state: SGDState, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A function of `x` whose gradient at `state.decision` is the estimator; and the cost."""
-        particles = self._particles
-        if not particles.dependent:
-            cost = self._cost(key, index, x)
-            return cost, cost
-        models = particles.known | particles.at(index)
+    def _inputs(self, key: jax.Array, instances: Models, decision: jax.Array) -> Drawn:
         assert isinstance(self._simulator, DrawAndCost)
-        inputs = draw_inputs(self._simulator, key, models, state.decision, particles.scored)
-        cost = pick(traced_outputs(self._simulator.cost, inputs, x), self._kpi)
-        weight = jax.lax.stop_gradient(cost) - state.baseline
-        return cost + weight * particles.log_predictive(state.log_weights, inputs, x), cost
+        return draw_inputs(
+            self._simulator, key, {**self._particles.known, **instances}, decision, self._particles.scored
+        )
+
+    def _cost(self, key: jax.Array, instances: Models, drawn_at: jax.Array, decision: jax.Array) -> jax.Array:
+        """One replication at `decision`, of inputs that were drawn at another if they depend on it."""
+        if isinstance(self._simulator, DrawAndCost) and self._particles.dependent:
+            outputs = traced_outputs(self._simulator.cost, self._inputs(key, instances, drawn_at), decision)
+        else:
+            outputs = traced_outputs(self._simulator, key, {**self._particles.known, **instances}, decision=decision)
+        return pick(outputs, self._kpi)

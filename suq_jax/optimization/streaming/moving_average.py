@@ -21,10 +21,12 @@ from suq_jax.optimization.problems import (
     stacked_candidates,
 )
 from suq_jax.optimization.programs import replication_key, run_counts, run_step
-from suq_jax.optimization.streaming.batches import Batch, Counts, StageData, as_batches
 from suq_jax.optimization.streaming.drop_rates import check_drop_rate
-from suq_jax.optimization.streaming.streams import GRADIENTS, Inputs, Moments, StreamModel
+from suq_jax.optimization.streaming.inputs import GRADIENTS, Inputs, StreamModel
+from suq_jax.optimization.streaming.protocol import StreamingMethod
+from suq_jax.optimization.streaming.streams import Moments, RunningMean
 from suq_jax.optimization.streaming.windows import Estimates, Sums, no_estimates, stage_sums, window_estimates
+from suq_jax.simulation.batches import Batch, Counts, StageData, as_batches
 from suq_jax.submodels.numerics import backend
 
 
@@ -47,19 +49,22 @@ class AverageState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MovingAverage:
+class MovingAverage(StreamingMethod[AverageState, Estimates]):
     """Each stage updates the input parameters, simulates, and averages the outputs of the later stages.
 
     At stage t the first floor(`drop_rate` t) stages are left out, as their inputs were the least accurate.
 
     Args:
-        submodels: By name: `Exponential()`, `Normal()`, `LogNormal()`, a `Stream`, or `Fixed`. A `Bootstrap` of one
-            of those families starts from its data.
+        submodels: By name: a `Bootstrap` or `Posterior` of a parametric learner, which starts from its data; such a
+            learner alone, which starts from none; a `Stream`; or `Fixed`.
         replications: For each candidate in each stage; the most, if `step` varies it.
-        gradient: How the runs give the gradient of a mean in the input parameters. "pathwise" differentiates the
-            simulator, which is wrong for discrete inputs and for outputs that jump. "likelihood_ratio", the default
-            for a `DrawAndCost`, and "regression" need one of those.
+        gradient: How the runs give the gradient of a mean in the input parameters. "differences", the default, holds
+            for outputs that jump, and repeats each run twice for each parameter. "pathwise" differentiates the
+            simulator, which needs continuous outputs. "likelihood_ratio", the default for a `DrawAndCost`, and
+            "regression" need one of those.
         max_stages: The room in the state.
+        capacity: The room for new rows of a learner that must keep them, unless its submodel has a `capacity`.
+            `Exponential()`, `Normal()`, `LogNormal()` and a `Stream` keep running means, and have no limit.
     """
 
     simulator: SimulatorFunction
@@ -72,6 +77,7 @@ class MovingAverage:
     gradient: str | None = None
     common_numbers: bool = True
     max_stages: int = 1000
+    capacity: int = 8192
     _inputs: Inputs = dataclasses.field(init=False, repr=False)
     _count: int = dataclasses.field(init=False, repr=False)
 
@@ -80,25 +86,29 @@ class MovingAverage:
         check_drop_rate(self.drop_rate)
         check_count("replications", self.replications)
         check_count("max_stages", self.max_stages)
-        default = "likelihood_ratio" if isinstance(self.simulator, DrawAndCost) else "pathwise"
+        default = "likelihood_ratio" if isinstance(self.simulator, DrawAndCost) else "differences"
         gradient = check_choice("gradient", self.gradient or default, GRADIENTS)
-        if gradient != "pathwise":
+        if gradient in ("likelihood_ratio", "regression"):
             check_split(self.simulator, f"gradient={gradient!r}")
         if gradient == "regression" and isinstance(self.simulator, DrawAndCost) and self.simulator.dependent:
             raise SuqError('Regression needs inputs that are free of the decision. Use gradient="likelihood_ratio".')
+        inputs = Inputs(self.submodels, check_count("capacity", self.capacity))
+        refitted = [name for name, stream in inputs.streams.items() if not isinstance(stream, RunningMean)]
+        if gradient == "regression" and refitted:
+            raise SuqError(f"Regression needs running means, which {refitted} are not. Leave out `gradient`.")
         candidates, count = stacked_candidates(self.candidates, 1)
-        settled = {"gradient": gradient, "candidates": candidates, "_count": count, "_inputs": Inputs(self.submodels)}
+        settled = {"gradient": gradient, "candidates": candidates, "_count": count, "_inputs": inputs}
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
-    def init(self) -> AverageState:
+    def init(self, key: KeyLike | None = None) -> AverageState:
         count = self._count
         inputs = self._inputs
         moments = inputs.first_moments()
         zeros = jnp.zeros(count)
         outputs = zeros[:, None]
         terms = jnp.zeros((count, 1, inputs.size))
-        row = jax.eval_shape(stage_sums, outputs, terms, zeros, zeros, jnp.zeros(len(moments)))
+        row = jax.eval_shape(stage_sums, outputs, terms, terms[0, 0], zeros, zeros, jnp.zeros(len(moments)))
         # The spare row takes the writes of a procedure that has finished.
         history = jax.tree.map(lambda leaf: jnp.zeros((self.max_stages + 2, *leaf.shape)), row)
         in_step = jnp.ones((count, count), bool)
@@ -146,18 +156,22 @@ class MovingAverage:
         # Stages must be independent even if the caller gives each the same key.
         key = jax.random.fold_in(key, latest.stage)
         parameters = inputs.parameters(moments)
+        stencil = inputs.stencil(moments)
 
         def replicate(index: jax.Array, replication: jax.Array) -> tuple[jax.Array, jax.Array]:
             own = replication_key(key, index, replication, self.common_numbers)
             decision = candidate_at(self.candidates, index)
-            return inputs.output_and_term(self.simulator, self.kpi, str(self.gradient), own, parameters, decision)
+            return inputs.output_and_term(
+                self.simulator, self.kpi, str(self.gradient), own, parameters, stencil, decision
+            )
 
         outputs, terms = run_counts(replicate, jnp.nan_to_num(runs).astype(int), self.replications)
         before = jax.tree.map(lambda leaf: leaf[latest.stage], history)
         origin = jnp.where(before.runs > 0, latest.origin, outputs.sum(axis=1) / jnp.maximum(runs, 1))
         observations = jnp.stack([moments[name].rows for name in inputs.streams])
         centred = jnp.where(jnp.arange(self.replications) < runs[:, None], outputs - origin[:, None], 0)
-        totals = jax.tree.map(jnp.add, before, stage_sums(centred, terms, runs, before.runs, observations))
+        has_step = (stencil.steps != 0).any(axis=0)
+        totals = jax.tree.map(jnp.add, before, stage_sums(centred, terms, has_step, runs, before.runs, observations))
         totals = totals._replace(observations=observations)
         stage = latest.stage + 1
         history = jax.tree.map(lambda rows, row: rows.at[stage].set(row), history, totals)

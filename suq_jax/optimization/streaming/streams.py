@@ -1,10 +1,9 @@
-"""Inputs whose parameters are running means of their data, and the gradient of an output in those parameters."""
+"""Inputs whose parameters are running means of their data."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +12,16 @@ from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
-from suq_jax.core.types import Data, Decision, Instance, SimulatorFunction
-from suq_jax.optimization.problems import DrawAndCost, draw_inputs, log_density, pick, traced_outputs
-from suq_jax.optimization.streaming.batches import Batch, as_batches
-from suq_jax.submodels.given import Fixed
+from suq_jax.core.types import Data, Instance
+from suq_jax.simulation.batches import Batch
 from suq_jax.submodels.inputs import distributions, families
-from suq_jax.submodels.resampling.bootstrap import Bootstrap
-from suq_jax.submodels.resampling.schemes import Rows
 
-GRADIENTS = ("pathwise", "likelihood_ratio", "regression")
 FEW_ROWS = 8
 """Fewer data may lie close together by chance."""
 RESOLUTION = 100
 """A variance must be this many times the rounding error of the raw second moment that it is taken from."""
+CHECKED_ROWS = 256
+"""The first so many of a stream's rows are tested for independence and fit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +35,6 @@ class Stream:
     build: Callable[[jax.Array], Instance]
     statistic: Callable[[jax.Array], jax.Array] = jnp.asarray
     shape: tuple[int, ...] = ()
-
-
-StreamModel: TypeAlias = Stream | families.Exponential | families.Normal | families.LogNormal | Bootstrap | Fixed
 
 
 def _mean_and_std(moments: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -61,113 +54,66 @@ FAMILIES: dict[type, Stream] = {
 
 
 class Moments(NamedTuple):
-    """Of one stream's flattened statistic."""
+    """What is known of one stream's flattened parameter."""
 
     rows: Float[jax.Array, ""]
     mean: Float[jax.Array, " entries"]
+    """The estimate."""
     scatter: Float[jax.Array, "entries entries"]
+    kept: Data
+    """The first rows, for as many as there is room."""
 
     @property
     def covariance(self) -> Float[jax.Array, "entries entries"]:
+        """Of an estimate from one row."""
         return self.scatter / jnp.maximum(self.rows - 1, 1)
 
+    def with_rows(self, batch: Batch) -> "Moments":
+        """With the batch counted and kept, and the estimate as it was."""
+        places = self.rows.astype(int) + jnp.arange(len(batch.weights))
 
-def _rows(name: str, bootstrap: Bootstrap) -> Data:
-    if bootstrap.group is not None or not isinstance(bootstrap.scheme, Rows | None):
-        raise SuqError(f"Streams must be independent, row by row, so {name!r} can have no `group` or `scheme`.")
-    return bootstrap.data
+        def append(kept: jax.Array, rows: jax.Array) -> jax.Array:
+            return kept.at[jnp.where(batch.weights > 0, places, len(kept))].set(rows.astype(kept.dtype), mode="drop")
 
-
-def _as_stream(name: str, submodel: object) -> Stream:
-    model = submodel.learner if isinstance(submodel, Bootstrap) else submodel
-    stream = FAMILIES.get(type(model), model)
-    if not isinstance(stream, Stream):
-        raise SuqError(
-            f"Submodel {name!r} is a {type(stream).__name__}. This method estimates parameters as running means: "
-            "give Exponential(), Normal() or LogNormal(), alone or in a Bootstrap; a Stream; or Fixed."
-        )
-    return stream
+        kept = jax.tree.map(append, self.kept, batch.rows)
+        return self._replace(rows=self.rows + batch.weights.sum(), kept=kept)
 
 
-class Inputs:
-    """A simulator's streams and known models. The streams' parameters lie end to end in one vector."""
+class RunningMean:
+    """Estimates a `Stream`'s parameter, at a cost that does not grow with its data."""
 
-    def __init__(self, submodels: Mapping[str, StreamModel]) -> None:
-        if not isinstance(submodels, Mapping):
-            raise SuqError(f"`submodels` must be a dict from names to streams, not {type(submodels).__name__}.")
-        self.known = {name: model.value for name, model in submodels.items() if isinstance(model, Fixed)}
-        self._earlier = {name: _rows(name, m) for name, m in submodels.items() if isinstance(m, Bootstrap)}
-        self.streams = {name: _as_stream(name, model) for name, model in submodels.items() if name not in self.known}
-        if not self.streams:
-            raise SuqError("Every submodel is Fixed, so no data can stream in. Use `kn`.")
-        self.shapes = {n: jax.eval_shape(s.statistic, jnp.ones(s.shape)).shape for n, s in self.streams.items()}
-        ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
-        self.places = dict(zip(self.streams, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
-        self.size = ends[-1]
+    fewest_rows_for_steps = 1
+    """A standard error from the mean, in any direction, lies a reweighting of the rows: a valid parameter."""
 
-    def first_moments(self) -> dict[str, Moments]:
-        sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
-        empty = {name: Moments(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))) for name, size in sizes.items()}
-        return self.absorb(empty, as_batches(self._earlier, None, self.streams))
+    def __init__(self, name: str, stream: Stream) -> None:
+        self.name = name
+        self.stream = stream
+        self.claims_law = stream in FAMILIES.values()
+        self.shape: tuple[int, ...] = jax.eval_shape(stream.statistic, jnp.ones(stream.shape)).shape
 
-    def absorb(self, moments: dict[str, Moments], batches: Mapping[str, Batch]) -> dict[str, Moments]:
+    def empty(self) -> Moments:
+        size = math.prod(self.shape)
+        kept = jnp.zeros((CHECKED_ROWS, *self.stream.shape))
+        return Moments(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)), kept)
+
+    def absorb(self, old: Moments, batch: Batch) -> Moments:
         """Welford's update, a batch at a time."""
-        moments = dict(moments)
-        for name, batch in batches.items():
-            if (shape := jnp.shape(batch.rows)[1:]) != self.streams[name].shape:
-                raise SuqError(f"A row of {name!r} has shape {shape}, but its Stream's is {self.streams[name].shape}.")
-            old = moments[name]
-            values = self._statistics(name, batch.rows)
-            count = old.rows + batch.weights.sum()
-            mean = old.mean + batch.total(values - old.mean) / jnp.maximum(count, 1)
-            own = batch.total(values) / jnp.maximum(batch.weights.sum(), 1)
-            within = batch.total((values - own)[:, :, None] * (values - own)[:, None])
-            moments[name] = Moments(
-                count, mean, old.scatter + within + old.rows * jnp.outer(mean - old.mean, own - old.mean)
-            )
-        return moments
+        if not hasattr(batch.rows, "shape"):
+            raise SuqError(f"The rows of {self.name!r} must be one array. For others, start from a Bootstrap of some.")
+        if (shape := jnp.shape(batch.rows)[1:]) != self.stream.shape:
+            raise SuqError(f"A row of {self.name!r} has shape {shape}, but its Stream's is {self.stream.shape}.")
+        new = old.with_rows(batch)
+        values = self.statistics(batch.rows)
+        mean = old.mean + batch.total(values - old.mean) / jnp.maximum(new.rows, 1)
+        own = batch.total(values) / jnp.maximum(batch.weights.sum(), 1)
+        within = batch.total((values - own)[:, :, None] * (values - own)[:, None])
+        between = old.rows * jnp.outer(mean - old.mean, own - old.mean)
+        return new._replace(mean=mean, scatter=old.scatter + within + between)
 
-    def parameters(self, moments: Mapping[str, Moments]) -> Float[jax.Array, " parameters"]:
-        """NaN for a stream whose data cannot give its parameter."""
-        return jnp.concatenate([self._parameter(name, moments[name]) for name in self.streams])
-
-    def instances(self, parameters: Float[jax.Array, " parameters"]) -> dict[str, Instance]:
-        return {n: s.build(parameters[self.places[n]].reshape(self.shapes[n])) for n, s in self.streams.items()}
-
-    def output(
-        self,
-        simulator: SimulatorFunction,
-        kpi: str | None,
-        key: jax.Array,
-        parameters: Float[jax.Array, " parameters"],
-        decision: Decision,
-    ) -> Float[jax.Array, ""]:
-        return pick(traced_outputs(simulator, key, self.known | self.instances(parameters), decision=decision), kpi)
-
-    def output_and_term(
-        self,
-        simulator: SimulatorFunction,
-        kpi: str | None,
-        gradient: str,
-        key: jax.Array,
-        parameters: Float[jax.Array, " parameters"],
-        decision: Decision,
-    ) -> tuple[jax.Array, jax.Array]:
-        """One replication, and its term in the gradient estimator: a derivative, a score or its inputs' deviation."""
-        if gradient == "pathwise":
-            twice = jax.jacfwd(lambda at: (self.output(simulator, kpi, key, at, decision),) * 2, has_aux=True)
-            return twice(parameters)[::-1]
-        assert isinstance(simulator, DrawAndCost)
-        inputs = draw_inputs(simulator, key, self.known | self.instances(parameters), decision, self.streams)
-        output = pick(traced_outputs(simulator.cost, inputs, decision), kpi)
-        if gradient == "regression":
-            averages = [self._statistics(name, inputs[name]).mean(axis=0) for name in self.streams]
-            return output, jnp.concatenate(averages) - parameters
-        score = jax.jacfwd(lambda at: log_density(self.instances(at), inputs, decision, simulator.dependent))
-        return output, score(parameters)
-
-    def _parameter(self, name: str, moments: Moments) -> jax.Array:
-        if self.streams[name].build not in (FAMILIES[families.Normal].build, FAMILIES[families.LogNormal].build):
+    def parameter(self, moments: Moments) -> Float[jax.Array, " entries"]:
+        """NaN if the data cannot give it."""
+        name = self.name
+        if self.stream.build not in (FAMILIES[families.Normal].build, FAMILIES[families.LogNormal].build):
             return require(moments.rows > 0, f"{name!r} needs data in the first stage.", moments.mean)
         mean = require(moments.rows > 1, f"{name!r} needs two different data in the first stage.", moments.mean)
         least_variance = RESOLUTION * jnp.finfo(mean.dtype).eps * mean[1]
@@ -175,6 +121,9 @@ class Inputs:
         message = f"The data of {name!r} vary too little for their size. Subtract their offset, or turn on x64."
         return require(is_resolved, message, mean)
 
-    def _statistics(self, name: str, values: ArrayLike) -> Float[jax.Array, "rows entries"]:
-        rows = jnp.asarray(values, float).reshape(-1, *self.streams[name].shape)
-        return jax.vmap(self.streams[name].statistic)(rows).reshape(len(rows), -1).astype(float)
+    def instance(self, parameter: Float[jax.Array, " entries"]) -> Instance:
+        return self.stream.build(parameter.reshape(self.shape))
+
+    def statistics(self, values: ArrayLike) -> Float[jax.Array, "rows entries"]:
+        rows = jnp.asarray(values, float).reshape(-1, *self.stream.shape)
+        return jax.vmap(self.stream.statistic)(rows).reshape(len(rows), -1).astype(float)

@@ -10,8 +10,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.errors import check_count, check_probability
-from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.core.types import Decision, Instance
+from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.core.types import Decision, Instance, Stacked
 from suq_jax.optimization.problems import (
     DrawAndCost,
     Drawn,
@@ -22,15 +22,16 @@ from suq_jax.optimization.problems import (
     traced_outputs,
 )
 from suq_jax.optimization.programs import run_step
-from suq_jax.optimization.streaming.batches import Batch, Counts, StageData, as_batches
 from suq_jax.optimization.streaming.particles import (
     BySource,
+    Cloud,
     Particles,
-    effective_size,
     smallest_effective_size,
-    updated,
     warn_if_collapsed,
 )
+from suq_jax.optimization.streaming.protocol import StreamingMethod
+from suq_jax.optimization.streaming.rejuvenation import effective_size
+from suq_jax.simulation.batches import Batch, Counts, StageData, as_batches
 from suq_jax.submodels.base import Submodel
 
 FEWEST_PARTICLES = 10
@@ -50,9 +51,10 @@ class TwoLayerState(NamedTuple):
     """The last three have a row for each stage in the window, the newest first."""
 
     log_weights: BySource
+    particles: dict[str, Stacked]
     runs: Runs
     stages: Int[jax.Array, ""]
-    indices: BySource
+    instances: dict[str, Stacked]
     means: Float[jax.Array, "window instances"]
     log_likelihoods: Float[jax.Array, "window instances"]
     """Of the data that arrived after the instance was drawn."""
@@ -70,7 +72,7 @@ class TwoLayerInfo(NamedTuple):
     effective_particles: Float[jax.Array, ""]
 
 
-class TwoLayerSampling:
+class TwoLayerSampling(StreamingMethod[TwoLayerState, TwoLayerInfo]):
     """Tracks the posterior interval of a KPI's mean as data arrive, reusing runs in two ways.
 
     The inner layer estimates each instance's mean from the runs of all of them, weighted by its density over their
@@ -78,10 +80,11 @@ class TwoLayerSampling:
 
     Args:
         submodels: The priors. All their instances need `log_prob`.
-        key: Draws the `particles`, on which the posterior is a set of weights.
+        key: Draws the `particles`, which carry the posterior.
         decision: Passed to the cost.
         instances: Drawn from the posterior in each stage.
         replications: For each of those.
+        move: As for `BayesianSGD`.
     """
 
     def __init__(
@@ -97,6 +100,7 @@ class TwoLayerSampling:
         replications: int = 10,
         window: int = 3,
         particles: int = 8192,
+        move: bool | None = None,
     ) -> None:
         check_split(simulator, "Importance sampling")
         self._simulator = simulator
@@ -106,21 +110,22 @@ class TwoLayerSampling:
         self._window = check_count("window", window)
         self._instances = check_count("instances", instances, 2)
         self._replications = check_count("replications", replications)
-        self._particles = Particles(submodels, key, particles, simulator.dependent)
+        self._particles = Particles(submodels, key, particles, simulator.dependent, move)
+        self._key = as_key(key)
 
-    def init(self, key: KeyLike) -> TwoLayerState:
-        """Make the first runs, under the prior."""
+    def init(self, key: KeyLike | None = None) -> TwoLayerState:
+        """Make the first runs, under the prior. By default their key comes from the method's own."""
 
         def start(key: jax.Array) -> TwoLayerState:
-            log_weights = self._particles.prior()
+            prior = self._particles.prior()
             index_key, run_key = jax.random.split(key)
-            indices = self._particles.sample(index_key, log_weights, self._instances)
-            runs = self._simulate(run_key, indices)
-            row = indices, self._inner(runs, indices)[0], jnp.zeros(self._instances)
-            rows = jax.tree.map(lambda leaf: jnp.tile(leaf, (self._window, 1)), row)
-            return TwoLayerState(log_weights, runs, jnp.ones((), int), *rows)
+            instances = self._particles.sample(index_key, prior, self._instances)
+            runs = self._simulate(run_key, instances)
+            row = instances, self._inner(runs, instances)[0], jnp.zeros(self._instances)
+            rows = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self._window, axis=0), row)
+            return TwoLayerState(*prior, runs, jnp.ones((), int), *rows)
 
-        return run_step(start, lambda state: state.means, as_key(key))
+        return run_step(start, lambda state: state.means, stream(self._key, "start") if key is None else as_key(key))
 
     def step(
         self,
@@ -145,18 +150,20 @@ class TwoLayerSampling:
     def _step(
         self, key: jax.Array, state: TwoLayerState, batches: dict[str, Batch], simulate: jax.Array
     ) -> tuple[TwoLayerState, TwoLayerInfo]:
-        evidence = self._particles.log_likelihoods(batches, self._decision)
-        log_weights = updated(state.log_weights, evidence)
+        cloud = Cloud(state.log_weights, state.particles)
+        cloud = self._particles.updated(stream(key, "particles"), cloud, batches, self._decision)
         index_key, run_key = jax.random.split(key)
-        indices = self._particles.sample(index_key, log_weights, self._instances)
-        runs = jax.lax.cond(simulate, lambda: self._simulate(run_key, indices), lambda: state.runs)
-        means, effective_runs = self._inner(runs, indices)
+        instances = self._particles.sample(index_key, cloud, self._instances)
+        runs = jax.lax.cond(simulate, lambda: self._simulate(run_key, instances), lambda: state.runs)
+        means, effective_runs = self._inner(runs, instances)
 
-        since = state.log_likelihoods + sum(evidence[source][old] for source, old in state.indices.items())
-        new = (indices, means, jnp.zeros_like(means))
-        old = (state.indices, state.means, since)
+        def evidence(earlier: dict[str, Stacked]) -> jax.Array:
+            return jnp.zeros_like(means) + self._particles.log_likelihoods(earlier, batches, self._decision)
+
+        new = (instances, means, jnp.zeros_like(means))
+        old = (state.instances, state.means, state.log_likelihoods + jax.vmap(evidence)(state.instances))
         rows = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), new, old)
-        state = TwoLayerState(log_weights, runs, jnp.minimum(state.stages + 1, self._window), *rows)
+        state = TwoLayerState(*cloud, runs, jnp.minimum(state.stages + 1, self._window), *rows)
 
         # A stage counts once it has happened, and for as long as the data leave one of its instances possible.
         counted = (jnp.arange(self._window) < state.stages) & (state.log_likelihoods.max(axis=1) > -jnp.inf)
@@ -164,27 +171,27 @@ class TwoLayerSampling:
         values, weights = jax.lax.sort_key_val(state.means.ravel(), weights)
         levels = jnp.array([1 - self._level, 1 + self._level]) / 2 - LEVEL_ROUNDING
         low, high = values[(jnp.cumsum(weights)[:, None] < levels).sum(axis=0)]
-        sizes = effective_runs, effective_size(weights), smallest_effective_size(log_weights)
+        sizes = effective_runs, effective_size(weights), smallest_effective_size(cloud.log_weights)
         return state, TwoLayerInfo((weights * values).sum(), low, high, *sizes)
 
-    def _simulate(self, key: jax.Array, indices: BySource) -> Runs:
+    def _simulate(self, key: jax.Array, stacked: dict[str, Stacked]) -> Runs:
         def replicate(key: jax.Array, instances: dict[str, Instance]) -> tuple[Drawn, jax.Array]:
             inputs = draw_inputs(self._simulator, key, self._particles.known | instances, self._decision, instances)
             output = pick(traced_outputs(self._simulator.cost, inputs, self._decision), self._kpi)
             return {name: inputs[name] for name in instances}, output
 
         keys = jax.random.split(key, (self._instances, self._replications))
-        nested = jax.vmap(jax.vmap(replicate, (0, None)))(keys, self._particles.at(indices))
+        nested = jax.vmap(jax.vmap(replicate, (0, None)))(keys, stacked)
         inputs, outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), nested)
-        return Runs(inputs, outputs, logsumexp(self._log_densities(inputs, indices), 0) - math.log(self._instances))
+        return Runs(inputs, outputs, logsumexp(self._log_densities(inputs, stacked), 0) - math.log(self._instances))
 
-    def _inner(self, runs: Runs, indices: BySource) -> tuple[jax.Array, jax.Array]:
-        weights = jax.nn.softmax(self._log_densities(runs.inputs, indices) - runs.log_mixture)
+    def _inner(self, runs: Runs, stacked: dict[str, Stacked]) -> tuple[jax.Array, jax.Array]:
+        weights = jax.nn.softmax(self._log_densities(runs.inputs, stacked) - runs.log_mixture)
         sizes = effective_size(weights)
         return (weights * runs.outputs).sum(axis=1), 1 / (1 / sizes).mean()
 
-    def _log_densities(self, inputs: Drawn, indices: BySource) -> Float[jax.Array, "instances runs"]:
+    def _log_densities(self, inputs: Drawn, stacked: dict[str, Stacked]) -> Float[jax.Array, "instances runs"]:
         def density(models: dict[str, Instance], inputs: Drawn) -> jax.Array:
             return log_density(models, inputs, self._decision, self._simulator.dependent)
 
-        return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(self._particles.at(indices), inputs)
+        return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(stacked, inputs)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from suq_jax.optimization.streaming.streams import Inputs, Moments
+from suq_jax.optimization.streaming.inputs import Inputs
+from suq_jax.optimization.streaming.streams import Moments
 from suq_jax.submodels.numerics.backend import matmul
 
 
@@ -19,6 +20,8 @@ class Sums(NamedTuple):
     """Of two candidates' outputs."""
     terms: Float[jax.Array, "candidates parameters"]
     """Of the gradient estimator: derivatives, scores or regressors."""
+    stepped: Float[jax.Array, "candidates parameters"]
+    """The runs at which a parameter had varied enough for a difference to be taken."""
     term_outputs: Float[jax.Array, "candidates parameters"]
     term_products: Float[jax.Array, "candidates parameters parameters"]
     per_datum: Float[jax.Array, "candidates streams"]
@@ -57,6 +60,7 @@ def no_estimates(count: int, inputs: Inputs) -> Estimates:
 def stage_sums(
     outputs: Float[jax.Array, "candidates width"],
     terms: Float[jax.Array, "candidates width parameters"],
+    has_step: Bool[jax.Array, " parameters"],
     runs: Float[jax.Array, " candidates"],
     earlier_runs: Float[jax.Array, " candidates"],
     observations: Float[jax.Array, " streams"],
@@ -68,6 +72,7 @@ def stage_sums(
         outputs=outputs.sum(axis=1),
         products=matmul(outputs, outputs.T),
         terms=terms.sum(axis=1),
+        stepped=runs[:, None] * has_step,
         term_outputs=(terms * outputs[..., None]).sum(axis=1),
         term_products=matmul(terms.swapaxes(1, 2), terms),
         per_datum=per_datum,
@@ -120,6 +125,8 @@ def window_estimates(
 
 
 def _gradients(window: Sums, gradient: str) -> Float[jax.Array, "candidates parameters"]:
+    if gradient == "differences":
+        return window.terms / jnp.maximum(window.stepped, 1)
     runs = jnp.maximum(window.runs, 2)[:, None]
     means = window.terms / runs
     if gradient == "pathwise":

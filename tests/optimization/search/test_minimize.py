@@ -131,8 +131,14 @@ def test_a_projection_in_many_dimensions():
 @pytest.mark.parametrize(
     ("cost", "options", "stopped", "message"),
     [
-        (lambda x: (jnp.round(x) - 2) ** 2, {}, "zero gradient", "exactly zero"),
-        (lambda x: x + 50 / (1 + jnp.floor(x)), {"bounds": (0, 30)}, "better neighbour", "nearby decision"),
+        (lambda x: (jnp.round(x) - 2) ** 2, {"method": "gradient"}, "zero gradient", "exactly zero"),
+        (
+            lambda x: x + 50 / (1 + jnp.floor(x)),
+            {"bounds": (0, 30), "method": "gradient"},
+            "better neighbour",
+            "nearby decision",
+        ),
+        (lambda x: (x - 5) ** 2 - 99 * (x > 9), {"method": "gradient", "start": 4}, "jumps", "output jumps"),
         (lambda x: (x - 2) ** 2, {"optimizer": optax.sgd(1e-5), "steps": 100}, "cap", "no guarantee"),
     ],
 )
@@ -167,7 +173,7 @@ def test_a_plain_python_simulator_with_named_candidates():
     assert found.decision == "ok"
     assert found.value == pytest.approx(2, abs=4 / 8)
     with pytest.raises(suq.SuqError, match="cannot call a `host` simulator"):
-        opt.minimize(simulator, {}, key=0, bounds=(0, 1))
+        opt.minimize(simulator, {}, key=0, bounds=(0, 1), method="gradient")
 
 
 def test_a_limit_that_fresh_runs_break_is_reported():
@@ -207,6 +213,12 @@ def test_a_failed_check_in_the_simulator_is_named():
         ({"bounds": (0, 1), "method": "gp", "steps": 3}, "`steps` must be more"),
         ({"candidates": [1, 2], "steps": 5}, "cannot be combined with `steps`"),
         ({"candidates": [1, 2], "replications": 0}, "`replications` must be"),
+        ({"bounds": (0.2, 0.8), "integer": True}, "allow no decision"),
+        ({"bounds": ([0, 0], [5, 5]), "integer": [0, 1]}, "`integer` must be"),
+        ({"bounds": ([0, 0], [5, 5]), "integer": [True] * 3}, "`integer` must be"),
+        ({"bounds": (0, 5), "integer": True, "method": "gp"}, "cannot be combined with `integer`"),
+        ({"projection": abs, "start": 1, "integer": True}, "needs `bounds`"),
+        ({"bounds": (0, 5), "max_runs": 3}, "too few for one step"),
         ({"candidates": []}, "is empty"),
     ],
 )

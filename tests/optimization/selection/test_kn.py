@@ -37,8 +37,9 @@ def test_a_plain_python_simulator_against_a_plain_loop():
     for key in range(8):
         seen = {name: [] for name in shifts}
         with ThreadPoolExecutor(1) as executor:
-            found = opt.kn(simulator, {"offset": 1e9}, key=key, executor=executor, **options)
-        table = np.array([np.pad(runs, (0, 1000 - len(runs))) for runs in seen.values()]) - 1e9
+            found = opt.kn(simulator, {"offset": 1e9}, key=key, executor=executor, check_replications=0, **options)
+        distinct = [list(dict.fromkeys(runs)) for runs in seen.values()]  # The runner repeats a few, to check them.
+        table = np.array([np.pad(runs, (0, 1000 - len(runs))) for runs in distinct]) - 1e9
         assert ([found.index], found.replications.tolist()) == plain_kn(table, 11.4294, 0.5, 10)
         assert found.value - 1e9 == pytest.approx(np.mean(seen[found.decision][-64:]) - 1e9, abs=1e-5)
         runs = np.minimum(np.arange(10, 10 + found.stages)[:, None], found.replications)
@@ -54,7 +55,7 @@ def test_correct_selection_and_effort_under_slippage():
     assert (runs.index == 0).mean() == pytest.approx(0.968, abs=4 * (0.968 * 0.032 / 1000) ** 0.5)
     totals = runs.replications.sum(axis=1)
     assert totals.mean() == pytest.approx(163, abs=4 * totals.std() / 1000**0.5)
-    assert runs.guaranteed.all()
+    assert (~runs.guaranteed).mean() < 0.01 + 4 * (0.01 / 1000) ** 0.5  # The false alarms of its check.
     assert runs.trace["means"][np.arange(1000), runs.stages - 1] == pytest.approx(runs.means, abs=1e-6)
     scores = (runs.value - SLIPPAGE[runs.index, 0]) / runs.error
     assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.13)

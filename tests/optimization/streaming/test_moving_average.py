@@ -16,7 +16,9 @@ def test_batches_of_varying_size_against_a_plain_loop(compilations):
     slopes, rng = np.array([1.0, -2.0]), np.random.default_rng(0)
     data, stages = [0.5, 2.0, -1.0], []
     submodels = {"x": suq.Bootstrap(sm.Normal(), np.array(data))}
-    estimator = opt.MovingAverage(simulator, submodels, candidates=slopes, drop_rate=0.4, max_stages=9)
+    estimator = opt.MovingAverage(
+        simulator, submodels, candidates=slopes, drop_rate=0.4, max_stages=9, gradient="pathwise"
+    )
     state = estimator.init()
     for stage, (count, runs) in enumerate(zip([4, 0, 5, 1, 3, 2, 5, 1, 4], [3, 10, 0, 4, 7, 1, 9, 2, 5], strict=True)):
         rows = np.where(np.arange(5) < count, rng.normal(1, 2, 5), np.nan)
@@ -50,7 +52,7 @@ def test_normal_data_that_float32_cannot_resolve():
         estimator.step(0, estimator.init(), {"x": 5000 + rows})
 
 
-@pytest.mark.parametrize("gradient", ["likelihood_ratio", "regression", "pathwise"])
+@pytest.mark.parametrize("gradient", ["likelihood_ratio", "regression", "pathwise", "differences"])
 def test_input_gradients(gradient):
     squares = opt.DrawAndCost(
         lambda key, models: {"x": models["x"].sample(key, (3,))}, lambda inputs, _: (inputs["x"] ** 2).mean()
@@ -73,7 +75,13 @@ def test_best_drop_rates():
     [
         ({"drop_rate": 1}, {}, "`drop_rate` must be"),
         ({"gradient": "regression"}, {}, "DrawAndCost"),
-        ({"submodels": {"x": sm.Gamma()}}, {}, "running means"),
+        ({"submodels": {"x": sm.Empirical()}}, {}, "'x': Empirical is not parametric"),
+        ({"submodels": {"x": suq.Instances([1.0, 2.0])}}, {}, "'x': Instances cannot be estimated again"),
+        ({"submodels": {"x": suq.Posterior(lambda data: None, [1.0])}}, {}, "'x': <lambda> cannot be estimated"),
+        ({"submodels": {"x": suq.Posterior(sm.Normal(), [1.0], prior={"std": 1.0})}}, {}, "fixes a parameter"),
+        ({"submodels": {"x": sm.Linear()}}, {}, "Give it first data"),
+        ({"submodels": {"x": sm.Gamma()}, "capacity": 2}, {"data": {"x": [1.0, 2.0, 3.0]}}, "Raise `capacity`"),
+        ({"submodels": {"x": sm.Gamma()}, "capacity": 2}, {"data": {"x": [1.0, -2.0]}}, "outside its family's range"),
         ({}, {"data": {"y": [1.0]}}, "must be one of 'x'"),
         ({}, {"data": [1.0]}, "must be a dict"),
         ({}, {"data": {"x": [[1.0, 2.0]]}}, "has shape"),

@@ -74,7 +74,7 @@ def test_two_layer_sampling_tracks_the_posterior_quantiles(tracked, simulate):
 
 def test_the_two_layers_against_plain_formulas(tracked):
     state, infos = tracked(True)[0]
-    rates = RATES["demand"].stacked.rate[state.indices["demand"]]
+    rates = state.instances["demand"].rate
     densities = stats.expon.pdf(state.runs.inputs["demand"], scale=1 / rates[0][:, None])
     inner = densities / densities.mean(axis=0)
     assert state.means[0] == pytest.approx(inner @ state.runs.outputs / inner.sum(axis=1), abs=1e-3)
@@ -86,7 +86,7 @@ def test_the_two_layers_against_plain_formulas(tracked):
 
 
 def test_a_collapsed_posterior_is_reported():
-    method = opt.TwoLayerSampling(NEWSVENDOR, RATES, key=0, decision=5.0, instances=2, replications=1)
+    method = opt.TwoLayerSampling(NEWSVENDOR, RATES, key=0, decision=5.0, instances=2, replications=1, move=False)
     with pytest.warns(suq.SuqWarning, match="about 1 of its particles"):
         method.step(0, method.init(0), {"demand": [1000.0]})
 
@@ -96,9 +96,13 @@ def test_bad_input():
         opt.TwoLayerSampling(NEWSVENDOR.__call__, RATES, key=0)
     with pytest.raises(suq.SuqError, match="nothing for the data to update"):
         opt.BayesianSGD(NEWSVENDOR, {"demand": suq.Fixed(1.0)}, key=0, bounds=(0, 1))
-    bare = opt.BayesianSGD(NEWSVENDOR, {"demand": suq.Instances([1.0, 2.0])}, key=0, bounds=(0, 1))
-    with pytest.raises(suq.SuqError, match="no `log_prob`"):
-        bare.step(0, bare.init(), {"demand": [1.0]})
+    for submodel, message in [
+        (suq.Instances([1.0, 2.0]), "no `log_prob`"),
+        (suq.Bootstrap(sm.Empirical(), [1.5, 2.5, 7.0]), "'demand' is Empirical"),
+        (sm.Gamma(), r"needs a prior: Posterior\(Gamma"),
+    ]:
+        with pytest.raises(suq.SuqError, match=message):
+            opt.BayesianSGD(NEWSVENDOR, {"demand": submodel}, key=0, bounds=(0, 1))
     method = opt.BayesianSGD(NEWSVENDOR, RATES, key=0, bounds=(0, 20))
-    with pytest.raises(suq.SuqError, match="not finite"):
+    with pytest.raises(suq.SuqError, match="rows of 'demand' are impossible"):
         method.step(0, method.init(), {"demand": [-1.0]})

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from suq_jax.core.errors import SuqError, check_choice
 from suq_jax.core.failures import require
-from suq_jax.core.pytree import as_arrays, leading_size
+from suq_jax.core.pytree import as_arrays, leading_size, take
 from suq_jax.core.types import Data
 from suq_jax.submodels.numerics import backend
 
@@ -54,6 +54,18 @@ def as_batches(data: StageData, counts: Counts, names: Collection[str]) -> dict[
         weights = require(is_valid, message, (jnp.arange(size) < count).astype(float))
         batches[name] = Batch(rows, weights)
     return batches
+
+
+def real_rows(data: StageData, counts: Counts, names: Collection[str]) -> StageData:
+    """`data` without its padding, and without an input that has nothing else."""
+    if counts is None:
+        return data
+    sizes = {name: int(batch.weights.sum()) for name, batch in as_batches(data, counts, names).items()}
+    return {
+        name: data[name].iloc[:size] if hasattr(data[name], "iloc") else take(as_arrays(data[name]), slice(size))
+        for name, size in sizes.items()
+        if size
+    }
 
 
 def observed(observe: Callable[..., Observation], *arguments: PyTree) -> tuple[StageData, Counts]:

@@ -1,0 +1,93 @@
+"""Tests of what a guarantee assumes. Each gives True when its assumption has clearly failed."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betainc
+from jaxtyping import Bool, Float, Int
+
+from suq_jax.core.types import Instance
+from suq_jax.optimization.streaming.streams import CHECKED_ROWS, Moments
+from suq_jax.submodels.inputs.distributions import Distribution
+
+CHECK_REPLICATIONS = 256
+"""Fresh runs of every candidate. An event rarer than about 3 in so many can go unseen."""
+FALSE_ALARMS = 0.01
+"""The chance that the variances of normal outputs fail their test."""
+CLEAR_ERRORS = 4
+"""A fresh estimate is beyond doubt at this many standard errors."""
+RUNS_PER_SQUARED_SKEWNESS = 25
+"""Cochran's rule for when a mean is about normal."""
+SKEWNESS_ERRORS = 3
+LOG_RARITY = 7
+"""A true scale fails its test with probability exp(-7), about 0.001."""
+KOLMOGOROV_LIMIT = 1.63
+"""Passed once in 100 times by a law that is known, and far more rarely by one fitted to the same data."""
+ROUNDING = 32
+"""Of an output, in units of the machine's precision."""
+
+
+def is_far_from_normal(
+    fresh: Float[jax.Array, "candidates replications"],
+    chosen: Int[jax.Array, ""],
+    variances: Float[jax.Array, " candidates"],
+    *,
+    variance_runs: Float[jax.Array, "#candidates"] | float,
+    mean_runs: Float[jax.Array, " candidates"],
+    delta: float,
+) -> Bool[jax.Array, ""]:
+    """Whether some rival was dismissed on a normal approximation that `fresh` runs belie.
+
+    The procedure took each rival's gap to have these `variances` in one run, from `variance_runs` runs, and judged
+    it by a mean of `mean_runs`. A rare or skewed cost shows as a larger variance, or as too much skewness for so few
+    runs. Neither matters for a rival that the fresh runs dismiss by themselves.
+    """
+    rivals = len(fresh) - 1
+    size = fresh.shape[1]
+    gaps = fresh - fresh[chosen]
+    deviations = gaps - gaps.mean(axis=1, keepdims=True)
+    found = gaps.var(axis=1, ddof=1)
+    varies = jnp.sqrt(found) > ROUNDING * jnp.finfo(fresh.dtype).eps * jnp.abs(fresh).max()
+    is_dismissed = gaps.mean(axis=1) - CLEAR_ERRORS * jnp.sqrt(found / size) > -delta
+
+    freedom = jnp.maximum(variance_runs - 1.0, 1)
+    share = freedom * variances / (freedom * variances + (size - 1) * found)
+    is_wider = betainc(freedom / 2, (size - 1) / 2, share) < FALSE_ALARMS / rivals  # The F test.
+    skewness = ((deviations * jax.lax.rsqrt(found)[:, None]) ** 3).mean(axis=1)
+    least_skewness = jnp.maximum(jnp.abs(skewness) - SKEWNESS_ERRORS * (6 / size) ** 0.5, 0)
+    is_skewed = RUNS_PER_SQUARED_SKEWNESS * least_skewness**2 > mean_runs
+    return (varies & ~is_dismissed & (is_wider | is_skewed)).any()
+
+
+def exceeds_scale(variances: jax.Array, scales: jax.Array, count: jax.Array | int) -> Bool[jax.Array, ""]:
+    """Whether sample variances of `count` values are too large for sub-Gaussian variables with these scales."""
+    ratio = LOG_RARITY / jnp.maximum(count - 1, 1)
+    return (variances > scales**2 * (1 + 2 * jnp.sqrt(ratio) + 2 * ratio)).any()
+
+
+def are_dependent(moments: Moments) -> Bool[jax.Array, ""]:
+    """Whether successive rows are correlated, as they also are under a drift. Ranks make it hold for any law."""
+    if (first := _first_numbers(moments)) is None:
+        return jnp.array(False)
+    values, is_real = first
+    ranks = is_real * (is_real * jnp.sign(values[:, None] - values)).sum(axis=1)
+    correlation = (ranks[1:] * ranks[:-1]).sum() / (ranks**2).sum()
+    return correlation * jnp.sqrt(is_real.sum()) > CLEAR_ERRORS
+
+
+def misfits(moments: Moments, law: Instance) -> Bool[jax.Array, ""]:
+    """Whether the rows fail Kolmogorov's test against the continuous law that was fitted to them."""
+    if not isinstance(law, Distribution) or (first := _first_numbers(moments)) is None:
+        return jnp.array(False)
+    values, is_real = first
+    count = is_real.sum()
+    # The middle of a step, so that data that were rounded are not held against the law.
+    middles = 0.5 + (is_real * jnp.sign(values[:, None] - values)).sum(axis=1) / (2 * count)
+    return (is_real * jnp.abs(middles - law.cdf(values))).max() * jnp.sqrt(count) > KOLMOGOROV_LIMIT
+
+
+def _first_numbers(moments: Moments) -> tuple[jax.Array, jax.Array] | None:
+    """The first rows and which of them are real, if a row is one number."""
+    if getattr(moments.kept, "ndim", None) != 1:
+        return None
+    values = moments.kept[:CHECKED_ROWS].astype(float)
+    return values, jnp.arange(len(values)) < moments.rows

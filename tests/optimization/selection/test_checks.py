@@ -1,0 +1,59 @@
+"""`guaranteed` is false when an assumption fails, and says which."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import suq_jax as suq
+from experiments.common import decision_problems as problems
+from experiments.hard_selections import DEMAND, LATE, PROBLEMS
+from suq_jax import optimization as opt
+from suq_jax import submodels as sm
+
+RNG = np.random.default_rng(0)
+
+
+def test_a_pathwise_gradient_across_a_jump_loses_the_guarantee():
+    problem = PROBLEMS[LATE]
+    estimator = opt.MovingAverage(
+        problem.simulator, {"d": sm.Exponential()}, candidates=[0, 1], gradient="pathwise", max_stages=5
+    )
+    with pytest.warns(suq.SuqWarning, match="output jumps"):
+        chosen = opt.SEIUMCB(estimator, delta=1).run(0, lambda key: {"d": DEMAND.sample(key, (30,))})
+    assert (chosen.stopped, bool(chosen.guaranteed)) == ("jumps", False)
+
+
+def test_data_that_break_the_assumptions():
+    estimator = opt.MovingAverage(
+        problems.NEWSVENDOR, {"demand": sm.Exponential()}, candidates=[5.0, 99.0], max_stages=3
+    )
+    procedure = opt.SEIUMCB(estimator)
+    draws = RNG.exponential(5, 200)
+    cases = {"one survivor": draws, "dependent data": np.sort(draws), "misfit": RNG.uniform(4, 6, 200)}
+    cases["cap"] = np.full(200, 5.0)
+
+    def select(rows):
+        return procedure.run(0, lambda key: {"demand": rows})
+
+    assert jax.vmap(select)(np.stack(list(cases.values()))).stopped == list(cases)
+
+
+@pytest.mark.parametrize("wrong", [{"output_scale": 0.5}, {"data_scale": {"x": 0.3}}, {"lipschitz": {"x": 0.5}}])
+def test_constants_that_the_runs_contradict(wrong):
+    designs = problems.THREE_DESIGNS * [10, 1, 1]
+    estimator = opt.MovingAverage(
+        problems.linear_simulator, {"x": problems.UNIT_NORMAL}, candidates=designs, max_stages=9
+    )
+    constants = {"output_scale": 1, "data_scale": {"x": 1}, "lipschitz": problems.slope_bounds(designs)}
+    with pytest.warns(suq.SuqWarning, match="contradict"):
+        assert opt.SEIU(estimator, **constants | wrong).run(0, problems.normal_data(50)).stopped == "constants"
+
+
+def test_kn_on_a_host_finds_a_cost_that_its_first_stage_missed():
+    simulator = suq.host(lambda rng, models, decision: 20.0 * (rng.random() < 0.02) if decision else 0.1)
+    options = {"key": 0, "candidates": [0, 1], "delta": 0.01, "replications": 2, "check_replications": 400}
+    with ThreadPoolExecutor(1) as executor, pytest.warns(suq.SuqWarning, match="rare cost"):
+        chosen = opt.kn(simulator, {}, executor=executor, **options)
+    assert (chosen.index, chosen.stopped) == (1, "not normal")
