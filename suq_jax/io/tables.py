@@ -6,7 +6,7 @@ import functools
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeAlias
@@ -95,10 +95,12 @@ class Table:
 
     def without_repeated_runs(self, submodels: Collection[str]) -> "Table":
         """For a table of numbered runs: without the rows that list an earlier run again, aloud."""
-        numbering = [position for position, name in enumerate(self.columns) if numbers_runs(name)]
+        numbering: list[Hashable] = [position for position, name in enumerate(self.columns) if numbers_runs(name)]
         if not numbering:
             return self
-        named = [self._position(name) for name in (*submodels, "configuration", "state") if name in self]
+        named: list[Hashable] = [
+            self._position(name) for name in (*submodels, "configuration", "state") if name in self
+        ]
         runs = pd.DataFrame({position: cells.to_pandas() for position, cells in enumerate(self._content.cells)})
         again = repeated_runs(runs, named, numbering)
         if not again.any():
