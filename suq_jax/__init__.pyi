@@ -24,6 +24,7 @@ from .simulation.study import quantify as quantify
 from .submodels.bayesian.posterior import Posterior as Posterior
 from .submodels.given import Fixed as Fixed
 from .submodels.given import Instances as Instances
+from .submodels.prior import Prior as Prior
 from .submodels.resampling.bootstrap import Bootstrap as Bootstrap
 from .validation import monitor as monitor
 from .validation import validate as validate

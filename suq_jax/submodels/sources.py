@@ -57,7 +57,7 @@ def group_submodels(submodels: object) -> dict[str, dict[str, Submodel]]:
             raise SuqError(f"A submodel's name must be a string, not {name!r}.")
         if not isinstance(submodel, Submodel):
             raise SuqError(
-                f"Submodel {name!r} is a bare {type(submodel).__name__}. Wrap it in Bootstrap, Posterior or "
+                f"Submodel {name!r} is a bare {type(submodel).__name__}. Wrap it in Bootstrap, Posterior, Prior or "
                 "Instances, or in Fixed if it is known."
             )
         source = submodel.group or name
