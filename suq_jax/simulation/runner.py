@@ -8,10 +8,10 @@ from concurrent.futures import Future, as_completed
 
 import numpy as np
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count, recording_warnings
 from suq_jax.core.types import Executor
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.checkpoints.chunks import Chunks, another_study, reruns_agree
+from suq_jax.simulation.checkpoints.chunks import Chunks, another_study, holds_runs, reruns_agree
 from suq_jax.simulation.checkpoints.folder import Checkpoint
 from suq_jax.simulation.executors import check_executor, open_executor
 from suq_jax.simulation.hosted import HostEvaluator, HostSimulator
@@ -31,6 +31,8 @@ class Runner:
     checkpoint: Checkpoint | None = None
     progress: bool | None = False
     _evaluator: BatchedEvaluator | HostEvaluator | None = dataclasses.field(default=None, init=False)
+    _is_recognised: bool = dataclasses.field(default=False, init=False)
+    """Whether an earlier stage has shown the checkpoint to be this study's."""
 
     def __post_init__(self) -> None:
         check_executor(self.executor)
@@ -54,20 +56,29 @@ class Runner:
         chunks = self._resume(evaluator, stage, gathered)
         edges = evaluator.edges(CHUNKS).tolist()
         missing = [(start, stop) for start, stop in itertools.pairwise(edges) if not gathered.done[start:stop].all()]
-        if missing:
-            if self.checkpoint:
-                self.checkpoint.confirm()
-            self._compute(evaluator, missing, gathered, chunks)
+        with recording_warnings() as issued:
+            if missing:
+                if self.checkpoint and chunks:
+                    self.checkpoint.confirm()
+                self._compute(evaluator, missing, gathered, chunks)
+        if self.checkpoint and chunks:
+            self.checkpoint.repeat_warnings(stage, issued)
         return {name: values.reshape(work.shape) for name, values in gathered.outputs.items()}
 
     def _resume(self, evaluator: BatchedEvaluator | HostEvaluator, stage: str, gathered: "_Gathered") -> Chunks | None:
+        """Gather the stored runs. Returns where new ones go, if they may be stored."""
         if self.checkpoint is None:
             return None
         chunks, unproven = self.checkpoint.chunks(evaluator, stage)
         for start, chunk in chunks.read():
             gathered.keep(start, chunk)
-        if unproven and gathered.outputs and not reruns_agree(evaluator, gathered.outputs, gathered.done):
-            raise another_study(chunks.folder, [" or ".join(unproven)], ", for its stored runs do not come out again")
+        if unproven and gathered.outputs:
+            if not reruns_agree(evaluator, gathered.outputs, gathered.done, cases=evaluator.shape[0]):
+                evidence = ", for its stored runs do not come out again"
+                raise another_study(chunks.folder, [" or ".join(unproven)], evidence)
+        elif unproven and not self._is_recognised and holds_runs(chunks.folder):
+            return None  # This stage's runs are lost, so those of a later one must decide.
+        self._is_recognised = True
         return chunks
 
     def _compute(

@@ -12,6 +12,7 @@ from suq_jax.core.pytree import leading_size
 from suq_jax.core.types import Executor, FilePath, Instance, Simulator, Stacked
 from suq_jax.results.base import keeps_warnings
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
+from suq_jax.simulation.checkpoints.version_1 import Version1Checkpoint
 from suq_jax.simulation.designs.models import Submodels
 from suq_jax.simulation.designs.setup import DEFAULT_INSTANCES, Setup, instances_key, set_up
 from suq_jax.simulation.plain import state_cases
@@ -112,8 +113,8 @@ def quantify(
         design=("quantify", varied(vary), bool(split_groups), designs, common_numbers),
     )
     runner = Runner(batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
-    if folder is not None and folder.is_version_1:
-        common_numbers = bool(common_numbers)
+    if isinstance(folder, Version1Checkpoint):
+        common_numbers = folder.common_numbers(common_numbers, adds_stages=precision is not None or bool(shapley))
     setup = set_up(
         submodels,
         key=key,

@@ -4,6 +4,7 @@ To add a release's files, run this module with that release on the path: `python
 """
 
 import json
+import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -84,6 +85,17 @@ CHECKPOINTED = {
 }
 
 
+def unseeded(rng, models):
+    return models["size"].mean + random.SystemRandom().random()
+
+
+def unseeded_study(sizes=(1.0, 2.0, 4.0), **options):
+    """No run of it ever comes out again."""
+    submodels = {"size": suq.Instances(sm.NormalDistribution(np.array(sizes), np.ones(3)))}
+    with ThreadPoolExecutor(1) as here:
+        return suq.quantify(suq.host(unseeded), submodels, executor=here, batch_size=BATCH_SIZE, **SIZES, **options)
+
+
 def grouped_study():
     """States, a group, and the design that splits it."""
 
@@ -125,6 +137,8 @@ def write(folder):
         chunks = sorted((folder / name).glob("chunk-*"))
         for chunk in chunks[len(chunks) // 2 :]:
             chunk.unlink()
+    unseeded_study(checkpoint=folder / "unseeded")
+    max((folder / "unseeded").glob("chunk-*")).unlink()
     state = monitored(validation.monitor_init(["wait", "lost"], key=3), range(12))
     state.save(folder / "monitor.json")
     monitored(state, range(12, 30)).save(folder / "monitor_later.json")

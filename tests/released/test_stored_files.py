@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,17 @@ def test_a_half_finished_checkpoint_resumes_to_the_uninterrupted_result(release,
             found, stored_end = (each.interval(method="conventional", kpi=kpi).high for each in (resumed, expected))
             np.testing.assert_allclose(found, stored_end, **ROUNDING)
     assert all(path.read_bytes() == content for path, content in stored.items())
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the hash of a host simulator is of one Python's bytecode")
+def test_a_host_simulator_with_randomness_of_its_own_resumes(release, tmp_path):
+    folder = shutil.copytree(release / "unseeded", tmp_path / "unseeded")
+    with pytest.raises(suq.SuqError, match=r"another study.*data"):
+        studies.unseeded_study((1.0, 2.0, 5.0), checkpoint=folder)
+    with pytest.warns(suq.SuqWarning, match="`key`|`rng`"):
+        resumed = studies.unseeded_study(checkpoint=folder).to_frame()["output"]
+    with np.load(min(folder.glob("chunk-*"))) as first:
+        np.testing.assert_array_equal(resumed[: studies.BATCH_SIZE], first["arr_0"])
 
 
 def test_a_monitor_state_goes_on_as_if_never_saved(release, tmp_path):

@@ -21,6 +21,7 @@ T = TypeVar("T")
 DAMAGE = (ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 SAMPLE_SHARE = 0.05
 SMALLEST_SAMPLE = 32
+RUNS_OF_A_CASE = 2
 MOSTLY_CONSTANT = 0.9
 """If this share of the stored runs gave one output, a sample could agree by chance, so all of them are rerun."""
 TYPICAL_ROUNDING = 3e-5
@@ -80,10 +81,18 @@ class Chunks:
             return int(saved["start"]), {str(name): saved[f"arr_{index}"] for index, name in enumerate(saved["kpis"])}
 
 
-def reruns_agree(evaluator: Evaluator, stored: Outputs, done: Bool[np.ndarray, " positions"]) -> bool:
+def holds_runs(folder: Path) -> bool:
+    try:
+        return any(path.match("chunk-*.npz") for path in folder.iterdir())  # `glob` takes an error for no files.
+    except OSError as error:
+        raise SuqError(f"Cannot list {folder}: {error.strerror or error}. It is left untouched; try again.") from error
+
+
+def reruns_agree(evaluator: Evaluator, stored: Outputs, done: Bool[np.ndarray, " positions"], cases: int) -> bool:
     """Whether a sample of the `stored` runs, spread over all that are `done`, comes out the same again."""
     edges = evaluator.edges(len(done))
-    stretches = np.unique(np.searchsorted(edges, _sample(stored, done, edges), side="right") - 1)
+    sample = np.append(_sample(stored, done, edges), _sample_of_each_case(done, cases))
+    stretches = np.unique(np.searchsorted(edges, sample, side="right") - 1)
     positions = np.concatenate([np.arange(edges[stretch], edges[stretch + 1]) for stretch in stretches])
     reruns = [evaluator.evaluate(int(edges[stretch]), int(edges[stretch + 1])) for stretch in stretches]
     if any(rerun.keys() != stored.keys() for rerun in reruns):
@@ -112,6 +121,12 @@ def another_study(folder: Path, parts: list[str], evidence: str = "") -> SuqErro
         f"The checkpoint in {folder} is from another study; it differs in: {', '.join(parts)}{evidence}. "
         "It is left untouched. Repeat the original call, or use another folder."
     )
+
+
+def _sample_of_each_case(done: Bool[np.ndarray, " positions"], cases: int) -> np.ndarray:
+    """A change to one state or candidate shows in its own runs alone."""
+    by_case = np.split(np.flatnonzero(done), np.cumsum(done.reshape(cases, -1).sum(axis=1))[:-1])
+    return np.concatenate([positions[:: max(1, len(positions) // RUNS_OF_A_CASE)] for positions in by_case])
 
 
 def _sample(stored: Outputs, done: Bool[np.ndarray, " positions"], edges: np.ndarray) -> np.ndarray:

@@ -35,10 +35,11 @@ def to_record(draws: Draws) -> Record:
     if not all(map(_is_numeric, leaves)):
         return {"fingerprint": fingerprint(trees)}
     described = _describe(structure)
+    rebuilt = _rebuild(described)
     return {
         "leaves": [np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves],
         "paths": _paths(trees),
-        "structure": described if _rebuild(described) == structure else None,
+        "structure": described if rebuilt is not None and rebuilt == structure else None,
         "details": {name: _plain(value) for name, value in vars(draws).items() if name not in _TREES},
     }
 
@@ -57,7 +58,11 @@ def restored(record: Record, like: Draws | None = None) -> Draws | None:
     if _paths(trees) != record["paths"]:
         return None
     known = {field.name for field in dataclasses.fields(Draws)}
-    return Draws(*trees, **{name: value for name, value in record["details"].items() if name in known})
+    stored = Draws(*trees, **{name: value for name, value in record["details"].items() if name in known})
+    if like is None:
+        return stored
+    # What a submodel declares changes no run, so a user may correct it. The figures belong to the stored arrays.
+    return dataclasses.replace(like, **{name: getattr(stored, name) for name in (*_TREES, "diagnostics", "influence")})
 
 
 def matches(record: Record, draws: Draws, *, exactly: bool) -> bool:

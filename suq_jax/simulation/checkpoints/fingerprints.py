@@ -7,16 +7,22 @@ import importlib.util
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from suq_jax.core.programs import array_bytes, digest
 
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+Parts: TypeAlias = Callable[[object], Sequence[object]]
+"""What counts of a value that is no number, text or array."""
 
 
 def fingerprint(value: object) -> str:
@@ -24,14 +30,27 @@ def fingerprint(value: object) -> str:
 
     Ours count by their name and the settings that are not at their defaults, so they may move and gain settings.
     """
-    return digest(_tokens(value, {}))
+    return fingerprint_by(value, parts_of)
+
+
+def fingerprint_by(value: object, parts: Parts) -> str:
+    return digest(_tokens(value, parts, {}))
+
+
+def structure_of(tree: PyTree) -> list[object]:
+    """The classes and static fields of a pytree's nodes."""
+
+    def nodes(structure: PyTreeDef) -> list[object]:
+        return [structure.node_data(), *map(nodes, structure.children())]
+
+    return nodes(jax.tree.structure(tree))
 
 
 def module_name(thing: type | types.FunctionType) -> str:
     return "suq_jax" if str(thing.__module__).startswith("suq_jax.") else thing.__module__
 
 
-def _tokens(value: object, visited: dict[int, tuple[int, object]]) -> Iterator[object]:
+def _tokens(value: object, parts: Parts, visited: dict[int, tuple[int, object]]) -> Iterator[object]:
     """`visited` keeps its objects alive, so that an id is never reused."""
     if value is None or isinstance(value, str | bytes | int | float | complex):
         yield repr(value)
@@ -43,12 +62,12 @@ def _tokens(value: object, visited: dict[int, tuple[int, object]]) -> Iterator[o
         if not isinstance(value, tuple | frozenset):  # Whether equal ones are shared is the interpreter's choice.
             visited[id(value)] = len(visited), value
         yield type(value).__qualname__
-        for part in _parts(value):
-            yield from _tokens(part, visited)
+        for part in parts(value):
+            yield from _tokens(part, parts, visited)
         yield "end"
 
 
-def _parts(value: object) -> Sequence[object]:
+def parts_of(value: object) -> Sequence[object]:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):
@@ -73,8 +92,10 @@ def _parts(value: object) -> Sequence[object]:
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init)
         return [(field.name, setting) for field, setting in settings if not _is_default(setting, field.default)]
     if isinstance(value, pd.DataFrame):
-        return [(name, column) for name, column in value.items()]
-    if isinstance(value, pd.Series | pd.Index):
+        return [value.index, [(name, column.to_numpy()) for name, column in value.items()]]
+    if isinstance(value, pd.Series):
+        return [value.index, value.to_numpy()]
+    if isinstance(value, pd.Index):
         return [value.to_numpy()]
     if isinstance(value, np.ndarray):
         return [value.tolist()]
@@ -84,6 +105,10 @@ def _parts(value: object) -> Sequence[object]:
         return [value.__wrapped__]
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return []  # SciPy's distributions carry the global generator, whose state differs in every process.
+    return pickled_parts(value)
+
+
+def pickled_parts(value: object) -> Sequence[object]:
     try:
         recipe = value.__reduce_ex__(4)
     except Exception:  # A lock or an open file: it has no content to compare.

@@ -4,32 +4,34 @@
 the instances and designs as zip files of arrays, and the chunks. A study resumes from those, so it need not be fitted
 again, nor to the same bits.
 
-The sizes, key, design options and data must be the very same. The learners may differ in their hash if they still draw
+The sizes, key, design and data must be the very same. A submodel may differ in its hash if it still draws
 the stored instances. The simulator and what else it is given may differ in their hash only after a change of version,
 and then a rerun of some stored runs decides.
 """
 
 import dataclasses
-import functools
-import importlib.metadata
 import io
 import json
-import platform
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
-import suq_jax
-from suq_jax.core import programs
 from suq_jax.core.errors import SuqError, recording_warnings, warn
-from suq_jax.core.types import FilePath
-from suq_jax.io.writing import atomic_write
+from suq_jax.core.types import FilePath, Instance
+from suq_jax.io.writing import atomic_write, check_folder
 from suq_jax.results.encoding import decode, encode
 from suq_jax.simulation.batched import BatchedEvaluator
-from suq_jax.simulation.checkpoints.chunks import Chunks, another_study, read_file
+from suq_jax.simulation.checkpoints.chunks import Chunks, another_study, holds_runs, read_file
 from suq_jax.simulation.checkpoints.draws import DrawEpochs, Record, matches, restored, to_record
 from suq_jax.simulation.checkpoints.fingerprints import fingerprint
+from suq_jax.simulation.checkpoints.identity import (
+    data_of,
+    evaluator_fingerprint,
+    submodel_hashes,
+    submodel_part,
+    versions,
+)
 from suq_jax.simulation.checkpoints.version_1 import Version1Checkpoint
 from suq_jax.simulation.hosted import HostEvaluator
 from suq_jax.submodels.base import Draws
@@ -40,8 +42,10 @@ T = TypeVar("T")
 FORMAT_VERSION = 2
 MANIFEST = "study.json"
 SUBMODELS = "submodels"
-PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "flax", "optax", "scikit-learn")
 _CONTENT = "content.json"
+_ID_LENGTH = 12
+_ORIGIN = "simulator of the first runs"
+"""Its hash marks the runs, and outlasts those that a change of version replaces."""
 
 
 @dataclasses.dataclass
@@ -58,26 +62,22 @@ class Version2Checkpoint:
     unproven: set[str] = dataclasses.field(default_factory=set)
     """The parts that only a rerun can show to be the same."""
     _unwritten: dict[str, Mapping[str, object]] = dataclasses.field(default_factory=dict)
-    """Held back until `confirm`, so that a call which is refused, or fails before its first run, leaves no trace."""
+    """Held back until `confirm`, so that a call which is refused leaves no trace."""
+    _fixed: list[dict[str, Instance]] = dataclasses.field(default_factory=list)
+    """Each epoch's known submodels."""
 
     def draws(self, name: str, draw: DrawEpochs) -> list[DrawnSubmodels]:
         """The stored instances, or else new ones, which are stored."""
-        same_hash = self.stored.get(SUBMODELS) == self.found.get(SUBMODELS)
         saved = self._read(name, "the submodels are fitted again")
-        if saved is None:
-            with recording_warnings() as warnings:
-                epochs = draw([])
-            records = [_records(epoch) for epoch in epochs]
-            self._unwritten[name] = {"warnings": warnings, "epochs": records}
-            self.unproven.add(SUBMODELS)  # Should there be chunks all the same.
-            # In the form in which they will be read back, so that both have one fingerprint.
-            return [self._as_stored(epoch, own, {}) for epoch, own in zip(epochs, records, strict=True)]
-        if not same_hash:
-            self._check_learners(saved["epochs"], draw([]))
-        for message in saved["warnings"]:
-            warn(message)
-        ready = [{name: d for name, record in epoch.items() if (d := restored(record))} for epoch in saved["epochs"]]
-        return [self._as_stored(*each) for each in zip(draw(ready), saved["epochs"], ready, strict=True)]
+        epochs = self._draw_anew(name, draw) if saved is None else self._draw_stored(saved, draw)
+        self._fixed = list(map(_fixed, epochs))
+        return epochs
+
+    def require(self, part: str, value: object) -> None:
+        """Refuse a call in which `part` has another `value` than it had."""
+        self.found[part] = fingerprint(value)
+        if self._differs(part):
+            raise another_study(self.folder, [part])
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
         """The arrays and plain values stored under `name`, or else `compute()`, which is stored."""
@@ -92,33 +92,80 @@ class Version2Checkpoint:
         if "simulator" not in self.found:
             self._check_simulator(evaluator)
         design = fingerprint((self.study, work.design, work.streams, work.first_replication, work.replications))
-        return Chunks(self.folder, stage, design), sorted(self.unproven)
+        self.require(f"sizes or design of the {stage or 'main'} runs", design)
+        return Chunks(self.folder, stage, fingerprint((design, self._origin))), sorted(self.unproven)
 
     def confirm(self) -> None:
         """Record this call as the study, now that nothing speaks against it."""
-        if self.stored != self.found or self.versions_changed:
-            manifest = {"format_version": FORMAT_VERSION, "id": self.study, "versions": versions(), "study": self.found}
+        hashes = self.stored | self.found
+        if hashes != self.stored or self.versions_changed:
+            manifest = {"format_version": FORMAT_VERSION, "id": self.study, "versions": versions(), "study": hashes}
             with atomic_write(self.folder / MANIFEST) as path:
                 path.write_text(json.dumps(manifest, indent=1))
-        self.stored = dict(self.found)
+        self.stored = hashes
         self.versions_changed = False
         self.unproven.clear()
         for name in list(self._unwritten):
             self._write(name, self._unwritten.pop(name))
 
-    def _check_learners(self, saved: list[dict[str, Record]], fresh: list[DrawnSubmodels]) -> None:
-        same = len(saved) == len(fresh) and all(
-            records.keys() == _uncertain(epoch).keys()
-            and all(
-                # Estimators of another version have other fingerprints, and are left to the rerun.
-                matches(record, epoch.draws[name], exactly=not self.versions_changed)
-                or (self.versions_changed and "leaves" not in record)
-                for name, record in records.items()
-            )
-            for records, epoch in zip(saved, fresh, strict=True)
-        )
-        if not same:
-            raise another_study(self.folder, ["the submodels' settings or data"])
+    def repeat_warnings(self, stage: str, issued: list[str]) -> None:
+        """Issue the warnings that came with a stage's stored runs, and store those `issued` while it ran now."""
+        name = f"warnings-{stage or 'main'}-{self._origin[:_ID_LENGTH]}"
+        if saved := self._read(name, "its warnings are not repeated"):
+            for message in saved["warnings"]:
+                if message not in issued:
+                    warn(message)
+        elif issued:
+            self._write(name, {"warnings": issued})
+
+    @property
+    def _origin(self) -> str:
+        return (self.stored | self.found).get(_ORIGIN, "")
+
+    def _differs(self, part: str) -> bool:
+        return part in self.stored and self.stored[part] != self.found[part]
+
+    def _draw_anew(self, name: str, draw: DrawEpochs) -> list[DrawnSubmodels]:
+        if self._path(name).exists() and any(map(self._differs, self.found)):
+            # Other instances would be run now, and the stored ones once the file can be read again.
+            raise SuqError(f"Cannot read {self._path(name)} to check the submodels. It is left untouched; try again.")
+        with recording_warnings() as warnings:
+            epochs = draw([])
+        records = [_records(epoch) for epoch in epochs]
+        content = {"warnings": warnings, "epochs": records}
+        if self.stored:
+            self._unwritten[name] = content
+            self.unproven.add(SUBMODELS)  # Should there be chunks all the same.
+        else:
+            self._write(name, content)  # At once, for fits take long. With no manifest, it bars no other study.
+        # In the form in which they will be read back, so that both have one fingerprint.
+        return [self._as_stored(epoch, own, {}) for epoch, own in zip(epochs, records, strict=True)]
+
+    def _draw_stored(self, saved: Mapping[str, Any], draw: DrawEpochs) -> list[DrawnSubmodels]:
+        """Fit only the submodels whose hash differs, to check them, and those whose arrays do not suffice."""
+        changed = {name for name in saved["epochs"][0] if self._differs(submodel_part(name))}
+        ready = [
+            {name: draws for name, record in records.items() if name not in changed and (draws := restored(record))}
+            for records in saved["epochs"]
+        ]
+        epochs = draw(ready)
+        for records, epoch in zip(saved["epochs"], epochs, strict=True):
+            self._check_submodels(records, epoch, changed)
+        for message in saved["warnings"]:
+            warn(message)
+        return [self._as_stored(*each) for each in zip(epochs, saved["epochs"], ready, strict=True)]
+
+    def _check_submodels(self, records: dict[str, Record], epoch: DrawnSubmodels, changed: set[str]) -> None:
+        different = records.keys() ^ _uncertain(epoch).keys()
+        for name in changed - different:
+            # Estimators of another version have other fingerprints, and are left to the rerun.
+            is_left_to_rerun = self.versions_changed and "leaves" not in records[name]
+            if not is_left_to_rerun and not matches(
+                records[name], epoch.draws[name], exactly=not self.versions_changed
+            ):
+                different.add(name)
+        if different:
+            raise another_study(self.folder, [f"the settings or data of {name!r}" for name in sorted(different)])
 
     def _as_stored(
         self, epoch: DrawnSubmodels, records: dict[str, Record], ready: Mapping[str, Draws]
@@ -136,17 +183,22 @@ class Version2Checkpoint:
         work = evaluator.work
         found = {
             "simulator": evaluator_fingerprint(evaluator),
-            "fixed data or states": fingerprint((work.known, work.cases)),
+            "fixed data or states": fingerprint((work.known, self._fixed, work.cases)),
         }
         self.found |= found
-        if not any(self.folder.glob("chunk-*.npz")):
-            return  # No run would be mixed with another simulator's, so a mended one may keep the fits.
+        if not holds_runs(self.folder):
+            # No run would be mixed with another simulator's, so a mended one may keep the fits.
+            self.found[_ORIGIN] = fingerprint(found)
+            return
         different = [part for part, value in found.items() if self.stored.get(part) != value]
         if different and not self.versions_changed:
             raise another_study(self.folder, different)
         self.unproven.update(different)
         if self.versions_changed and isinstance(evaluator, HostEvaluator):
             self.unproven.add("simulator")  # Its hash does not see into the packages that it calls.
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}-{self.study[:_ID_LENGTH]}.zip"
 
     def _read(self, name: str, instead: str) -> dict[str, Any] | None:
         def parse(content: io.BytesIO) -> dict[str, Any]:
@@ -156,13 +208,13 @@ class Version2Checkpoint:
                 raise ValueError("it belongs to another study")
             return saved
 
-        path = self.folder / f"{name}.zip"
+        path = self._path(name)
         return read_file(path, parse, instead) if path.exists() else None
 
     def _write(self, name: str, content: Mapping[str, object]) -> None:
-        if (self.folder / f"{name}.zip").exists():
+        if self._path(name).exists():
             return  # It could not be read this time, and may yet be whole.
-        with atomic_write(self.folder / f"{name}.zip") as path, zipfile.ZipFile(path, "w") as archive:
+        with atomic_write(self._path(name)) as path, zipfile.ZipFile(path, "w") as archive:
             archive.writestr(_CONTENT, json.dumps(encode({"study": self.study, **content}, archive)))
 
 
@@ -174,14 +226,15 @@ def open_checkpoint(folder: FilePath | None, submodels: object = None, **call: o
     if folder is None:
         return None
     folder = Path(folder)
-    certain = {part: fingerprint(value) for part, value in (call | {"data": _data_of(submodels)}).items()}
-    found = certain | {SUBMODELS: fingerprint(submodels)}
+    certain = {part: fingerprint(value) for part, value in (call | {"data": data_of(submodels)}).items()}
+    found = certain | submodel_hashes(submodels)
     if not (folder / MANIFEST).exists():
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise SuqError(f"Cannot use {folder} as a checkpoint folder: {error.strerror}.") from error
-        if any(folder.glob("chunk-*.npz")):
+        check_folder(folder)
+        if holds_runs(folder):
             raise SuqError(f"{folder} holds chunks but no {MANIFEST} to identify them. Use an empty folder.")
         return Version2Checkpoint(folder, fingerprint(found), {}, found, versions_changed=False)
     manifest = _read_manifest(folder / MANIFEST)
@@ -190,22 +243,6 @@ def open_checkpoint(folder: FilePath | None, submodels: object = None, **call: o
     if different := [part for part, value in certain.items() if manifest["study"].get(part) != value]:
         raise another_study(folder, different)
     return Version2Checkpoint(folder, manifest["id"], manifest["study"], found, manifest["versions"] != versions())
-
-
-def evaluator_fingerprint(evaluator: BatchedEvaluator | HostEvaluator) -> str:
-    if isinstance(evaluator, HostEvaluator):
-        return fingerprint(evaluator.function)
-    return fingerprint(
-        (programs.fingerprint(evaluator.replication.program, callbacks=fingerprint), evaluator.replication.kpis)
-    )
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    """Ours ends in a hash of the source, since not every change of that gets a version number."""
-    source = programs.digest(path.read_bytes() for path in sorted(Path(suq_jax.__file__).parent.rglob("*.py")))
-    ours = {"python": platform.python_version(), "suq_jax": f"{suq_jax.__version__}+{source[:12]}"}
-    return ours | {name: importlib.metadata.version(name) for name in PACKAGES}
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
@@ -223,13 +260,8 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def _data_of(submodels: object) -> object:
-    """The rows behind each submodel."""
-    if isinstance(submodels, Mapping):
-        return [(name, _data_of(submodel)) for name, submodel in submodels.items()]
-    if isinstance(submodels, list | tuple):
-        return list(map(_data_of, submodels))
-    return getattr(getattr(submodels, "whole", submodels), "data", None)
+def _fixed(epoch: DrawnSubmodels) -> dict[str, Instance]:
+    return {name: draws.estimate for name, draws in epoch.draws.items() if draws.instances is None}
 
 
 def _uncertain(epoch: DrawnSubmodels) -> dict[str, Draws]:

@@ -6,22 +6,49 @@ differ, a rerun of some stored runs decides. Nothing but further chunks is ever 
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 
 from suq_jax.core import programs
 from suq_jax.simulation.batched import BatchedEvaluator
 from suq_jax.simulation.checkpoints.chunks import Chunks, another_study
 from suq_jax.simulation.checkpoints.draws import DrawEpochs
-from suq_jax.simulation.checkpoints.fingerprints import fingerprint
+from suq_jax.simulation.checkpoints.fingerprints import (
+    fingerprint,
+    fingerprint_by,
+    module_name,
+    parts_of,
+    pickled_parts,
+)
 from suq_jax.simulation.hosted import HostEvaluator
 from suq_jax.submodels.sources import DrawnSubmodels
 
 T = TypeVar("T")
+
+_RELEASED_CLASSES = {
+    "queueing.log": "Contacts Log",
+    "queueing.snapshot": "Snapshot",
+    "submodels.arrivals": "ArrivalProcess",
+    "submodels.bayesian.averaging": "ChosenDistribution",
+    "submodels.bayesian.conditioning": "SampledFunction Conditioned",
+    "submodels.bayesian.gaussian_process": "GaussianProcessFunction",
+    "submodels.bayesian.kernels": "Kernel",
+    "submodels.conditional": "ConditionalDistribution",
+    "submodels.copula": "CopulaDistribution",
+    "submodels.distributions": "NormalDistribution LogNormalDistribution GammaDistribution ExponentialDistribution "
+    "WeibullDistribution",
+    "submodels.empirical": "EmpiricalDistribution",
+    "submodels.logistic": "LinearClassifier",
+    "submodels.regression": "LinearFunction PolynomialFunction",
+    "submodels.trees": "_Forest TreeRegressor TreeClassifier",
+}
+"""Where the instances' classes that have moved since then lived."""
+_RELEASED_MODULE = {name: f"suq_jax.{home}" for home, names in _RELEASED_CLASSES.items() for name in names.split()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,16 +57,26 @@ class Version1Checkpoint:
     folder: Path
     hashes: Mapping[str, object]
 
+    def common_numbers(self, asked: bool | None, *, adds_stages: bool) -> bool:
+        """That release shared no streams unasked, and ran a study in one stage."""
+        if adds_stages:
+            raise another_study(self.folder, ["design"], " (it was started without `precision` or `shapley`)")
+        return bool(asked)
+
     def draws(self, name: str, draw: DrawEpochs) -> list[DrawnSubmodels]:
         return draw([])
+
+    def require(self, part: str, value: object) -> None:
+        """The design's hash covers it."""
+
+    def repeat_warnings(self, stage: str, issued: list[str]) -> None:
+        """None are stored."""
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
         return compute()
 
     def chunks(self, evaluator: BatchedEvaluator | HostEvaluator, stage: str) -> tuple[Chunks, list[str]]:
         work = evaluator.work
-        if stage:
-            raise another_study(self.folder, ["design"], " (it was started without `precision` or `shapley`)")
         certain: dict[str, object] = {
             "sizes": list(work.shape),
             "key": fingerprint((work.key, work.cases_share_streams)),
@@ -49,12 +86,17 @@ class Version1Checkpoint:
             certain["design"] = None
         if different := self._differences(certain):
             raise another_study(self.folder, different)
-        unproven = ["data or submodels", "simulator"]
         if isinstance(evaluator, BatchedEvaluator):
             replication = evaluator.replication
-            program = programs.fingerprint(replication.program, callbacks=fingerprint)
-            found = (fingerprint(jax.tree.leaves(evaluator.inputs[1:])), fingerprint((program, replication.kpis)))
-            unproven = self._differences(dict(zip(unproven, found, strict=True)))
+            program = programs.fingerprint(replication.program, callbacks=_released_fingerprint)
+            models: object = jax.tree.leaves(evaluator.inputs[1:])
+            simulator: object = (program, replication.kpis)
+        else:
+            # No rerun could vouch for a simulator with randomness of its own, which that release did resume.
+            models = [evaluator.known, evaluator.stacked, evaluator.cases]
+            simulator = evaluator.function
+        found = {"data or submodels": _released_fingerprint(models), "simulator": _released_fingerprint(simulator)}
+        unproven = self._differences(found)
         return Chunks(self.folder, "", fingerprint(dict(self.hashes))), unproven
 
     def confirm(self) -> None:
@@ -62,3 +104,17 @@ class Version1Checkpoint:
 
     def _differences(self, found: Mapping[str, object]) -> list[str]:
         return [part for part, value in found.items() if self.hashes.get(part) != value]
+
+
+def _released_fingerprint(value: object) -> str:
+    return fingerprint_by(value, _released_parts)
+
+
+def _released_parts(value: object) -> Sequence[object]:
+    """That release named our classes with their modules, and took tables and our objects as pickle does."""
+    if isinstance(value, type) and module_name(value) == "suq_jax":
+        return [_RELEASED_MODULE.get(value.__qualname__, value.__module__), value.__qualname__]
+    is_ours = dataclasses.is_dataclass(value) and module_name(type(value)) == "suq_jax"
+    if is_ours or isinstance(value, pd.DataFrame | pd.Series | pd.Index | np.ndarray):
+        return pickled_parts(value)
+    return parts_of(value)

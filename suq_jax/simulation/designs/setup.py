@@ -180,6 +180,10 @@ def set_up(
                 f"{source!r} has {given:,} instances, of which a random {most:,} are used. Raise `instances` for more."
             )
 
+    if checkpoint:
+        factors = [(f.columns, len(f.instances), f.is_held) for f in models.factors(chosen)]
+        checkpoint.require("sizes, groups or kinds of the submodels", (count, factors))
+
     def first(rng: np.random.Generator) -> Layout:
         parts = [part for part, is_wanted in wanted.items() if is_wanted]
         return lay_out(rng, models.factors(chosen), count * stacks, designs=designs, parts=parts)

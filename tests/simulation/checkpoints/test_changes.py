@@ -1,7 +1,6 @@
 """A study resumes across changes that its user cannot help, and no others."""
 
 import dataclasses
-import errno
 import json
 import os
 import shutil
@@ -22,25 +21,9 @@ from suq_jax.simulation.checkpoints import draws as stored_draws
 from suq_jax.simulation.checkpoints.fingerprints import fingerprint
 from suq_jax.submodels.resampling.resampler import Resampler
 from tests.released import studies
+from tests.simulation.checkpoints.folders import as_if_from_another_version, contents, halve, make_fail
 
 RELEASED = Path(studies.__file__).parent / "ccc54ce"
-
-
-def halve(folder):
-    chunks = sorted(folder.glob("chunk-*"))
-    for chunk in chunks[len(chunks) // 2 :]:
-        chunk.unlink()
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
-
-
-def as_if_from_another_version(folder, *changed_parts):
-    manifest = json.loads((folder / "study.json").read_text())
-    manifest["versions"]["jax"] = "0.0.1"
-    manifest["study"] |= dict.fromkeys(changed_parts, "a hash of that version")
-    (folder / "study.json").write_text(json.dumps(manifest))
 
 
 @pytest.mark.parametrize("study", [studies.jax_study, studies.host_study, studies.comparison_study])
@@ -125,7 +108,7 @@ def test_our_classes_may_move_and_gain_settings():
 def test_after_a_change_of_version_a_rerun_decides(study, tmp_path):
     expected = study(checkpoint=tmp_path).to_frame()
     halve(tmp_path)
-    as_if_from_another_version(tmp_path, "simulator", "submodels")
+    as_if_from_another_version(tmp_path, "simulator", "submodel 'gaps'")
     before = contents(tmp_path)
     original = studies.mean_wait if study is studies.jax_study else studies.host_workload
     with pytest.raises(suq.SuqError, match=r"another study.*simulator.*do not come out again"):
@@ -152,7 +135,7 @@ def test_a_rerun_is_a_sample_that_finds_a_rare_branch(tmp_path):
     expected = study(100.0)
     as_if_from_another_version(tmp_path, "simulator")
     np.testing.assert_array_equal(study(100.0), expected)
-    assert 200 <= len(calls) <= 202
+    assert 200 <= len(calls) <= 204  # One in twenty, the two extremes and two of the only case.
     with pytest.raises(suq.SuqError, match=r"another study"):
         study(50.0)
 
@@ -177,19 +160,12 @@ def test_a_simulator_that_failed_before_any_run_may_be_mended(tmp_path):
     assert studies.host_study(checkpoint=tmp_path).to_frame().equals(studies.host_study().to_frame())
 
 
-@pytest.mark.parametrize("pattern", ["chunk-*", "instances.zip", "design.zip"])
+@pytest.mark.parametrize("pattern", ["chunk-*", "instances-*", "design-*"])
 def test_a_file_that_cannot_be_read_for_now_is_kept(pattern, tmp_path, monkeypatch):
     expected = studies.jax_study(checkpoint=tmp_path).to_frame()
     unlucky = min(tmp_path.glob(pattern))
     written = unlucky.stat().st_mtime_ns
-    read_bytes = Path.read_bytes
-
-    def failing(path):
-        if path == unlucky:
-            raise OSError(errno.EIO, "Input/output error")
-        return read_bytes(path)
-
-    monkeypatch.setattr(Path, "read_bytes", failing)
+    make_fail(monkeypatch, "read_bytes", unlucky)
     with pytest.warns(suq.SuqWarning, match="could not be read"):
         assert studies.jax_study(checkpoint=tmp_path).to_frame().equals(expected)
     assert unlucky.stat().st_mtime_ns == written
@@ -203,6 +179,7 @@ def test_a_file_that_cannot_be_read_for_now_is_kept(pattern, tmp_path, monkeypat
         ({"replications": 5}, "sizes"),
         ({"gaps": 1.01 * studies.GAPS}, "data"),
         ({"common_numbers": True}, "design"),
+        ({"precision": 0.01}, "precision"),
     ],
 )
 def test_a_version_1_folder_refuses_another_study(name, change, named, tmp_path):
