@@ -5,6 +5,7 @@ from typing import NamedTuple
 from suq_jax.analysis.result import Result
 from suq_jax.cli.presenting import attribution, interval_data, present
 from suq_jax.cli.shared import Page
+from suq_jax.core.errors import SuqError
 from suq_jax.queueing.calllog.forecasts import Forecasts
 from suq_jax.queueing.calllog.plausibility import caveats
 from suq_jax.queueing.calllog.reading import CallLog
@@ -54,7 +55,23 @@ def present_model(
     return Findings(text, data, "\n\n".join(notes), {"kpis": list(observed), "observed": observed}, remarks)
 
 
-def present_twin(forecasts: Forecasts, logs: list[CallLog], level: float, answer_within: float) -> Findings:
+def _validation(forecasts: Forecasts, seed: int) -> tuple[str, dict[str, object] | None]:
+    try:
+        found = forecasts.validate(key=seed)
+    except SuqError as error:  # Sizes that are too small to test with still give forecasts.
+        return f"The twin was not validated. {error}", None
+    assert found.as_fitted is not None
+    return found.summary, {
+        "cause": found.cause,
+        "rejected": found.rejected,
+        "p_value": found.p_value,
+        "p_value_as_fitted": found.as_fitted.p_value,
+        "table": found.table.to_dict("records"),
+        "serial_dependence": vars(found.serial_dependence),
+    }
+
+
+def present_twin(forecasts: Forecasts, logs: list[CallLog], level: float, answer_within: float, seed: int) -> Findings:
     """Everything is averaged over the epochs. One epoch's chance variation would hide the submodels' part."""
     result = forecasts.result
     scores = forecasts.scores(level)
@@ -79,6 +96,8 @@ def present_twin(forecasts: Forecasts, logs: list[CallLog], level: float, answer
             heading.insert(1, f"Caveat: {remarks[kpi]}")
             kpis[kpi]["caveat"] = remarks[kpi]
         blocks.append("\n".join(heading + lines))
+    verdict, validation = _validation(forecasts, seed)
+    blocks.append(verdict)
     epochs = len(forecasts.observed)
     empty, expected = forecasts.empty_epochs
     count = (
@@ -86,6 +105,7 @@ def present_twin(forecasts: Forecasts, logs: list[CallLog], level: float, answer
         f"{expected:.1f}.\nSuch an epoch, real or simulated, counts as wait 0, abandonment 0 and service level 1."
     )
     data = {"kpis": kpis, "attribution_ignores_dependence": True, "epochs": epochs}
-    data |= {"empty_epochs": {"observed": empty, "expected": expected}}
+    data |= {"empty_epochs": {"observed": empty, "expected": expected}, "validation": validation}
     page: Page = {"kpis": forecasts.kpis, "observed": forecasts.observed, "epochs": forecasts.observed["epoch"]}
+    page["notes"] = {"Does the twin match?": verdict}
     return Findings("\n\n".join(blocks), data, f"{count}\n\n{_LEGEND.format(target=answer_within)}", page, remarks)

@@ -103,13 +103,13 @@ def contact_center(log: Path, reading: ReadOptions, seed: int, output: shared.Ou
     else:
         forecasts = build_twin(inputs, later, flags["answer_within"]).forecast(key=seed, **sizes)
         result = forecasts.result
-        found = call_results.present_twin(forecasts, [inputs.log, later], flags["level"], flags["answer_within"])
+        found = call_results.present_twin(forecasts, [inputs.log, later], flags["level"], flags["answer_within"], seed)
         tables = (*forecasts.validation_tables(), forecasts.table(flags["level"]))
         files = {flags[flag]: table for flag, table in zip(_TWIN_FLAGS, tables, strict=True) if flags[flag]}
-    notes = {"The log": "\n\n".join(texts), "Reading the figures": found.explanation}
+    notes = {**found.page.get("notes", {}), "The log": "\n\n".join(texts), "Reading the figures": found.explanation}
     if remarks := [f"{kpi}: {text}" for kpi, text in found.caveats.items() if kpi in found.page["kpis"]]:
         notes["What was set aside"] = "\n\n".join(remarks)
-    page: shared.Page = {"title": log.name, "level": flags["level"], "notes": notes, **found.page}
+    page: shared.Page = {"title": log.name, "level": flags["level"], **found.page, "notes": notes}
     text = f"{found.text}\n\n{found.explanation}"
     output.finish(result, text=text, data=found.data | data, save=flags["save"], tables=files, **page)
 

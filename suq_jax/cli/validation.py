@@ -38,6 +38,7 @@ history_options = shared.options(
         metavar="P",
         help="The probability of faulting an aligned twin.  [default: 0.05]",
     ),
+    click.option("--dependent", is_flag=True, help="Allow for errors that resemble those of earlier epochs."),
 )
 
 
@@ -52,6 +53,7 @@ history_options = shared.options(
 @shared.reader_options
 def validate(
     alpha: float,
+    dependent: bool,
     window: int | None,
     method: str | None,
     marginal: str | None,
@@ -67,15 +69,23 @@ def validate(
 
     given = shared.given(window=window, method=method, marginal=marginal, joint=joint, resamples=resamples)
     observed, simulated, columns = read_inputs(**inputs)
-    result = validation.validate(observed, simulated, key=seed, alpha=alpha, **given)
+    result = validation.validate(observed, simulated, key=seed, alpha=alpha, dependent=dependent, **given)
     _finish(result, columns, output, {})
 
 
 @click.command(epilog=LAYOUTS)
 @history_options
+@click.option(
+    "--baseline",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Take the twin's error in the first N epochs as normal, and watch for a change from it.",
+)
 @shared.result_options
 @shared.reader_options
-def monitor(alpha: float, seed: int, output: shared.Output, **inputs: Any) -> None:
+def monitor(
+    alpha: float, dependent: bool, baseline: int | None, seed: int, output: shared.Output, **inputs: Any
+) -> None:
     """Find whether and when a twin drifted.
 
     Run it again whenever the tables grow: the probability that an aligned twin ever raises the alarm stays at
@@ -86,7 +96,7 @@ def monitor(alpha: float, seed: int, output: shared.Output, **inputs: Any) -> No
     from suq_jax.cli.histories import read_inputs
 
     observed, simulated, columns = read_inputs(**inputs)
-    result = validation.monitor(observed, simulated, key=seed, alpha=alpha)
+    result = validation.monitor(observed, simulated, key=seed, alpha=alpha, baseline=baseline, dependent=dependent)
     rows = result.table.to_dict("records")
     for row in rows:
         for name in ("alarm", "since"):
@@ -109,5 +119,6 @@ def _finish(
         "missing": result.missing,
         "columns": columns,
         "table": result.table.to_dict("records"),
+        "serial_dependence": vars(result.serial_dependence),
     }
     output.finish(result, text=str(result), data=data | more, notes={"The tables": describe_columns(columns)})

@@ -12,5 +12,6 @@ from .published.uniformity import anderson_darling as anderson_darling
 from .published.uniformity import control_chart as control_chart
 from .published.uniformity import kolmogorov_smirnov as kolmogorov_smirnov
 from .result import Validation as Validation
+from .serial import SerialDependence as SerialDependence
 from .transforms import probability_transform as probability_transform
 from .validate_twin import validate as validate

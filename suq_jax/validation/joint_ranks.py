@@ -70,8 +70,11 @@ class JointRanks:
         return np.ascontiguousarray(result.transpose(0, 2, 1))
 
 
-def rank_jointly(history: History, generator: np.random.Generator) -> JointRanks:
-    """Rank on the host: in float64, so that no two values tie by rounding."""
+def rank_jointly(history: History, generator: np.random.Generator, *, keep_order: bool = False) -> JointRanks:
+    """Rank on the host: in float64, so that no two values tie by rounding.
+
+    With `keep_order`, member j + 1 is replication j in every epoch, and no replication may be absent.
+    """
     values = np.concatenate([history.observed[..., None], history.simulated], axis=2)
     observed, kept = _complete_cases(history)
     ranks = np.empty(values.shape, np.int32)
@@ -81,12 +84,28 @@ def rank_jointly(history: History, generator: np.random.Generator) -> JointRanks
         replications = members[..., 1:]
         if not kept[block].all():
             np.copyto(replications, np.nan, where=~kept[block, None])
-        # In a fixed order of their own, so that the order of the user's rows changes no result.
-        order = _lexical_order(replications, kept[block])
-        replications[:] = np.take_along_axis(replications, order[:, None], axis=2)
+        if not keep_order:  # In a fixed order of their own, so that the order of the user's rows changes no result.
+            order = _lexical_order(replications, kept[block])
+            replications[:] = np.take_along_axis(replications, order[:, None], axis=2)
         members[~observed[block]] = np.nan
         np.put_along_axis(ranks[block], _order_with_random_ties(members, generator), places, axis=2)
     return JointRanks(values, ranks, 1 + kept.sum(1, dtype=np.int32), observed)
+
+
+def ranks_among(
+    values: Float[np.ndarray, "epochs kpis values"],
+    replications: Float[np.ndarray, "epochs kpis replications"],
+    generator: np.random.Generator,
+) -> Int[np.ndarray, "epochs kpis values"]:
+    """The rank that each value would have as its epoch's observation, with ties broken at random."""
+    ordered = np.sort(replications)
+    ends = np.empty((2, *values.shape), int)
+    for place in np.ndindex(values.shape[:2]):
+        ends[:, *place] = (
+            ordered[place].searchsorted(values[place]),
+            ordered[place].searchsorted(values[place], "right"),
+        )
+    return generator.integers(*ends, endpoint=True)
 
 
 def _complete_cases(history: History) -> tuple[np.ndarray, np.ndarray]:

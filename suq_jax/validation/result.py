@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from suq_jax.validation import wording
 from suq_jax.validation.bands import ecdf_band
 from suq_jax.validation.findings import Row
 from suq_jax.validation.presentation import verdict_text
+from suq_jax.validation.serial import SerialDependence, serial_dependence
 from suq_jax.validation.transforms import normal_scores
 
 if TYPE_CHECKING:
@@ -53,10 +54,25 @@ class Validation(BaseResult, stored_as="Validation"):
     warnings: tuple[str, ...] = ()
     columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """Role -> columns, where a table's columns had to be told apart."""
+    as_fitted: "Validation | None" = None
+    """For a study: the test of the twin at its point estimates, which allows nothing for their uncertainty."""
 
     @property
     def rejected(self) -> bool:
         return self.p_value <= self.alpha
+
+    @property
+    def cause(self) -> Literal["model", "data"] | None:
+        """For a study: "model" if the misfit is more than the submodels' uncertainty explains, and "data" if the twin
+        is off as fitted, but no more than that. None if no misfit was found, or if there was no study."""
+        if self.as_fitted is None:
+            return None
+        return "model" if self.rejected else "data" if self.as_fitted.rejected else None
+
+    @functools.cached_property
+    def serial_dependence(self) -> SerialDependence:
+        """Whether the errors depend on those of earlier epochs. It is a test of its own, and no part of the verdict."""
+        return serial_dependence(self.transformed, self.alpha)
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
@@ -80,11 +96,28 @@ class Validation(BaseResult, stored_as="Validation"):
         return report.plot_rank_histogram(self, 1 - self.alpha, kpi=kpi, ax=ax)
 
     def _sentences(self) -> list[str]:
+        allowed = bool(self.settings.get("dependent"))
+        return self._verdict() + wording.dependence(self.serial_dependence, allowed=allowed)
+
+    def _verdict(self) -> list[str]:
         evidence = f"p = {self.p_value:.2g}, {counted(self.epochs, 'epoch')}"
+        if self.cause == "model":
+            return [
+                f"The twin is further off than its submodels' uncertainty explains ({evidence}): {self._findings()}",
+                "More of the same data would not mend that. Change the model, or refit it if the system has changed.",
+            ]
+        if self.as_fitted is not None and self.as_fitted.rejected:
+            return [
+                f"The twin is off as fitted (p = {self.as_fitted.p_value:.2g}): {self.as_fitted._findings()}",
+                f"Its submodels' uncertainty explains that much ({evidence}). Collect more data before changing the "
+                "model.",
+            ]
         if not self.rejected:
             return [f"No evidence that the twin differs from the real system ({evidence})."]
-        findings = wording.sentences(row.finding for row in self._rows if row.rejected and not row.secondary)
-        return [f"The twin does not match the real system ({evidence}): {findings}"]
+        return [f"The twin does not match the real system ({evidence}): {self._findings()}"]
+
+    def _findings(self) -> str:
+        return wording.sentences(row.finding for row in self._rows if row.rejected and not row.secondary)
 
     def __str__(self) -> str:
         return verdict_text(self.summary, self.table.drop(columns="rejected"), self.missing, self.columns)

@@ -2,24 +2,30 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
+import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability, warn
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_flag, check_probability, warn
 from suq_jax.core.formatting import listing
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.results.base import keeps_warnings
+from suq_jax.validation.allowances.procedure import Allowances
 from suq_jax.validation.findings import Row, omnibus_rows
 from suq_jax.validation.joint_ranks import JointRanks, rank_jointly
 from suq_jax.validation.omnibus.procedure import run_omnibus
 from suq_jax.validation.published.procedure import Procedure
 from suq_jax.validation.reading.history import History, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
+from suq_jax.validation.reading.study import Study, read_study
 from suq_jax.validation.resampling import tail_count
 from suq_jax.validation.result import Validation
 from suq_jax.validation.types import Observed, Simulated
+
+if TYPE_CHECKING:
+    from suq_jax.analysis.result import Result
 
 _FEWEST_HISTORIES = 20
 _MOST_HISTORIES = 200
@@ -30,7 +36,7 @@ _TWIN_VALUES = 2**22
 @keeps_warnings
 def validate(
     observed: Observed,
-    simulated: Simulated | None = None,
+    simulated: "Simulated | Result | None" = None,
     *,
     key: KeyLike,
     alpha: float = 0.05,
@@ -38,6 +44,7 @@ def validate(
     resamples: int = 9999,
     epoch: str | Sequence[str] | None = None,
     window: int | None = None,
+    dependent: bool = False,
     marginal: str | None = None,
     joint: str | None = None,
     resampling: str | None = None,
@@ -45,8 +52,8 @@ def validate(
 ) -> Validation:
     """Test whether, in every epoch, the observed KPIs could be one more replication of the twin.
 
-    Epochs must be independent given their starting states, and the number of epochs must not depend on earlier
-    verdicts. To look after every epoch, use `monitor`.
+    Given a study in place of replications, test whether the misfit is more than its submodels' uncertainty explains.
+    The number of epochs must not depend on earlier verdicts. To look after every epoch, use `monitor`.
 
     Args:
         observed: (epochs,) or (epochs, kpis); a dict by KPI; or a Series or DataFrame with a row per epoch.
@@ -55,14 +62,20 @@ def validate(
             a dict by KPI; or a DataFrame with a row per epoch and replication, or, for one KPI, a column per
             replication. Pandas inputs are matched by the epoch's label. Leave it out if `observed` is one
             DataFrame with the columns `observed` and `predicted`. An epoch with no forecast is left out and counted.
+            Or a Result of `quantify` with a state for each row of `observed`, in the same order.
         method: "omnibus" is one exact test of location, spread, shape, correlation and tail dependence.
             "stepdown" is the procedure of He, Rhodes-Leader and Song (2024).
         epoch: The column of the DataFrames that holds the epoch, if their index does not.
         window: Test only this many of the most recent epochs.
+        dependent: Allow for errors that resemble those of earlier epochs, at some cost in power. Otherwise epochs
+            must be independent given their starting states, and `serial_dependence` says if they seem not to be.
         marginal: For "stepdown": "ad" (the default) or "ks".
         joint: For "stepdown": "t2" (the default), "t1" or "t3".
         resampling: For "stepdown": "exchange" (the default) or "bootstrap". See `null_distribution`.
         bandwidth: Of the kernel in "t3".
+
+    Returns:
+        The verdict and its findings. For a study, `cause` says whether to collect data or change the model.
 
     >>> generator = np.random.default_rng(0)
     >>> result = validate({"wait": generator.normal(6, 1, 40)}, {"wait": generator.normal(5, 1, (40, 50))}, key=0)
@@ -75,48 +88,83 @@ def validate(
     tail_count(alpha, resamples)
     options = {"marginal": marginal, "joint": joint, "resampling": resampling, "bandwidth": bandwidth}
     procedure = _procedure(method, options)
-    history = read_history(observed, simulated, epoch)
-    if window is not None:
-        history = history.select(slice(-check_count("window", window), None))
-    history.warn_of_missing()
-    warn_of_shared_seeds(history)
+    check_flag("dependent", dependent)
+    is_study = hasattr(simulated, "attribution")
+    if procedure is not None and (dependent or is_study):
+        raise SuqError('"stepdown" needs independent epochs and plain replications. Use the method "omnibus".')
+    recent = slice(None) if window is None else slice(-check_count("window", window), None)
+    test = _Test(key, alpha, resamples, window, bool(dependent), procedure)
+    if not is_study:
+        history = read_history(observed, simulated, epoch).select(recent)
+        history.warn_of_missing()
+        warn_of_shared_seeds(history)
+        return test.run(history)
+    study = read_study(observed, cast("Result", simulated), epoch, numpy_generator(stream(key, "runs"))).select(recent)
+    study.history.warn_of_missing()
+    warn_of_shared_seeds(study.differences)
+    return dataclasses.replace(test.run(study.varied, study), as_fitted=test.run(study.fitted))
 
-    generator = numpy_generator(stream(key, "ties"))
-    ranked = rank_jointly(history, generator)
-    if not ranked.observed.any():
-        raise SuqError("No epoch has an observation that can be compared with its replications.")
-    transformed = ranked.uniforms(np.zeros(len(ranked.sizes), int), generator)
-    testable = np.asarray(ranked.informative.any(0))
-    rows = _untestable_rows(history, ranked, testable)
-    if testable.any():
-        tested = ranked if testable.all() else ranked.select(kpis=testable)
-        kpis = np.array(history.kpis, object)[testable].tolist()
-        uniforms = transformed[:, testable]
-        _warn_if_hopeless(tested, alpha)
-        if procedure is None:
-            rows += omnibus_rows(run_omnibus(tested, generator, resamples), kpis, uniforms, alpha)
-        else:
-            rows += procedure.rows(tested, kpis, uniforms, key, alpha, resamples)
-    place = {kpi: index for index, kpi in enumerate(history.kpis)}
-    rows.sort(key=lambda row: place.get(row.kpi, len(place)))
 
-    histories = int(np.clip(_TWIN_VALUES // ranked.observed.size, _FEWEST_HISTORIES, _MOST_HISTORIES))
-    members = generator.integers(ranked.sizes, size=(histories, len(ranked.sizes)))
-    settings = {"resamples": resamples, "window": window} | (dataclasses.asdict(procedure) if procedure else {})
-    return Validation(
-        p_value=float(np.nanmin([1.0, *(row.p_value for row in rows)])),
-        alpha=alpha,
-        method=method,
-        kpis=history.kpis,
-        epochs=int(ranked.observed.any(1).sum()),
-        missing=history.missing(),
-        settings={name: value for name, value in settings.items() if value is not None},
-        transformed=history.frame(transformed),
-        columns=history.columns,
-        _rows=tuple(rows),
-        _bias=_bias(history, ranked),
-        _twin=ranked.uniforms(members, generator).astype(np.float32),
-    )
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Test:
+    key: jax.Array
+    alpha: float
+    resamples: int
+    window: int | None
+    dependent: bool
+    procedure: Procedure | None
+
+    def run(self, history: History, study: Study | None = None) -> Validation:
+        generator = numpy_generator(stream(self.key, "ties"))
+        ranked = rank_jointly(history, generator, keep_order=study is not None)
+        if not ranked.observed.any():
+            raise SuqError("No epoch has an observation that can be compared with its replications.")
+        transformed = ranked.uniforms(np.zeros(len(ranked.sizes), int), generator)
+        testable = np.asarray(ranked.informative.any(0))
+        rows = _untestable_rows(history, ranked, testable)
+        if testable.any():
+            tested = ranked if testable.all() else ranked.select(kpis=testable)
+            kpis = np.array(history.kpis, object)[testable].tolist()
+            rows += self._rows(tested, kpis, transformed[:, testable], study and study.select(kpis=testable), generator)
+        place = {kpi: index for index, kpi in enumerate(history.kpis)}
+        rows.sort(key=lambda row: place.get(row.kpi, len(place)))
+
+        histories = int(np.clip(_TWIN_VALUES // ranked.observed.size, _FEWEST_HISTORIES, _MOST_HISTORIES))
+        members = generator.integers(ranked.sizes, size=(histories, len(ranked.sizes)))
+        if study is not None:  # A history keeps its configuration.
+            members[:] = members[:, :1]
+        settings = {"resamples": self.resamples, "window": self.window, "dependent": self.dependent or None}
+        settings |= dataclasses.asdict(self.procedure) if self.procedure else {}
+        return Validation(
+            p_value=float(np.nanmin([1.0, *(row.p_value for row in rows)])),
+            alpha=self.alpha,
+            method="stepdown" if self.procedure else "omnibus",
+            kpis=history.kpis,
+            epochs=int(ranked.observed.any(1).sum()),
+            missing=history.missing(),
+            settings={name: value for name, value in settings.items() if value is not None},
+            transformed=history.frame(transformed),
+            columns=history.columns,
+            _rows=tuple(rows),
+            _bias=_bias(history, ranked),
+            _twin=ranked.uniforms(members, generator).astype(np.float32),
+        )
+
+    def _rows(
+        self,
+        ranked: JointRanks,
+        kpis: list[str],
+        transformed: Float[np.ndarray, "epochs kpis"],
+        study: Study | None,
+        generator: np.random.Generator,
+    ) -> list[Row]:
+        _warn_if_hopeless(ranked, self.alpha)
+        if self.procedure is not None:
+            return self.procedure.rows(ranked, kpis, transformed, self.key, self.alpha, self.resamples)
+        test = run_omnibus(ranked, generator, self.resamples)
+        if self.dependent or study is not None:
+            test = Allowances(test, ranked, kpis, study, self.dependent).applied(generator)
+        return omnibus_rows(test, kpis, transformed, self.alpha)
 
 
 def _procedure(method: str, options: dict[str, Any]) -> Procedure | None:

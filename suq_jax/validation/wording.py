@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from suq_jax.core.formatting import counted
+from suq_jax.validation.serial import SerialDependence
 
 NOTHING_FOUND = "no evidence of misalignment"
 
@@ -17,6 +18,14 @@ def spread(kpi: str, observed_is_wider: bool) -> str:
 
 def shape(kpi: str) -> str:
     return f"the distribution of the twin's {kpi} has the wrong shape"
+
+
+def dependence(serial: SerialDependence, *, allowed: bool) -> list[str]:
+    """A sentence, if dependence between epochs was found."""
+    if not serial.found:
+        return []
+    advice = "The verdict allows for that." if allowed else "The verdict assumes they are: use the option `dependent`."
+    return [f"The epochs are not independent (p = {serial.p_value:.2g}): {serial.finding}. {advice}"]
 
 
 def sentences(findings: Iterable[str], most: int = 3) -> str:

@@ -11,8 +11,12 @@ from suq_jax import report
 from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
 from suq_jax.core.formatting import counted
+from suq_jax.core.keys import KeyLike
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult
+from suq_jax.validation.allowances.epochs import FEWEST_EPOCHS
+from suq_jax.validation.result import Validation
+from suq_jax.validation.validate_twin import validate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +70,15 @@ class Forecasts(BaseResult, stored_as="Forecasts"):
         table["mean_absolute_error"] = (table["forecast"] - table["observed"]).abs()
         table["in_range"] = table["observed"].between(table["range_low"], table["range_high"])
         return table.groupby("kpi", sort=False)[["observed", "mean_absolute_error", "in_range"]].mean()
+
+    def validate(self, *, key: KeyLike, alpha: float = 0.05) -> Validation:
+        """Test whether the twin is further off than the shortness of its log explains.
+
+        The periods of one day share what the twin does not know of that day, so dependence is allowed for wherever
+        there are enough epochs to measure it.
+        """
+        dependent = len(self.observed) >= FEWEST_EPOCHS
+        return validate(self.observed, self.result, key=key, alpha=alpha, dependent=dependent)
 
     def validation_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The observed and simulated tables that `validate` and `monitor` read, with `epoch="epoch"`."""

@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 _MOST_ROWS = 20
 
 
-def verdict(result: "Validation | Monitoring") -> Element:
-    return element("p", result.summary, class_="answer alarm" if result.rejected else "answer")
+def verdict(result: "Validation | Monitoring") -> list[Element]:
+    answer, *remarks = result.summary.splitlines()
+    lead = element("p", answer, class_="answer alarm" if result.rejected else "answer")
+    return [lead, *(element("p", remark) for remark in remarks)]
 
 
 def findings_table(result: "Validation | Monitoring") -> list[Element]:

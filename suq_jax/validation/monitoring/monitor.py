@@ -6,26 +6,34 @@ any of d KPIs ever reaches d / alpha with a probability of at most alpha, howeve
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from suq_jax.core.errors import SuqError, check_probability
+from suq_jax.core.errors import SuqError, check_count, check_flag, check_probability, warn
 from suq_jax.core.formatting import listing
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.results.base import keeps_warnings
 from suq_jax.validation.monitoring import bets
+from suq_jax.validation.monitoring.baseline import BINS, rank_in_past
+from suq_jax.validation.monitoring.persistence import Persistence
 from suq_jax.validation.monitoring.result import Monitoring, log_threshold
 from suq_jax.validation.monitoring.state import Ledger, MonitorState
 from suq_jax.validation.reading.history import SINGLE_KPI, History, numbers, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
-from suq_jax.validation.transforms import randomized, rank_counts
+from suq_jax.validation.transforms import normal_scores, randomized, rank_counts
 from suq_jax.validation.types import Observed, Simulated
 
 _BLOCK_EPOCHS = 512
 """Bounds the memory, and the rounding in sums of log payoffs."""
+_SATURATED = 0.75
+"""If this share of a baseline lies beyond every replication on one side, its ranks can hardly move further."""
+_FEWEST_REPLICATIONS = 4
+"""With fewer, a right twin has about that share there."""
 
 
 @keeps_warnings
@@ -36,11 +44,22 @@ def monitor(
     key: KeyLike,
     alpha: float = 0.05,
     epoch: str | Sequence[str] | None = None,
+    baseline: int | None = None,
+    dependent: bool = False,
 ) -> Monitoring:
-    """Watch each KPI's location and spread over a whole history, with the inputs of `validate`.
+    """Watch each KPI's location and spread over a whole history, with the replications that `validate` takes.
 
     The probability that an aligned twin ever raises the alarm is at most `alpha`. The result for an epoch depends
     on that epoch and the earlier ones alone, so a longer history never rewrites the past.
+
+    Args:
+        baseline: Take the twin's error in this many first epochs as normal, and raise the alarm only if it changes.
+            A twin whose error stays as it is then counts as aligned.
+        dependent: Allow for errors that resemble those of earlier epochs. Alarms come later, and `alpha` is
+            approximate unless the epochs are independent.
+
+    Returns:
+        The first alarm, with each KPI's finding and evidence, and the state to go on from.
 
     >>> generator = np.random.default_rng(0)
     >>> real = generator.normal(size=150) + 2 * (np.arange(150) >= 100)
@@ -49,20 +68,40 @@ def monitor(
     (True, "the twin's wait runs too low")
     """
     history = read_history(observed, simulated, epoch)
+    state = monitor_init(history.kpis, key=key, alpha=alpha, baseline=baseline, dependent=dependent)
     history.warn_of_missing()
     warn_of_shared_seeds(history)
-    return _advance(monitor_init(history.kpis, key=key, alpha=alpha), history)
+    if baseline is not None:
+        _warn_if_saturated(history.select(slice(baseline)))
+    return _advance(state, history)
 
 
-def monitor_init(kpis: str | Iterable[str] = SINGLE_KPI, *, key: KeyLike, alpha: float = 0.05) -> MonitorState:
-    """The state of a monitor of the named KPIs that has seen no epoch yet."""
+def monitor_init(
+    kpis: str | Iterable[str] = SINGLE_KPI,
+    *,
+    key: KeyLike,
+    alpha: float = 0.05,
+    baseline: int | None = None,
+    dependent: bool = False,
+) -> MonitorState:
+    """The state of a monitor of the named KPIs that has seen no epoch yet. The options are those of `monitor`."""
+    check_flag("dependent", dependent)
     if not isinstance(kpis, Iterable):
         raise SuqError(f"`kpis` must be a name or a list of names, not {kpis!r}.")
     names = (kpis,) if isinstance(kpis, str) else tuple(map(str, kpis))
     if not names or len(set(names)) < len(names):
         raise SuqError(f"`kpis` must name at least one KPI, and each only once, not {listing(names)}.")
     seed = tuple(np.asarray(jax.random.key_data(stream(as_key(key), "monitor"))).tolist())
-    return MonitorState(names, check_probability("alpha", alpha), 0, seed, Ledger.empty(len(names)))
+    return MonitorState(
+        kpis=names,
+        alpha=check_probability("alpha", alpha),
+        epochs=0,
+        baseline=None if baseline is None else check_count("baseline", baseline),
+        _seed=seed,
+        _ledger=Ledger.empty(len(names)),
+        _past=None if baseline is None else np.zeros((len(names), BINS), np.int64),
+        _persistence=Persistence.empty(len(names)) if dependent else None,
+    )
 
 
 def monitor_step(state: MonitorState, observed: Observed, simulated: Simulated) -> tuple[MonitorState, Monitoring]:
@@ -102,32 +141,75 @@ def _by_kpi(values: Observed | Simulated, kpis: tuple[str, ...], what: str, axes
     return {kpi: column[None] for kpi, column in zip(kpis, columns, strict=True)}
 
 
+def _warn_if_saturated(baseline: History) -> None:
+    below, ties, replications = rank_counts(baseline)
+    usable = ~np.isnan(baseline.observed) & (replications >= _FEWEST_REPLICATIONS)
+    beyond = np.maximum((usable & (below == replications)).sum(0), (usable & (below + ties == 0)).sum(0))
+    if len(kpis := np.array(baseline.kpis)[beyond > _SATURATED * usable.sum(0) + 1]):
+        warn(
+            f"In most of the baseline, the observed {listing(kpis)} lies beyond every replication, where its rank "
+            "cannot show the error growing. Mend the twin first, or run more replications."
+        )
+
+
 def _advance(state: MonitorState, history: History) -> Monitoring:
-    ledger = state._ledger
-    threshold = log_threshold(state)
+    transformed = randomized(history, _noise(state, history, stream=0))
     paths = []
-    for start in range(0, len(history.epochs), _BLOCK_EPOCHS):
-        block = history.select(slice(start, start + _BLOCK_EPOCHS))
-        ledger, path = _updated(ledger, block, state.epochs + start, threshold)
+    # No block holds both the end of the baseline and the first epoch after it.
+    unwatched = int(np.clip((state.baseline or 0) - state.epochs, 0, len(transformed)))
+    starts = sorted({*range(0, len(transformed), _BLOCK_EPOCHS), unwatched, len(transformed)})
+    for start, stop in itertools.pairwise(starts):
+        block = history.select(slice(start, stop))
+        state, payoffs = _payoffs(state, block, transformed[start:stop])
+        ledger = dataclasses.replace(state._ledger, missing=state._ledger.missing + np.isnan(block.observed).sum(0))
+        path = np.zeros(block.observed.shape)
+        if start >= unwatched:
+            ledger, path = _updated(ledger, payoffs, state)
+        state = dataclasses.replace(state, epochs=state.epochs + len(path), _ledger=ledger)
         paths.append(path)
-    # Each epoch has its own stretch of one stream, wherever this call begins.
-    bits = np.random.PCG64(state._seed).advance(state.epochs * len(state.kpis))
-    noise = np.random.Generator(bits).random(history.observed.shape)
     return Monitoring(
-        state=dataclasses.replace(state, epochs=state.epochs + len(noise), _ledger=ledger),
+        state=state,
         log_evidence=history.frame(np.concatenate(paths)),
         columns=history.columns,
-        transformed=history.frame(randomized(history, noise)),
+        transformed=history.frame(transformed),
     )
 
 
-def _updated(ledger: Ledger, history: History, first: int, threshold: float) -> tuple[Ledger, np.ndarray]:
-    """The ledger after the epochs of `history`, which begin at index `first`, and each one's log evidence."""
+def _noise(state: MonitorState, history: History, stream: int) -> Float[np.ndarray, "epochs kpis"]:
+    """Each epoch has its own stretch of the stream, wherever this call begins."""
+    bits = np.random.PCG64(state._seed).jumped(stream).advance(state.epochs * len(state.kpis))
+    return np.random.Generator(bits).random(history.observed.shape)
+
+
+def _payoffs(
+    state: MonitorState, history: History, transformed: Float[np.ndarray, "epochs kpis"]
+) -> tuple[MonitorState, Float[np.ndarray, "epochs kpis bets"]]:
+    """The log payoffs of the next epochs, and the state with what it has learned from them."""
     missing = np.isnan(history.observed)
-    payoffs = np.where(missing[..., None], 0, bets.log_payoffs(*rank_counts(history)))
+    if state._past is None:
+        below, ties, others = rank_counts(history)
+    else:
+        past, below, others = rank_in_past(state._past, transformed, _noise(state, history, stream=1))
+        ties = np.zeros_like(below)
+        state = dataclasses.replace(state, _past=past)
+    payoffs = np.where(missing[..., None], 0, bets.log_payoffs(below, ties, others))
+    if state._persistence is not None:
+        middles = np.where(missing, np.nan, (below + (ties + 1) / 2) / (others + 1))
+        persistence, factors = state._persistence.advanced(normal_scores(middles))
+        payoffs /= np.where(bets.SHIFTS != 0, factors[..., :1], factors[..., 1:])
+        state = dataclasses.replace(state, _persistence=persistence)
+    return state, payoffs
+
+
+def _updated(
+    ledger: Ledger, payoffs: Float[np.ndarray, "epochs kpis bets"], state: MonitorState
+) -> tuple[Ledger, Float[np.ndarray, "epochs kpis"]]:
+    """The ledger after the epochs that follow those of `state`, and each one's log evidence."""
+    first = state.epochs
     indices = first + np.arange(len(payoffs))
-    unstaked = bets.unstaked(indices + 1)
-    stakes = np.log((bets.unstaked(indices) - unstaked) / len(bets.SHIFTS))
+    watched = indices - (state.baseline or 0)
+    unstaked = bets.unstaked(watched + 1)
+    stakes = np.log((bets.unstaked(watched) - unstaked) / len(bets.SHIFTS))
 
     # capital[t] = (capital[t - 1] + stake[t]) * payoff[t], solved for all t at once by dividing out the growth.
     growth = payoffs.cumsum(0)
@@ -139,14 +221,14 @@ def _updated(ledger: Ledger, history: History, first: int, threshold: float) -> 
     total = richest + np.log(np.exp(capital - richest[..., None]).sum(2))
     evidence = np.logaddexp(total, np.log(unstaked)[:, None])
 
-    crossed = evidence >= threshold
+    crossed = evidence >= log_threshold(state)
     alarm = np.where((ledger.alarm < 0) & crossed.any(0), first + crossed.argmax(0), ledger.alarm)
     peaks = np.maximum.accumulate(np.concatenate([ledger.peak[None], evidence]))
     bet = capital.argmax(2)
     start = np.take_along_axis(starts, bet[..., None], 2)[..., 0]
     # Stronger evidence revises the diagnosis, unless it is of a change that began after the alarm.
     revises = (evidence > peaks[:-1]) & ((alarm < 0) | (start <= alarm))
-    last = len(revises) - 1 - revises[::-1].argmax(0), np.arange(len(history.kpis))
+    last = len(revises) - 1 - revises[::-1].argmax(0), np.arange(len(state.kpis))
     updated = Ledger(
         capital=capital[-1],
         best=growth[-1] + best[-1],
@@ -155,6 +237,6 @@ def _updated(ledger: Ledger, history: History, first: int, threshold: float) -> 
         peak_bet=np.where(revises[last], bet[last], ledger.peak_bet),
         peak_start=np.where(revises[last], start[last], ledger.peak_start),
         alarm=alarm,
-        missing=ledger.missing + missing.sum(0),
+        missing=ledger.missing,
     )
     return updated, evidence

@@ -1,6 +1,7 @@
 """What `monitor` returns: the verdict so far, and the path of the evidence."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ from suq_jax.validation import wording
 from suq_jax.validation.monitoring import bets
 from suq_jax.validation.monitoring.state import MonitorState
 from suq_jax.validation.presentation import verdict_text
+from suq_jax.validation.serial import SerialDependence, serial_dependence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +39,7 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
     log_evidence: pd.DataFrame
     """The natural log of each KPI's capital after each of the epochs in this call."""
     transformed: pd.DataFrame
-    """The randomized transform of those epochs' observations. It is all that the key affects."""
+    """The randomized transform of those epochs' observations. Without a baseline, the key affects nothing else."""
     warnings: tuple[str, ...] = ()
     columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """Role -> columns, where a table's columns had to be told apart."""
@@ -77,14 +79,23 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
         """A KPI is in alarm once its `log_evidence` has reached this."""
         return log_threshold(self.state)
 
+    @functools.cached_property
+    def serial_dependence(self) -> SerialDependence:
+        """Whether the errors in this call's epochs depend on earlier ones, apart from a step where each alarm's error
+        began. It is a test for one look, and no part of the alarm."""
+        ledger = self.state._ledger
+        positions = np.where(ledger.alarm >= 0, ledger.peak_start - (self.epochs - len(self.transformed)), 0)
+        return serial_dependence(self.transformed, self.alpha, dict(zip(self.kpis, positions.clip(0), strict=True)))
+
     @property
     def table(self) -> pd.DataFrame:
         """A row for each KPI. `alarm` is the index of its first epoch in alarm and `since` that of the epoch at
         which its error most probably began. `p_value` is family-wise adjusted."""
         ledger = self.state._ledger
         raised = ledger.alarm >= 0
+        standard = "" if self.state.baseline is None else ", relative to the baseline"
         findings = [
-            _finding(kpi, bet) if alarm else wording.NOTHING_FOUND
+            _finding(kpi, bet) + standard if alarm else wording.NOTHING_FOUND
             for kpi, bet, alarm in zip(self.kpis, ledger.peak_bet, raised, strict=True)
         ]
         indices = {"alarm": ledger.alarm, "since": ledger.peak_start}
@@ -103,11 +114,18 @@ class Monitoring(BaseResult, stored_as="Monitoring"):
         return report.plot_evidence(self, ax=ax)
 
     def _sentences(self) -> list[str]:
+        return [self._verdict(), *wording.dependence(self.serial_dependence, allowed=self.state.dependent)]
+
+    def _verdict(self) -> str:
+        baseline = self.state.baseline
+        if baseline is not None and self.epochs <= baseline:
+            return f"Not watching yet: the baseline has {self.epochs:,} of its {counted(baseline, 'epoch')}."
         if self.alarm is None:
-            return [f"No alarm in {counted(self.epochs, 'epoch')} (p = {self.p_value:.2g})."]
+            watched = counted(self.epochs - (baseline or 0), "epoch")
+            return f"No alarm in {watched}{' after the baseline' if baseline else ''} (p = {self.p_value:.2g})."
         raised = self.table.query("rejected").sort_values("alarm", kind="stable")
         findings = (f"{row.finding}, since about epoch {self._name(row.since)}" for row in raised.itertuples())
-        return [f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"]
+        return f"Alarm at epoch {self._name(self.alarm)}: {wording.sentences(findings)}"
 
     def label(self, index: int) -> Hashable:
         """The label that the input gave to the epoch with this index, or else the index."""

@@ -12,10 +12,13 @@ from jaxtyping import Float, Int
 from suq_jax.core.errors import SuqError
 from suq_jax.io.writing import atomic_write
 from suq_jax.results.encoding import Stored
+from suq_jax.validation.monitoring.baseline import BINS
 from suq_jax.validation.monitoring.bets import SHIFTS
+from suq_jax.validation.monitoring.persistence import Persistence
 
 FORMAT = "suq_jax monitor state"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds a baseline and dependence. A state with neither is still written as version 1."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,13 +67,28 @@ class MonitorState(Stored, stored_as="MonitorState"):
     """How many epochs have been seen, which is the index of the next."""
     _seed: tuple[int, ...] = dataclasses.field(repr=False)
     _ledger: Ledger = dataclasses.field(repr=False)
+    baseline: int | None = None
+    """How many first epochs show the error that is taken as normal. None if the twin itself is the standard."""
+    _past: Int[np.ndarray, "kpis bins"] | None = dataclasses.field(default=None, repr=False)
+    """With a baseline: how many epochs' ranks fell in each bin."""
+    _persistence: Persistence | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def dependent(self) -> bool:
+        """Whether dependence between epochs is allowed for."""
+        return self._persistence is not None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that every later release will read. An interrupted write leaves the old file whole."""
         # JSON has no infinity, so the log of no capital is written as null.
         ledger = {name: np.ma.masked_invalid(values).tolist() for name, values in vars(self._ledger).items()}
-        content = {"format": FORMAT, "version": VERSION, "kpis": self.kpis, "alpha": self.alpha}
+        content = {"format": FORMAT, "version": 1, "kpis": self.kpis, "alpha": self.alpha}
         content |= {"epochs": self.epochs, "seed": self._seed, "ledger": ledger}
+        if self._past is not None:
+            content |= {"version": VERSION, "baseline": self.baseline, "past": self._past.tolist()}
+        if self._persistence is not None:
+            sums = {name: values.tolist() for name, values in vars(self._persistence).items()}
+            content |= {"version": VERSION, "persistence": sums}
         with atomic_write(path) as temporary:
             temporary.write_text(json.dumps(content, allow_nan=False) + "\n", encoding="utf-8")
 
@@ -91,25 +109,41 @@ class MonitorState(Stored, stored_as="MonitorState"):
                 f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade suq_jax."
             )
         try:
-            return _from_version_1(content)
+            return _from_content(content)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             problem = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise SuqError(f"The monitor state in {path} is damaged: {problem}.") from None
 
 
-def _from_version_1(content: dict[str, Any]) -> MonitorState:
+def _from_content(content: dict[str, Any]) -> MonitorState:
     kpis = tuple(map(str, content["kpis"]))
     alpha = float(content["alpha"])
     epochs = int(content["epochs"])
     seed = tuple(map(int, content["seed"]))
-    if content["version"] != 1 or not kpis or not 0 < alpha < 1 or min(epochs, *seed) < 0:
+    baseline = int(content["baseline"]) if "baseline" in content or "past" in content else None
+    if content["version"] not in (1, 2) or not kpis or not 0 < alpha < 1 or min(epochs, baseline or 0, *seed) < 0:
         raise ValueError("its settings are out of range")
-    fields = {}
-    for name, empty in vars(Ledger.empty(len(kpis))).items():
-        values = np.array(content["ledger"][name], empty.dtype)
-        if values.shape != empty.shape or (epochs > 0 and not np.isfinite(values).all()):
-            raise ValueError(f"{name!r} does not hold {empty.size} numbers")
-        fields[name] = np.where(np.isnan(values), empty, values)
-    if not np.isin(fields["peak_bet"], range(len(SHIFTS))).all():
+    has_capital = epochs > (baseline or 0)
+    ledger = Ledger(**_arrays(content["ledger"], vars(Ledger.empty(len(kpis))), finite=has_capital))
+    if not np.isin(ledger.peak_bet, range(len(SHIFTS))).all():
         raise ValueError("'peak_bet' is out of range")
-    return MonitorState(kpis, alpha, epochs, seed, Ledger(**fields))
+    past = None
+    if baseline is not None:
+        past = _arrays(content, {"past": np.zeros((len(kpis), BINS), np.int64)})["past"]
+        if (past < 0).any() or (past.sum(1) + ledger.missing != epochs).any():
+            raise ValueError(f"'past' does not count {epochs} epochs")
+    persistence = None
+    if "persistence" in content:
+        persistence = Persistence(**_arrays(content["persistence"], vars(Persistence.empty(len(kpis)))))
+    return MonitorState(kpis, alpha, epochs, seed, ledger, baseline, past, persistence)
+
+
+def _arrays(lists: dict[str, object], empties: dict[str, np.ndarray], *, finite: bool = True) -> dict[str, np.ndarray]:
+    """Each with the shape and type of its empty one, which also stands in for null."""
+    arrays = {}
+    for name, empty in empties.items():
+        values = np.array(lists[name], empty.dtype)
+        if values.shape != empty.shape or (finite and not np.isfinite(values).all()):
+            raise ValueError(f"{name!r} does not hold {empty.size} numbers")
+        arrays[name] = np.where(np.isnan(values), empty, values)
+    return arrays

@@ -17,6 +17,7 @@ from suq_jax.validation.joint_ranks import JointRanks
 from suq_jax.validation.omnibus.combination import Combination
 from suq_jax.validation.omnibus.scores import LOCATION, measure, score_table
 from suq_jax.validation.resampling import chunk_size, exchanges, in_chunks, picked, random_picks
+from suq_jax.validation.transforms import ArrayT
 
 WEIGHTS = {
     "location": 0.13,
@@ -51,6 +52,14 @@ class Calibration:
     slope: np.ndarray | None
     """Of the tail statistics on their pair's correlation, whose part is taken out of them."""
 
+    def standardised(self, measured: dict[str, ArrayT]) -> dict[str, ArrayT]:
+        statistics = dict(measured)
+        if self.slope is not None:
+            statistics["tails"] = measured["tails"] - self.slope * measured["correlation"]
+        for family, centre in self.centre.items():
+            statistics[family] = (statistics[family] - centre) / self.scale[family]
+        return statistics
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Omnibus:
@@ -70,18 +79,19 @@ class Omnibus:
     def magnitudes(self, family: str) -> np.ndarray:
         return np.abs(self.statistics[family]).max(-1)
 
+    def with_statistics(self, statistics: dict[str, np.ndarray]) -> "Omnibus":
+        """The same test, had these been observed."""
+        p_value = self.combination.p_value({family: np.abs(values).max() for family, values in statistics.items()})
+        return dataclasses.replace(self, statistics=statistics, p_value=float(p_value))
+
 
 def run_omnibus(ranked: JointRanks, generator: np.random.Generator, resamples: int) -> Omnibus:
-    scores, offsets = score_table(ranked.sizes)
-    flipped = _orientation(ranked, scores, offsets, generator)
-    ranks = np.where(flipped[:, None], ranked.sizes[:, None, None] - 1 - ranked.ranks, ranked.ranks)
-    rows = np.where(ranked.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
-    table, rows = jax.device_put((scores, rows))
+    flipped = _orientation(ranked, generator)
+    table, rows = jax.device_put(score_rows(ranked, flipped))
     pilot = random_picks(generator, ranked.sizes)
     picks = exchanges(generator, ranked.sizes)
 
-    epochs, kpis = ranked.observed.shape
-    size = chunk_size(_PILOT, _VALUES_PER_SCORE * epochs * kpis + _VALUES_PER_PAIR * kpis * kpis)
+    size = _chunk_size(ranked)
     calibration = _calibrate(in_chunks(lambda numbers: measure_resamples(table, rows, pilot(numbers)), _PILOT, size))
     observed: dict[str, np.ndarray] = {}
 
@@ -108,6 +118,27 @@ def run_omnibus(ranked: JointRanks, generator: np.random.Generator, resamples: i
     return Omnibus(observed, flipped, combination, calibration, average_scale, float(p_value))
 
 
+def score_rows(
+    ranked: JointRanks, flipped: Bool[np.ndarray, " kpis"]
+) -> tuple[Float[np.ndarray, "ranks scores"], Int[np.ndarray, "epochs members kpis"]]:
+    """The table of scores, and each member's row in it."""
+    table, offsets = score_table(ranked.sizes)
+    ranks = np.where(flipped[:, None], ranked.sizes[:, None, None] - 1 - ranked.ranks, ranked.ranks)
+    return table, np.where(ranked.informative[..., None], offsets[:, None, None] + ranks, 0).transpose(0, 2, 1)
+
+
+def measure_members(
+    test: Omnibus, ranked: JointRanks, table: np.ndarray, rows: np.ndarray, count: int
+) -> dict[str, Float[np.ndarray, "count members parts"]]:
+    """The standardised statistics of the histories in which member 0, 1, ... plays the observation throughout."""
+    arrays = jax.device_put((table, rows))
+
+    def chunk(numbers: np.ndarray) -> dict[str, jax.Array]:
+        return measure_resamples(*arrays, np.minimum(numbers, count - 1)[:, None].repeat(len(rows), axis=1))
+
+    return test.calibration.standardised(in_chunks(chunk, count, _chunk_size(ranked)))
+
+
 def family_maxima(reduced: dict[str, np.ndarray], average_scale: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """One number for each family and resample."""
     return {family: np.abs(values / average_scale.get(family, 1)).max(1) for family, values in reduced.items()}
@@ -127,16 +158,18 @@ def reduce_families(
     calibration: Calibration, measured: dict[str, jax.Array]
 ) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
     """The first resample's standardised statistics, and each resample's largest and average of each family."""
-    statistics = dict(measured, shape=jnp.linalg.norm(measured["shape"], axis=-1, keepdims=True))
-    if calibration.slope is not None:
-        statistics["tails"] -= calibration.slope * measured["correlation"]
-    for family, centre in calibration.centre.items():
-        statistics[family] = (statistics[family] - centre) / calibration.scale[family]
+    statistics = calibration.standardised(measured)
+    statistics["shape"] = jnp.linalg.norm(measured["shape"], axis=-1, keepdims=True)
     reduced = {family: jnp.abs(values).max(1) for family, values in statistics.items()}
     for family, values in statistics.items():
         if values.shape[1] > 1 and f"average {family}" in WEIGHTS:
             reduced[f"average {family}"] = values.mean(1)
     return {family: values[0] for family, values in statistics.items()}, reduced
+
+
+def _chunk_size(ranked: JointRanks) -> int:
+    epochs, kpis = ranked.observed.shape
+    return chunk_size(_PILOT, _VALUES_PER_SCORE * epochs * kpis + _VALUES_PER_PAIR * kpis * kpis)
 
 
 def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
@@ -152,10 +185,9 @@ def _calibrate(measured: dict[str, np.ndarray]) -> Calibration:
     return Calibration(centre, scale, slope)
 
 
-def _orientation(
-    ranked: JointRanks, table: Float[np.ndarray, "ranks scores"], offsets: np.ndarray, generator: np.random.Generator
-) -> Bool[np.ndarray, " kpis"]:
+def _orientation(ranked: JointRanks, generator: np.random.Generator) -> Bool[np.ndarray, " kpis"]:
     """The KPIs with a negative loading on the first principal component of the twin's normal scores."""
+    table, offsets = score_table(ranked.sizes)
     epochs = np.resize(np.arange(len(ranked.sizes)), max(len(ranked.sizes), _ORIENTATION_POINTS))
     ranks = ranked.ranks[epochs, :, generator.integers(ranked.sizes[epochs])]
     scores = table[np.where(ranked.informative[epochs], offsets[epochs, None] + ranks, 0), LOCATION]

@@ -13,7 +13,7 @@ SHAPE = slice(4, 8)
 _COLUMNS = 8
 _TAIL_START = 0.6745
 """The upper quartile of the normal scores."""
-_SHAPE_WEIGHTS = np.sqrt([1.0, 1.0, 0.5, 0.5])
+SHAPE_WEIGHTS = np.sqrt([1.0, 1.0, 0.5, 0.5])
 """Skew and kurtosis count for more than the two finer components."""
 _LEAST_SQUARE = 1e-3
 """A sum or score of squares under this is rounding."""
@@ -37,7 +37,7 @@ def rank_scores(size: int) -> Float[np.ndarray, "size scores"]:
     shape = np.zeros((size, 4))
     shape[:, : basis.shape[1]] = basis * np.sqrt(size)
     excess = np.maximum(np.column_stack([normal, -normal]) - _TAIL_START, 0)
-    return np.column_stack([normal, normal**2 - 1, excess, shape * _SHAPE_WEIGHTS]).astype(np.float32)
+    return np.column_stack([normal, normal**2 - 1, excess, shape * SHAPE_WEIGHTS]).astype(np.float32)
 
 
 def score_table(sizes: Int[np.ndarray, " epochs"]) -> tuple[np.ndarray, np.ndarray]:

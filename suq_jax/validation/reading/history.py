@@ -47,12 +47,17 @@ class History:
 
 
 def read_history(
-    observed: object, simulated: object, epoch: str | Sequence[str] | None = None, first: int = 0
+    observed: object,
+    simulated: object,
+    epoch: str | Sequence[str] | None = None,
+    first: int = 0,
+    *,
+    may_hold_copies: bool = True,
 ) -> History:
     """Check the two inputs against each other.
 
     Labelled epochs are matched by label. Others are matched by position, and numbered from `first`. If `simulated`
-    is None, `observed` is one table that holds both.
+    is None, `observed` is one table that holds both. A study's runs need no screening for copies.
     """
     observed, simulated = tables.index_by_epoch(observed, simulated, epoch)
     observed = tables.without_summary_rows(observed, "`observed`")
@@ -82,7 +87,7 @@ def read_history(
     if len(columns) == 1 and isinstance(simulated, pd.DataFrame):
         simulated, roles = _only_replications(simulated, pd.DataFrame(columns, labels).iloc[:, 0], labels is not None)
     replications = _split_simulated(simulated, list(columns), labels, count)
-    history = _screened(_assemble(columns, replications, epochs), roles)
+    history = _screened(_assemble(columns, replications, epochs), roles, may_hold_copies)
     return history if labels is None else history.select(tables.time_order(labels))
 
 
@@ -232,7 +237,7 @@ def _assemble(columns: dict[Hashable, np.ndarray], replications: list[np.ndarray
     return History(observed, simulated, tuple(map(str, columns)), epochs)
 
 
-def _screened(history: History, roles: dict[str, list[str]]) -> History:
+def _screened(history: History, roles: dict[str, list[str]], may_hold_copies: bool) -> History:
     """Without the replications that are copies, and the observations that have no forecast."""
     simulated = history.simulated
     lacking = np.isnan(simulated).all(2) & ~np.isnan(history.observed)
@@ -247,9 +252,10 @@ def _screened(history: History, roles: dict[str, list[str]]) -> History:
             "Those are left out, and counted with the missing observations."
         )
     if len(observed) > 1:  # A monitor's single step shows too little.
-        simulated = repeats.without_the_observation(observed, simulated, history.kpis)
-        simulated = repeats.without_repeated_values(simulated)
-        repeats.warn_of_distant_replication(simulated, history.kpis)
+        if may_hold_copies:
+            simulated = repeats.without_the_observation(observed, simulated, history.kpis)
+            simulated = repeats.without_repeated_values(simulated)
+            repeats.warn_of_distant_replication(simulated, history.kpis)
         _warn_of_suspects(history)
     return History(observed, simulated, history.kpis, history.epochs, roles)
 

@@ -1,0 +1,1 @@
+"""The omnibus test, allowing for uncertain submodels and for dependence between epochs."""
