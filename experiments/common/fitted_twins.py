@@ -137,3 +137,32 @@ def hourly_means(hours: int = 24, days: int = 8) -> Twin:
         lambda rng: rng.normal(size=(days, hours)),
         np.append(np.zeros(hours), 1.0),
     )
+
+
+def regression(features: int = 20, rows: int = 80) -> Twin:
+    """Least squares, tested at new features in every epoch."""
+    states = np.random.default_rng(0).normal(size=(1000, features))
+
+    def fit(data):
+        x = data[..., 1:]
+        y = data[..., :1]
+        coefficients = np.linalg.solve(x.mT @ x, x.mT @ y)
+        return np.concatenate([coefficients[..., 0], np.sqrt(((y - x @ coefficients) ** 2).mean(-2))], axis=-1)
+
+    return Twin(
+        lambda theta, noise, epoch: {"y": states[epoch[:, 0]] @ theta[:, :-1].T + theta[:, -1] * noise[0]},
+        fit,
+        lambda rng: rng.normal(size=(rows, 1 + features)),
+        np.append(np.zeros(features), 1.0),
+    )
+
+
+def empirical(rows: int = 40) -> Twin:
+    """The KPI is one of the rows themselves, so the twin can never go beyond their range."""
+
+    def respond(theta, noise, epoch):
+        places = np.minimum(special.ndtr(noise[0]) * theta.shape[1], theta.shape[1] - 1).astype(int)
+        return {"y": theta[np.arange(len(theta)), places]}
+
+    quantiles = special.ndtri((np.arange(100_000) + 0.5) / 100_000)
+    return Twin(respond, lambda data: np.sort(data[..., 0]), lambda rng: rng.normal(size=(rows, 1)), quantiles)

@@ -110,6 +110,24 @@ def noisy_sine(rng):
     return x, np.sin(x) + 0.2 * rng.normal(size=20)
 
 
+def next_order(key, m, state):
+    return m["orders"].sample(key)
+
+
+def after_a_change(windows):
+    """2,040 rows at a mean of 20, then that many windows of 200 rows at 24, in updates of 100."""
+
+    def trial(rng):
+        orders = suq.Bootstrap(sm.Normal(), rng.normal(20, 4, 2040))
+        twin = suq.LiveTwin(next_order, {"orders": orders}, key=new_key(rng), window=200)
+        for rows in rng.normal(24, 4, (2 * windows, 100)):
+            twin = twin.update({"orders": rows})
+        result = twin.forecast(0.0, progress=False)
+        return Outcome.of(result.interval(), result.interval(method="quantile"), 24.0)
+
+    return trial
+
+
 twin_example = functools.cache(suq.examples.contact_center_twin)
 chain_example = functools.cache(suq.examples.supply_chain)
 
@@ -170,5 +188,7 @@ CELLS = [
     ),
     Cell("contact-center twin, 18 states", "bootstrap", "other", twin_day, 20),
     Cell("contact-center twin, 18 states", "default prior", "other", functools.partial(twin_day, bayesian=True), 8),
+    Cell("`LiveTwin`, one window after a change", "bootstrap", "other", after_a_change(1), FEW),
+    Cell("`LiveTwin`, two windows after a change", "bootstrap", "other", after_a_change(2), FEW),
     Cell("supply chain", "bootstrap", "other", supply_chain, 30),
 ]

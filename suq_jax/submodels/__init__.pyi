@@ -1,4 +1,5 @@
 from .base import Draws as Draws
+from .base import ForgettingSubmodel as ForgettingSubmodel
 from .base import GrowingSubmodel as GrowingSubmodel
 from .base import Submodel as Submodel
 from .bayesian.dirichlet_process import DirichletProcess as DirichletProcess

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from jaxtyping import PRNGKeyArray
 
-from suq_jax.core.errors import check_kind
+from suq_jax.core.errors import SuqError, check_kind
 from suq_jax.core.types import Data, Influence, Instance, Kind, Stacked
 
 
@@ -67,3 +67,19 @@ class GrowingSubmodel(Protocol):
 
     def extended(self, rows: Data) -> Submodel:
         """A new submodel with `rows` appended. If `update` is given their labels, it also gets `clusters=`."""
+
+
+class ForgettingSubmodel(GrowingSubmodel, Protocol):
+    """One that can also drop old data, as a `LiveTwin` with a `window` needs."""
+
+    def recent(self, window: int, members: Mapping[str, Submodel]) -> Submodel:
+        """A new submodel with the last `window` rows alone. `members` are those of its group, itself among them."""
+
+
+def recent(submodel: Submodel, window: int, members: Mapping[str, Submodel]) -> Submodel:
+    """`submodel` within `window`. One that has no data stays as it is."""
+    if hasattr(submodel, "recent"):
+        return submodel.recent(window, members)
+    if hasattr(submodel, "extended"):
+        raise SuqError(f"{type(submodel).__name__} cannot forget rows. Define `recent`: see `ForgettingSubmodel`.")
+    return submodel

@@ -117,6 +117,18 @@ def append_rows(data: Data, more: Data) -> Data:
     return joined
 
 
+def check_addition(check: Callable[[], object], check_before: Callable[[], object], old: Data) -> None:
+    """Refuse rows that turn data which passed a check into data that fail it. Too few rows may yet become enough."""
+    try:
+        check()
+    except SuqError as error:
+        try:
+            check_before()
+        except SuqError:
+            return
+        raise SuqError(f"the new rows, which follow row {count_rows(old) - 1}, are refused: {error}") from None
+
+
 def pad_rows(data: Data, capacity: int) -> Data:
     """`data` with its last row repeated up to `capacity` rows. The copies are meant to get zero weight."""
     rows = count_rows(data)

@@ -99,13 +99,12 @@ def ranks_among(
 ) -> Int[np.ndarray, "epochs kpis values"]:
     """The rank that each value would have as its epoch's observation, with ties broken at random."""
     ordered = np.sort(replications)
-    ends = np.empty((2, *values.shape), int)
+    below = np.empty(values.shape, int)
+    at_most = np.empty(values.shape, int)
     for place in np.ndindex(values.shape[:2]):
-        ends[:, *place] = (
-            ordered[place].searchsorted(values[place]),
-            ordered[place].searchsorted(values[place], "right"),
-        )
-    return generator.integers(*ends, endpoint=True)
+        below[place] = ordered[place].searchsorted(values[place])
+        at_most[place] = ordered[place].searchsorted(values[place], "right")
+    return generator.integers(below, at_most, endpoint=True)
 
 
 def _complete_cases(history: History) -> tuple[np.ndarray, np.ndarray]:

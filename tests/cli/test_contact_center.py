@@ -60,6 +60,8 @@ def test_the_twin_writes_what_validate_reads(suq, log, tmp_path):
     assert wait["bias"]["estimate"] == pytest.approx(
         np.mean([row["forecast"] - row["observed"] for row in wait["forecasts"]]), abs=1e-3
     )
+    assert found["validation"]["p_value"] > 0.001
+    assert [row["kpi"] for row in found["validation"]["table"][:4]] == list(found["kpis"])
     done = suq("validate", observed, simulated, "--epoch", "epoch", "--json")
     assert not done.stderr
     verdict = json.loads(done.stdout)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from suq_jax import validate
+from suq_jax import monitor, validate
 from suq_jax.cli.main import main
 
 VALUES = np.random.default_rng(0).normal(size=(12, 4, 2)).round(3)
@@ -51,6 +51,16 @@ def test_a_wide_table_equals_long_tables_of_that_kpi(run):
     wide = run("validate", WIDE, "--observed", "lost", *options).stdout
     assert wide == run("validate", REAL, TWIN, "--kpi", "lost", *options).stdout
     assert "10 epochs): the twin's lost runs too low" in wide
+
+
+def test_dependence_and_a_baseline_reach_the_library(run):
+    tables = REAL, TWIN, "--epoch", "day", "--json", "--dependent"
+    history = VALUES[:, 0], VALUES[:, 1:]
+    watched = json.loads(run("monitor", *tables, "--baseline", 4).stdout)
+    expected = monitor(*history, key=0, baseline=4, dependent=True)
+    assert (watched["p_value"], watched["alarm"]) == (expected.p_value, None)
+    assert watched["serial_dependence"]["p_value"] == expected.serial_dependence.p_value
+    assert "fewer than 20 independent" in run("validate", *tables, "--resamples", 149).stderr
 
 
 def test_monitor_names_its_epochs_and_counts_what_is_missing(run):

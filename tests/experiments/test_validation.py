@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments import fire_service, monitor_delay, systematic_errors, validation_power, validation_size
+from experiments import fire_service, monitor_delay, systematic_errors, twin_alarms, validation_power, validation_size
 from experiments.common.gaussian_twins import ALIGNED
 from experiments.common.published_validation import CONTROLLED_DECISIONS, SINGLE_TESTS
 from tests.experiments.tolerances import assert_near, assert_rate, assert_same_rates, deviations, standard_error
@@ -58,6 +58,17 @@ def test_monitor_delay():
     delays = np.concatenate([found["delays"] for change, found in detections.items() if change[0] == 1])
     allowed = deviations() * np.sqrt(17 / 0.5**3 / len(delays))
     assert 7 / 0.5 - allowed < delays.mean() < 17 / 0.5 + allowed
+
+
+def test_twin_alarms():
+    figures = twin_alarms.main(quick=True)
+    assert_rate(figures["Right: Normal"]["with the study"], at_most=ALPHA)
+    assert_rate(figures["Right: Normal"]["as fitted"], at_least=0.55)
+    assert_rate(figures["Wrong: Normal for exponential"]["with the study"], at_least=0.8)
+    assert_rate(figures["Right: AR(1) 0.5"]["dependent"], at_most=ALPHA)
+    assert_rate(figures["Right: AR(1) 0.5"]["found"], at_least=0.99)
+    assert_rate(figures["`dependent`: AR(1) 0.5"]["with options"], at_most=ALPHA)
+    assert_rate(figures["`dependent`: AR(1) 0.5"]["default"], at_least=0.8)
 
 
 def test_fire_service():

@@ -16,8 +16,18 @@ from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianLearner, BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.data import append_rows, as_rows, count_rows, pad_rows, warn_of_suspects
+from suq_jax.submodels.data import (
+    append_rows,
+    as_rows,
+    check_addition,
+    check_finite,
+    count_rows,
+    pad_rows,
+    warn_of_suspects,
+)
 from suq_jax.submodels.learner import Learner, has_hook, precision_of
+from suq_jax.submodels.predictors.functions import takes_argument
+from suq_jax.submodels.resampling.windows import last_rows, room_for
 
 
 class _Latest(TypedDict, total=False):
@@ -63,7 +73,7 @@ class Posterior(Submodel):
     steps: int | None = None
     learning_rate: float | None = None
     _history: tuple[Data | str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
-    """After `extended`: the data first given, then a digest of each addition."""
+    """After `extended`: the data first given, then one digest of all additions."""
     _latest: _Latest = dataclasses.field(default_factory=_Latest, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -98,9 +108,20 @@ class Posterior(Submodel):
     def extended(self, rows: Data) -> Self:
         """This submodel with `rows` appended to its data."""
         longer = dataclasses.replace(self, data=append_rows(self.data, rows))
-        addition = digest(map(array_bytes, jax.tree.leaves(as_arrays(rows))))
-        object.__setattr__(longer, "_history", (*(self._history or (self.data,)), addition))
+        check_finite(rows)
+        check_addition(longer._check_data, self._check_data, self.data)
+        origin, *earlier = self._history or (self.data,)
+        additions = digest([*earlier, *map(array_bytes, jax.tree.leaves(as_arrays(rows)))])
+        object.__setattr__(longer, "_history", (origin, additions))
         return longer
+
+    def recent(self, window: int, members: Mapping[str, Submodel]) -> Self:
+        """This submodel with its last `window` rows alone."""
+        can_pad = self._counterpart() is not None or takes_argument(self.model, "mask")
+        capacity = room_for(window, self.capacity) if can_pad else None
+        shorter = dataclasses.replace(self, data=last_rows(self.model, self.data, window), capacity=capacity)
+        object.__setattr__(shorter, "_history", self._history or (self.data,))
+        return shorter
 
     def map(self, function: Callable[[Instance], Instance]) -> Submodel:
         """The submodel whose instances are `function` of this one's. All such parts share each draw."""
@@ -124,6 +145,11 @@ class Posterior(Submodel):
 
     def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
         return _Part(self, None, self.group, members)
+
+    def _check_data(self) -> None:
+        rows = as_rows(self.data)
+        if (model := self._counterpart()) is not None:
+            model.prepare(rows)
 
     def _has_origin_of(self, other: "Posterior") -> bool:
         """Whether the two began with the very same data and priors, and equal models and settings."""
@@ -214,6 +240,9 @@ class _Part(Submodel):
 
     def extended(self, rows: Data) -> Self:
         return dataclasses.replace(self, whole=self.whole.extended(rows))
+
+    def recent(self, window: int, members: Mapping[str, Submodel]) -> Self:
+        return dataclasses.replace(self, whole=self.whole.recent(window, members))
 
     def in_group(self, members: Mapping[str, Submodel]) -> Submodel:
         return dataclasses.replace(self, members=members)

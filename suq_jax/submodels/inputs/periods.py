@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Self, TypeVar
 
 import jax
@@ -14,7 +14,7 @@ from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import stream
 from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Instance, Models
-from suq_jax.submodels.base import Draws, GrowingSubmodel, Submodel
+from suq_jax.submodels.base import Draws, GrowingSubmodel, Submodel, recent
 from suq_jax.submodels.learner import has_hook
 from suq_jax.submodels.numerics.backend import Array
 
@@ -75,3 +75,6 @@ class _DrawnApart(Submodel):
         if not has_hook(self.submodel, GrowingSubmodel):
             raise SuqError(f"{type(self.submodel).__name__} has no data to add rows to.")
         return dataclasses.replace(self, submodel=self.submodel.extended(rows, **options))
+
+    def recent(self, window: int, members: Mapping[str, Submodel]) -> Self:
+        return dataclasses.replace(self, submodel=recent(self.submodel, window, {}))

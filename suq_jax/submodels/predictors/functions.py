@@ -14,6 +14,13 @@ from suq_jax.submodels.data import as_rows
 from suq_jax.submodels.learner import Weights
 
 
+def takes_argument(function: object, name: str) -> bool:
+    try:
+        return callable(function) and name in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # built-in functions may not say
+        return False
+
+
 class FunctionLearner:
     """`function(rows)`, or `function(rows, weights=...)` if it has an argument of that name."""
 
@@ -21,10 +28,7 @@ class FunctionLearner:
 
     def __init__(self, function: Callable[..., Instance], data: Data) -> None:
         self.function = function
-        try:
-            self.weighted = "weights" in inspect.signature(function).parameters
-        except (TypeError, ValueError):  # built-in functions may not say
-            self.weighted = False
+        self.weighted = takes_argument(function, "weights")
         self.host = not self._traceable(data)
 
     def fit(self, key: PRNGKeyArray | None, data: Data, weights: Weights) -> Instance:

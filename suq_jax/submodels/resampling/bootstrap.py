@@ -15,13 +15,14 @@ from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Influence, Instance
 from suq_jax.submodels.base import Draws, Submodel
-from suq_jax.submodels.data import append_rows, as_rows, check_finite, count_rows, warn_of_suspects
+from suq_jax.submodels.data import append_rows, as_rows, check_addition, check_finite, count_rows, warn_of_suspects
 from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
 from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
-from suq_jax.submodels.predictors.functions import FunctionLearner
+from suq_jax.submodels.predictors.functions import FunctionLearner, takes_argument
 from suq_jax.submodels.resampling.influence import influence, row_statistics
 from suq_jax.submodels.resampling.resampler import Resampler, generators
 from suq_jax.submodels.resampling.schemes import ArrangingLearner, Clusters, Parametric, Rows, Scheme
+from suq_jax.submodels.resampling.windows import last_clusters, last_rows, room_for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,7 +94,21 @@ class Bootstrap(Submodel):
             labels = np.full(added, given) if given.ndim == 0 else given
             others = append_rows(scheme.names, np.atleast_1d(given))
             scheme = Clusters(append_rows(np.asarray(scheme.labels), labels), others=others)
-        return dataclasses.replace(self, data=data, scheme=scheme)
+        longer = dataclasses.replace(self, data=data, scheme=scheme)
+        if not is_estimator(self.learner):
+            check_finite(rows)
+        check_addition(lambda: longer._resampler(settle=False), lambda: self._resampler(settle=False), self.data)
+        return longer
+
+    def recent(self, window: int, members: Mapping[str, Submodel]) -> Self:
+        """This submodel with its last `window` rows alone; under `Clusters`, the last clusters of its group."""
+        if isinstance(self.scheme, Clusters):
+            group = [member.scheme for member in members.values() if isinstance(member, Bootstrap)]
+            data, scheme = last_clusters(self.data, self.scheme, window, group)
+            return dataclasses.replace(self, data=data, scheme=scheme)
+        data = last_rows(self.learner, self.data, window)
+        takes_weights = has_hook(self.learner, Learner) or takes_argument(self.learner, "weights")
+        return dataclasses.replace(self, data=data, capacity=room_for(window, self.capacity) if takes_weights else None)
 
     def in_group(self, members: Mapping[str, Submodel]) -> Self:
         if len(members) < 2:

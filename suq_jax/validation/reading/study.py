@@ -131,10 +131,10 @@ def _named(observed: object, runs: "Runs") -> tuple[object, list[str]]:
         raise SuqError(f"`observed` has {listing(observed)}, and none of the study's KPIs: {listing(runs.outputs)}.")
     for kpi in kpis:
         shape = runs.outputs[kpi].shape[:-1]
-        if np.shape(observed[kpi]) != shape:
+        if (found := numbers(observed[kpi], f"Observed {kpi!r}").shape) != shape:
             raise SuqError(
                 f"Observed {kpi!r} needs the shape {shape}, with a row for each of the study's states in their order, "
-                f"but has {np.shape(observed[kpi])}. NaN stands for a missing observation."
+                f"but has {found}. NaN stands for a missing observation."
             )
     if isinstance(observed, pd.DataFrame):
         return observed, kpis

@@ -132,7 +132,7 @@ def test_a_state_of_version_1_goes_on_as_if_never_saved():
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: "[]", "not a monitor state"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*Upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*Upgrade"),
         (lambda text: json.dumps(json.loads(text) | {"kpis": ["a", "b"]}), "damaged"),
         (lambda text: json.dumps(json.loads(text) | {"alpha": 2}), "damaged"),
         (lambda text: text.replace('"peak"', '"top"'), "lacks 'peak'"),
