@@ -31,7 +31,7 @@ from suq_jax.core.errors import (
     warn,
 )
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator
-from suq_jax.core.types import Data
+from suq_jax.core.types import Data, FitPlot
 from suq_jax.report.document.layout import Page
 from suq_jax.report.document.markup import Content
 from suq_jax.report.findings import study_overview
@@ -71,6 +71,7 @@ class Result(BaseResult, stored_as="Result"):
         diagnostics: Mapping[str, Mapping[str, float]] | None = None,
         settings: Mapping[str, Any] | None = None,
         warnings: Sequence[str] = (),
+        fit_plots: Mapping[str, Sequence[FitPlot]] | None = None,
     ) -> None:
         runs = self._runs = parts["design"]
         self._parts = dict(parts)
@@ -85,6 +86,7 @@ class Result(BaseResult, stored_as="Result"):
         self.diagnostics = dict(diagnostics or {})
         self.settings = dict(settings or {})
         self.warnings = tuple(warnings)
+        self._fit_plots = dict(fit_plots or {})
 
     def interval(self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None) -> Interval:
         """An interval for the KPI's mean under the true submodels.
@@ -261,7 +263,7 @@ class Result(BaseResult, stored_as="Result"):
         return (
             storage.to_fields(self._parts, has_states=bool(self.states))
             | details
-            | {"are_differences": self._are_differences}
+            | {"are_differences": self._are_differences, "fit_plots": self._fit_plots}
         )
 
     @classmethod
@@ -273,6 +275,7 @@ class Result(BaseResult, stored_as="Result"):
             diagnostics=fields["diagnostics"],
             settings=fields["settings"],
             warnings=fields["warnings"],
+            fit_plots=fields.get("fit_plots"),
         )
 
     def _checked(self) -> Self:

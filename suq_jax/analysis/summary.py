@@ -13,14 +13,17 @@ if TYPE_CHECKING:
     from suq_jax.analysis.result import Result
 
 STATES_SHOWN = 6
+_CHECKS = ("fit_p", "fit_distance", "independence_p")
+"""Every input has these diagnostics, and one that fails its check has a warning."""
 
 
 def describe(result: "Result") -> str:
     blocks = ["\n".join(_describe_kpi(result, kpi)) for kpi in result.kpis]
-    notes = [
-        f"{name}: " + ", ".join(f"{label} {value:.3g}" for label, value in figures.items())
+    shown = {
+        name: [f"{label} {value:.3g}" for label, value in figures.items() if not label.startswith(_CHECKS)]
         for name, figures in result.diagnostics.items()
-    ]
+    }
+    notes = [f"{name}: {', '.join(figures)}" for name, figures in shown.items() if figures]
     if notes:
         blocks.append("\n  ".join(["Fits", *notes]))
     return "\n\n".join(blocks)

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX treats as pytrees, and the leading axis that a stacked pytree shares."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -36,6 +37,12 @@ def leading_size(tree: PyTree, what: str) -> int:
     if size == 0:
         raise SuqError(f"{what} is empty.")
     return int(size)
+
+
+def are_alike(trees: Sequence[PyTree]) -> bool:
+    """Whether they have one structure, and leaves of the same shapes."""
+    layouts = [(jax.tree.structure(tree), list(map(np.shape, jax.tree.leaves(tree)))) for tree in trees]
+    return all(layout == layouts[0] for layout in layouts)
 
 
 def take(tree: T, index: object) -> T:
@@ -88,8 +95,7 @@ def as_stacked(tree: PyTree, what: str) -> PyTree:
     tree = as_arrays(tree)
     if not isinstance(tree, list) or not tree:
         return tree
-    shapes = [jax.tree.map(np.shape, item) for item in tree]
-    if any(shape != shapes[0] for shape in shapes):
+    if not are_alike(tree):
         return tree
     leading = {leaf.shape[:1] for leaf in jax.tree.leaves(tree[0])}
     if len(leading) == 1 and () not in leading:

@@ -38,6 +38,12 @@ Kind: TypeAlias = Literal["bootstrap", "posterior"]
 Influence: TypeAlias = tuple[Float[np.ndarray, "instances means"], Float[np.ndarray, "means means means"]]
 """A few standardised means of each resample, and their third moments over all resamples."""
 
+Histogram: TypeAlias = Float[np.ndarray, "3 edges"]
+"""The bars' edges, and the shares of the data and of a fitted law that lie below each."""
+
+FitPlot: TypeAlias = tuple[str, str, Histogram]
+"""A family's name, what it was fitted to, and the two side by side."""
+
 Output: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """What one replication returns: a KPI, or several by name."""
 

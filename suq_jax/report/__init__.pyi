@@ -1,3 +1,4 @@
+from .plots.inputs import plot_fit as plot_fit
 from .plots.optimization import plot_allocation as plot_allocation
 from .plots.optimization import plot_candidates as plot_candidates
 from .plots.optimization import plot_elimination as plot_elimination

@@ -31,6 +31,7 @@ from suq_jax.simulation.devices import (
 )
 from suq_jax.simulation.tracing import Replication, check_signature, trace_replication
 from suq_jax.simulation.work import Outputs, Work, check_finite
+from suq_jax.submodels.foreign_instances import in_stable_order
 
 MAX_BATCHES_PER_CHUNK = 32
 """Keeps progress, checkpoints and Ctrl-C responsive in a long study."""
@@ -51,10 +52,10 @@ class BatchedEvaluator:
         self.work = work
         self.shape = work.shape
         self.x64 = x64_is_on()
-        known, rest = partition(dict(work.known))
+        known, rest = partition(in_stable_order(dict(work.known)))
         known = _as_arrays(known, "A known model")
         # A list, because JAX would sort a dict's keys and the design's columns follow the stacked's order.
-        stacked = [_as_arrays(stacked, repr(name)) for name, stacked in work.stacked.items()]
+        stacked = [_as_arrays(in_stable_order(stacked), repr(name)) for name, stacked in work.stacked.items()]
         cases = {name: _as_arrays(case, f"`{name}s`") for name, case in work.cases.items()}
         one = functools.partial(jax.tree.map, lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
         instances = dict(zip(work.stacked, one(stacked), strict=True))
@@ -186,8 +187,8 @@ def _as_arrays(tree: PyTree, what: str) -> PyTree:
         if array.dtype.kind not in "biufc":
             raise SuqError(
                 f"{what} holds values of type {array.dtype}, which JAX cannot run. Use arrays of numbers (for "
-                "a scikit-learn tree or forest, `Trees`), or write the simulator in plain Python and wrap it in "
-                "`suq.host`."
+                "scikit-learn's trees, `Trees`; for SciPy's distributions, NumPyro's), or write the simulator in "
+                "plain Python and wrap it in `suq.host`."
             )
         narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
         if array.dtype.kind in "iu" and (narrowed != array).any():

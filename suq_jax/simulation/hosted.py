@@ -18,6 +18,7 @@ from suq_jax.simulation.randomness import generators
 from suq_jax.simulation.randomness.audit import Rerun
 from suq_jax.simulation.tracing import check_signature
 from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
+from suq_jax.submodels.foreign_instances import with_sample
 
 MAX_CHUNK = 1024
 _TINY_SECONDS = 1e-3
@@ -54,7 +55,7 @@ class HostEvaluator:
         self.batch_size = batch_size
         self.skips_seeding: bool | None = None
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
-        self.known = _rebuilt(dict(work.known), _read_only)
+        self.known = _rebuilt(dict(work.known), lambda model: with_sample(_read_only(model)))
         self.stacked = _rebuilt(dict(work.stacked), _read_only)
         self.cases = _rebuilt(dict(work.cases), _read_only)
 
@@ -104,7 +105,7 @@ class HostEvaluator:
     def _instances(self, position: int) -> Models:
         case, configuration = divmod(position // self.shape[2], self.shape[1])
         chosen = zip(self.stacked.items(), self.work.instances_at(case, configuration), strict=True)
-        return {name: take(stacked, index) for (name, stacked), index in chosen}
+        return {name: _rebuilt(take(stacked, index), with_sample) for (name, stacked), index in chosen}
 
     def _generator(self, position: int, seeds_globals: bool) -> np.random.Generator:
         row, replication = divmod(position, self.shape[2])

@@ -25,6 +25,8 @@ from suq_jax.core.types import Instance, SimulatorFunction
 from suq_jax.simulation.randomness.generators import Globals, recording_seeds
 from suq_jax.simulation.randomness.keys import key_use
 from suq_jax.simulation.work import named_outputs
+from suq_jax.submodels.foreign import is_scipy
+from suq_jax.submodels.foreign_instances import as_given
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +68,7 @@ def trace_replication(
         key: jax.Array, known: list[jax.Array], instances: dict[str, Instance], case: PyTree
     ) -> list[jax.Array]:
         with collect_requirements() as requirements:
-            outputs = named_outputs(simulator(key, combine(known, rest) | instances, **case))
+            outputs = named_outputs(simulator(key, as_given(combine(known, rest) | instances), **case))
         seen.update(kpis=outputs, requirements=requirements)
         return [jnp.asarray(value) for value in [*outputs.values(), *requirements.holds.values()]]
 
@@ -77,6 +79,11 @@ def trace_replication(
         error.add_note(f"`models` holds {sorted(combine(inputs[0], rest) | inputs[1])}.")
         raise
     except Exception as error:
+        if isinstance(error, AttributeError) and is_scipy(error.obj):
+            raise SuqError(
+                f"A SciPy distribution has no `{error.name}` in a JAX simulator. Use NumPyro's or one from "
+                "`suq.submodels`, or write the simulator in plain Python and wrap it in `suq.host`."
+            ) from error
         causes = list(filter(_is_untraceable, _causes(error)))
         if not causes:
             raise

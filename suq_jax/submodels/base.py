@@ -8,7 +8,7 @@ from typing import Protocol
 from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_kind
-from suq_jax.core.types import Data, Influence, Instance, Kind, Stacked
+from suq_jax.core.types import Data, FitPlot, Influence, Instance, Kind, Stacked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Draws:
     """What the instances are, which decides where an interval lies. Undeclared, it is centred on `estimate`."""
     influence: Influence | None = dataclasses.field(default=None, repr=False, kw_only=True)
     """From `Bootstrap`, for the interval's allowance for skewed data."""
+    fit_plots: tuple[FitPlot, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+    """From the check of a fitted law, for the report."""
 
     def __post_init__(self) -> None:
         check_kind(self.kind)

@@ -1,15 +1,19 @@
 """Submodels that the user supplies ready-made."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from suq_jax.core.errors import SuqError, check_kind
-from suq_jax.core.pytree import as_arrays, as_stacked, leading_size
+from suq_jax.core.pytree import are_alike, as_arrays, as_stacked, leading_size
 from suq_jax.core.types import Instance, Kind, Stacked
 from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.submodels.foreign import is_numpyro
+from suq_jax.submodels.foreign_instances import unbatched
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +34,9 @@ class Fixed(Submodel):
 class Instances(Submodel):
     """Instances drawn elsewhere: a pytree whose leading axis is the instance.
 
+    A NumPyro or frozen SciPy distribution with array parameters is one instance for each entry of their first axis.
+    For the chains of a sampler, use `from_draws`.
+
     Say what they are with `kind`: "posterior" for draws from a posterior or a prior, "bootstrap" for refits to
     resampled data. Refits also need `estimate`, the one instance fitted to all the data. Without a `kind`, the
     interval is centred on `estimate`, or failing that on the mean over the instances.
@@ -40,22 +47,56 @@ class Instances(Submodel):
     estimate: Instance | None = None
     group: str | None = None
     kind: Kind | None = None
+    _diagnostics: Mapping[str, float] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_kind(self.kind)
 
+    @classmethod
+    def from_draws(
+        cls, draws: object, *, names: Sequence[str] | None = None, count: int | None = None, group: str | None = None
+    ) -> Self:
+        """Posterior draws made elsewhere. An instance is one joint draw, `{name: value}`.
+
+        Args:
+            draws: ArviZ data, a NumPyro `MCMC` that has run, or a dict of arrays of shape (chains, draws, ...). One
+                bare array gives bare values.
+            names: The variables to keep. By default, all.
+            count: How many draws to keep, evenly spaced along the chains. By default their effective number, but
+                from 64 to 256.
+
+        Returns:
+            A Bayesian source, whose estimate is the mean of all the draws. Poorly mixed chains give a warning.
+
+        >>> rates = np.random.default_rng(0).gamma(50, 0.01, size=(4, 500))
+        >>> Instances.from_draws({"rate": rates}, count=100).stacked["rate"].shape
+        (100,)
+        """
+        from suq_jax.submodels.bayesian.chains import thinned  # It loads NumPyro.
+
+        stacked, estimate, diagnostics = thinned(draws, names, count)
+        instances = cls(stacked, estimate=estimate, group=group, kind="posterior")
+        object.__setattr__(instances, "_diagnostics", diagnostics)
+        return instances
+
     def draw(self, key: PRNGKeyArray, count: int) -> Draws:
-        instances = _checked(as_stacked(self.stacked, "`Instances`"), "instances")
+        instances = _checked(as_stacked(unbatched(self.stacked), "`Instances`"), "instances")
         if leading_size(instances, "`Instances`") < 2:
             raise SuqError("one instance shows no uncertainty. Give at least two, or use Fixed.")
         if self.estimate is None:
-            return Draws(instances, kind=self.kind)
+            return Draws(instances, diagnostics=self._diagnostics, kind=self.kind)
         estimate = _checked(as_arrays(self.estimate), "estimate")
-        wanted = jax.tree.map(lambda leaf: leaf.shape[1:], instances)
-        found = jax.tree.map(np.shape, estimate)
-        if found != wanted:
+        first = jax.tree.map(lambda leaf: leaf[0, ...], instances)
+        if not are_alike([first, estimate]):
+            wanted, found = (_shapes(tree) for tree in (first, estimate))
             raise SuqError(f"`estimate` must be shaped like one instance, {wanted}, not {found}.")
-        return Draws(instances, estimate, kind=self.kind)
+        # An object, such as a SciPy distribution, comes out of the array that `as_arrays` put it in.
+        estimate = jax.tree.map(lambda leaf: leaf[()] if leaf.dtype == object else leaf, estimate)
+        return Draws(instances, estimate, diagnostics=self._diagnostics, kind=self.kind)
+
+
+def _shapes(tree: PyTree) -> object:
+    return jax.tree.map(lambda leaf: type(leaf).__name__ if is_numpyro(leaf) else leaf.shape, tree, is_leaf=is_numpyro)
 
 
 def _checked(tree: PyTree, what: str) -> PyTree:

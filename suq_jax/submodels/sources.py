@@ -1,6 +1,7 @@
 """From a dict of submodels to independent sources of uncertainty, each with its drawn instances."""
 
 import contextlib
+import contextvars
 import dataclasses
 from collections.abc import Iterator, Mapping
 
@@ -10,6 +11,8 @@ from suq_jax.core.errors import RESERVED_NAMES, SuqError
 from suq_jax.core.keys import stream
 from suq_jax.core.pytree import leading_size
 from suq_jax.submodels.base import Draws, Submodel
+
+_drawing: contextvars.ContextVar[str | None] = contextvars.ContextVar("submodel", default=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +75,16 @@ def group_submodels(submodels: object) -> dict[str, dict[str, Submodel]]:
 @contextlib.contextmanager
 def naming(submodel: str) -> Iterator[None]:
     """Put the submodel's name, which it does not know itself, on the errors that it raises."""
+    token = _drawing.set(submodel)
     try:
         yield
     except SuqError as error:
         error.args = (f"Submodel {submodel!r}: {error}",)
         raise
+    finally:
+        _drawing.reset(token)
+
+
+def named(message: str) -> str:
+    """`message`, after the name of the submodel that is being drawn, if it has one."""
+    return message if _drawing.get() is None else f"Submodel {_drawing.get()!r}: {message}"

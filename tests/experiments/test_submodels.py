@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from experiments import block_bootstrap, family_averaging, neural_accuracy, posterior_accuracy
+from experiments import block_bootstrap, family_averaging, input_checks, neural_accuracy, posterior_accuracy
 from tests.experiments.tolerances import CHANCE, assert_near, assert_rate, deviations
 
 
@@ -14,6 +14,12 @@ def test_block_bootstrap():
         assert_rate(series["covered"], at_least=0.85)
     hourly = figures.query("model == 'Hourly counts'")
     assert_rate(hourly.query("scheme == 'MovingBlocks'")["length"] >= 30, at_least=0.9)
+
+
+def test_input_checks():
+    figures = input_checks.main(quick=True)
+    assert_rate(np.ravel(list(figures["right"].values())), at_most=0.001)
+    assert figures["wrong"]["Exponential for Normal(10, 1)"].all()
 
 
 def test_family_averaging():

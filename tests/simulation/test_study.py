@@ -76,7 +76,8 @@ def test_a_group_is_one_source_and_can_be_split():
 
 def test_instances_bring_their_own_counts():
     given = {"x": suq.Instances(np.arange(3.0)), "y": suq.Instances(np.arange(200.0))}
-    frame = suq.quantify(total, given, key=0, replications=2).to_frame().query("replication == 0")
+    with pytest.warns(suq.SuqWarning, match="'x' has only 3 instances"):
+        frame = suq.quantify(total, given, key=0, replications=2).to_frame().query("replication == 0")
     assert set(frame["y"].value_counts()) == {8}
     assert set(frame["x"].value_counts()) == {533, 534}
 
@@ -176,7 +177,11 @@ def test_bad_studies(given, options, message):
 
 def test_a_list_of_instances_is_stacked():
     laws = suq.Instances([sm.NormalDistribution(mean, 1.0) for mean in (1.0, 2.0, 3.0)])
-    assert set(suq.quantify(lambda key, m: m["x"].mean, {"x": laws}, key=0, **SMALL).means()) == {1, 2, 3}
+    assert set(suq.quantify(lambda key, m: m["x"].mean, {"x": laws}, key=0, **SMALL | {"instances": 3}).means()) == {
+        1,
+        2,
+        3,
+    }
 
 
 def test_growing_data_keep_their_shared_error_in_the_bias_and_their_own_widths():

@@ -43,6 +43,11 @@ CASES = [
         Case(family(), VALUES)
         for family in (sm.Normal, sm.Exponential, sm.Gamma, sm.LogNormal, sm.Weibull, sm.Empirical)
     ),
+    *(Case(family(), VALUES.round()) for family in (sm.Poisson, sm.NegativeBinomial)),
+    Case(sm.Bernoulli(), VALUES > LIMITS),
+    Case(sm.Categorical(), CLASSES[1]),
+    Case(sm.Beta(0, 100), VALUES),
+    Case(sm.Triangular(), VALUES),
     Case(sm.PoissonArrivals([0, 10, 30]), rng.poisson(50, (200, 2))),
     Case(sm.GaussianCopula((sm.Gamma(), sm.Gamma())), CONTACTS),
     Case(sm.Linear(), NUMBERS, X[0]),
@@ -51,6 +56,7 @@ CASES = [
     Case(sm.Conditional(sm.Gamma(), spread=False), (X, VALUES), X[0]),
     Case(sm.Trees(tree.DecisionTreeClassifier(max_depth=3, random_state=0)), CLASSES, X[0]),
     Case(sm.Trees(ensemble.RandomForestRegressor(3, max_depth=3)), NUMBERS, X[0], random=True),
+    Case(sm.Trees(ensemble.HistGradientBoostingClassifier(max_iter=3, max_depth=2)), CLASSES, X[0], random=True),
     Case(sm.MLPClassifier(hidden=8, steps=30), CLASSES, X[0], random=True),
     Case(sm.MLPRegressor(hidden=8, steps=30), NUMBERS, X[0], random=True),
     Case(sm.FlaxClassifier(flax_linear, steps=30), CLASSES, X[0], random=True),
@@ -73,7 +79,7 @@ every_case = those(lambda case: True)
 
 
 def draw(learner, data, key=KEY):
-    return sm.Bootstrap(learner, data, capacity=256).draw(key, 8)
+    return sm.Bootstrap(learner, data, capacity=256, check=False).draw(key, 8)
 
 
 def use(instance, key, x):

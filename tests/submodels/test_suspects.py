@@ -27,7 +27,7 @@ def test_totals_and_codes_for_missing_values_are_pointed_out(submodel, data, mes
 def test_a_code_among_features():
     features = np.column_stack([TIMES, np.where(np.arange(30) == 3, -999, TIMES**2)])
     with pytest.warns(suq.SuqWarning, match=r"`data\[0\]`, row 3: -999"):
-        suq.Bootstrap(lambda x, y: x.mean() + y.mean(), (features, TIMES)).estimate()
+        suq.Bootstrap(lambda rows: rows[0].mean() + rows[1].mean(), (features, TIMES)).estimate()
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,8 @@ class Roster(TypedDict):
 def by_day(learner: Learner, data: Data, day: Int[np.ndarray, " rows"] | None = None) -> Bootstrap:
     """A submodel that is resampled in whole days with the others. Without `day`, each row is a day."""
     day = np.arange(len(jax.tree.leaves(data)[0])) if day is None else day
-    return Bootstrap(learner, data, scheme=Clusters(day), group=DAYS)
+    # The user chooses none of these learners, and the twin is validated as a whole.
+    return Bootstrap(learner, data, scheme=Clusters(day), group=DAYS, check=False)
 
 
 def common_submodels(inputs: Inputs) -> dict[str, Submodel]:

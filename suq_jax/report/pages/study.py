@@ -15,6 +15,7 @@ from suq_jax.report.findings import MOST_STATES, Findings, fits_table
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.pages import plain
 from suq_jax.report.plots import study as plots
+from suq_jax.report.plots.inputs import plot_fit
 from suq_jax.report.wording import Labels, confidence, percent
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _LIMITS = (
     "It counts the error from fitting the submodels to limited data, and from a limited number of runs. It does not "
     "count errors in the model's form, which only a comparison with the real system can show.",
 )
+_MOST_FITS = 8
 _MORE_DATA = "How far more data for one submodel would narrow the interval. The lowest line gains most."
 
 
@@ -61,7 +63,7 @@ def study_page(
     return Page(
         title="Forecasts and their uncertainty" if result.states else "The estimate and its uncertainty",
         answer=[findings.answer() for findings in found],
-        body=body,
+        body=[body, _fits(result)],
         warnings=warnings,
         limits=_LIMITS,
         settings=_settings(result, level),
@@ -130,6 +132,19 @@ def _figures(findings: Findings, epochs: Labels | None) -> Iterator[Element]:
     )
     if findings.plan is not None:
         yield figure(partial(plots.plot_more_data, findings.plan), _MORE_DATA)
+
+
+def _fits(result: "Result") -> Element | None:
+    """Each fitted law against its data, the worst first."""
+    fits = [(name, column, *plot) for name, each in result._fit_plots.items() for column, plot in enumerate(each)]
+    fits.sort(key=lambda fit: -abs(fit[-1][1] - fit[-1][2]).max())
+    figures = [
+        figure(partial(plot_fit, result, name, column=column), f"{name}: {family} against {subject}.", height=2.6)
+        for name, column, family, subject, _ in fits[:_MOST_FITS]
+    ]
+    note = element("p", f"The {_MOST_FITS} of {len(fits)} that are furthest from their data.")
+    plotted = element("div", figures, class_="plots")
+    return section("Do the families fit?", note if len(fits) > _MOST_FITS else None, plotted) if fits else None
 
 
 def _settings(result: "Result", level: float) -> dict[str, object]:

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from suq_jax.simulation.checkpoints.chunks import within_rounding
 from suq_jax.simulation.checkpoints.fingerprints import fingerprint, module_name
 from suq_jax.submodels.base import Draws
+from suq_jax.submodels.foreign_instances import as_given, in_stable_order
 from suq_jax.submodels.sources import DrawnSubmodels
 
 DrawEpochs: TypeAlias = Callable[[Sequence[Mapping[str, Draws]]], list[DrawnSubmodels]]
@@ -58,7 +59,7 @@ def restored(record: Record, like: Draws | None = None) -> Draws | None:
     if _paths(trees) != record["paths"]:
         return None
     known = {field.name for field in dataclasses.fields(Draws)}
-    stored = Draws(*trees, **{name: value for name, value in record["details"].items() if name in known})
+    stored = Draws(*as_given(trees), **{name: value for name, value in record["details"].items() if name in known})
     if like is None:
         return stored
     # What a submodel declares changes no run, so a user may correct it. The figures belong to the stored arrays.
@@ -76,7 +77,7 @@ def matches(record: Record, draws: Draws, *, exactly: bool) -> bool:
 
 
 def _trees(draws: Draws) -> tuple[PyTree, PyTree]:
-    return draws.instances, draws.estimate
+    return in_stable_order((draws.instances, draws.estimate))
 
 
 def _paths(tree: PyTree) -> list[str]:

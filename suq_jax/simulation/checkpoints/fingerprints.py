@@ -18,6 +18,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from suq_jax.core.programs import array_bytes, digest
+from suq_jax.submodels.foreign import is_numpyro
+from suq_jax.submodels.foreign_instances import in_stable_order
 
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -43,7 +45,7 @@ def structure_of(tree: PyTree) -> list[object]:
     def nodes(structure: PyTreeDef) -> list[object]:
         return [structure.node_data(), *map(nodes, structure.children())]
 
-    return nodes(jax.tree.structure(tree))
+    return nodes(jax.tree.structure(in_stable_order(tree)))
 
 
 def module_name(thing: type | types.FunctionType) -> str:
@@ -91,6 +93,8 @@ def parts_of(value: object) -> Sequence[object]:
     if dataclasses.is_dataclass(value) and module_name(type(value)) == "suq_jax":
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init)
         return [(field.name, setting) for field, setting in settings if not _is_default(setting, field.default)]
+    if is_numpyro(value):
+        return [type(value), sorted(vars(value).items())]  # Their order differs between processes.
     if isinstance(value, pd.DataFrame):
         return [value.index, [(name, column.to_numpy()) for name, column in value.items()]]
     if isinstance(value, pd.Series):

@@ -22,6 +22,8 @@ from suq_jax.submodels.sources import DrawnSubmodels
 
 DEFAULT_INSTANCES = 64
 MAX_DEFAULT_INSTANCES = 1024
+FEWEST_INSTANCES = 8
+"""With fewer, a source's spread is a guess."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,6 +114,7 @@ class Setup:
             are_differences=are_differences,
             diagnostics=diagnostics,
             settings=settings,
+            fit_plots={name: d.fit_plots for name, d in self.models.epochs[-1].draws.items() if d.fit_plots},
         )
 
     def _runs(self, part: str, outputs: Outputs) -> Runs:
@@ -175,6 +178,11 @@ def set_up(
         chosen[source] = np.arange(given)
         if most < given:
             chosen[source] = _at_most(most, chosen[source], numpy_generator(stream(key, f"subset of {source}")))
+        if centre and given < FEWEST_INSTANCES <= count:
+            warn(
+                f"{source!r} has only {given} instances, too few to show its uncertainty well. If their first axis is "
+                f"a sampler's chains, use `Instances.from_draws`. If there are no more, pass `instances={given}`."
+            )
         if instances is None and most < given:
             warn(
                 f"{source!r} has {given:,} instances, of which a random {most:,} are used. Raise `instances` for more."

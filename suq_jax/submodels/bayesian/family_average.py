@@ -15,11 +15,14 @@ from suq_jax.core.pytree import pytree, static
 from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.bayesian.models.families import FamilyModel, model_of
+from suq_jax.submodels.bayesian.models.by_family import model_of
+from suq_jax.submodels.bayesian.models.families import FamilyModel
 from suq_jax.submodels.bayesian.posterior import Posterior
 from suq_jax.submodels.bayesian.priors import priors_under
+from suq_jax.submodels.checks.columns import Column
+from suq_jax.submodels.inputs.count_families import CountFamily
 from suq_jax.submodels.inputs.distributions import Marginal
-from suq_jax.submodels.inputs.families import Exponential, Family, Gamma, LogNormal, Weibull
+from suq_jax.submodels.inputs.families import BaseFamily, Exponential, Gamma, LogNormal, Weibull
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
 
@@ -83,15 +86,19 @@ class FamilyAverage(BayesianModel):
     Priors are replaced by names such as "Gamma.shape". The data are `values` or `(values, censored)`.
     """
 
-    families: tuple[Family, ...] = (Exponential(), Gamma(), LogNormal(), Weibull())
+    families: tuple[BaseFamily, ...] = (Exponential(), Gamma(), LogNormal(), Weibull())
     probabilities: tuple[float, ...] | None = dataclasses.field(default=None, kw_only=True)
     methods: ClassVar[tuple[str, ...]] = ("importance",)
     float64: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         families = tuple(self.families) if isinstance(self.families, list | tuple) else ()
-        if len({model_of(family) for family in families}) < max(2, len(families)):
+        if len({model_of(family, any_kind=True).name for family in families}) < max(2, len(families)):
             raise SuqError("`families` must be two or more different families, such as (Gamma(), LogNormal()).")
+        if len({isinstance(family, CountFamily) for family in families}) > 1:
+            raise SuqError(
+                "`families` must be all of counts or all continuous: a density is no rival to a probability."
+            )
         object.__setattr__(self, "families", families)
         if self.probabilities is not None:
             shares = np.asarray(self.probabilities, float)
@@ -101,7 +108,7 @@ class FamilyAverage(BayesianModel):
 
     def weights(self, data: Data, *, key: KeyLike, prior: Priors | None = None) -> dict[str, float]:
         """Each family's posterior probability."""
-        diagnostics = Posterior(self, data, prior=prior).draw(key, 64).diagnostics
+        diagnostics = Posterior(self, data, prior=prior, check=False).draw(key, 64).diagnostics
         return {model.name: diagnostics[f"weight_{model.name}"] for model in self._models}
 
     @property
@@ -136,6 +143,13 @@ class FamilyAverage(BayesianModel):
         instances = ChosenDistribution(index, tuple(each.instances for each in draws.values()), tuple(draws))
         return Draws(instances, estimate=None, diagnostics=diagnostics)
 
+    def checked_columns(self, draws: Draws, problem: Problem) -> list[Column]:
+        """The weights only compare the families, so the leading one is checked against the data."""
+        leader = int(np.argmax([draws.diagnostics[f"weight_{model.name}"] for model in self._models]))
+        law = jax.tree.map(np.median, draws.instances.candidates[leader])
+        (column,) = self.families[leader].checked_columns(law, problem.real_rows())
+        return [dataclasses.replace(column, alternatives="Empirical(), since this is the likeliest of the families")]
+
     @property
     def _models(self) -> list[FamilyModel]:
-        return [model_of(family) for family in self.families]
+        return [model_of(family, any_kind=True) for family in self.families]

@@ -13,8 +13,9 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.pytree import pytree, static
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
-from suq_jax.submodels.data import count_rows
-from suq_jax.submodels.learner import Weights
+from suq_jax.submodels.checks.columns import CheckedLearner, Column
+from suq_jax.submodels.data import count_rows, take_rows
+from suq_jax.submodels.learner import Weights, has_hook
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -102,6 +103,13 @@ class BayesianModel:
         """Further diagnostics, computed on the host."""
         return {}
 
+    def checked_columns(self, draws: Draws, problem: "Problem") -> list[Column]:
+        """What to check for fit and independence. A learner's counterpart checks what the learner does."""
+        learner = getattr(self, "learner", None)
+        if draws.estimate is None or not has_hook(learner, CheckedLearner):
+            return []
+        return learner.checked_columns(draws.estimate, problem.real_rows())
+
 
 class BayesianLearner(Protocol):
     """A learner that `Posterior` accepts too."""
@@ -119,6 +127,10 @@ class Problem:
     """Empty for a NumPyro function that takes no mask."""
     prior: Priors
     model: BayesianModel = static()
+
+    def real_rows(self) -> Data:
+        """Without the padding."""
+        return take_rows(self.rows, np.flatnonzero(self.weights))
 
     def context(self) -> PyTree:
         return self.model.context(self.rows, jnp.asarray(self.weights), self.prior)

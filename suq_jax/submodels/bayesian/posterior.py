@@ -3,19 +3,20 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Self, TypedDict
+from typing import TYPE_CHECKING, Self, TypedDict
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_flag, check_probability
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.core.programs import array_bytes, digest
 from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianLearner, BayesianModel, Method, Priors, Problem
+from suq_jax.submodels.checks.verdicts import Checked, check_columns
 from suq_jax.submodels.data import (
     append_rows,
     as_rows,
@@ -28,6 +29,9 @@ from suq_jax.submodels.data import (
 from suq_jax.submodels.learner import Learner, has_hook, precision_of
 from suq_jax.submodels.predictors.functions import takes_argument
 from suq_jax.submodels.resampling.windows import last_rows, room_for
+
+if TYPE_CHECKING:
+    from suq_jax.submodels.bayesian.chains import ArviZData
 
 
 class _Latest(TypedDict, total=False):
@@ -50,6 +54,7 @@ class Posterior(Submodel):
     by default, the first of these known to suit the model. NUTS runs `chains` chains of `warmup` and `samples`
     iterations. SVI takes `steps` steps of Adam from `learning_rate`. A poor posterior gives a `SuqWarning`.
     With `capacity`, the data are padded to that many rows, so that they can grow without a new compilation.
+    A law that does not fit its data, and rows that are not independent, give a warning unless `check` is False.
 
     >>> from numpyro import distributions as dist
     >>> from suq_jax import submodels as sm
@@ -72,6 +77,7 @@ class Posterior(Submodel):
     target_accept: float = 0.9
     steps: int | None = None
     learning_rate: float | None = None
+    check: bool = True
     _history: tuple[Data | str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
     """After `extended`: the data first given, then one digest of all additions."""
     _latest: _Latest = dataclasses.field(default_factory=_Latest, init=False, repr=False, compare=False)
@@ -85,6 +91,7 @@ class Posterior(Submodel):
             raise SuqError("A NumPyro model states its own priors. `prior` is for the built-in learners.")
         if not isinstance(self.group, str | None):
             raise SuqError(f"`group` must be a name, not {self.group!r}.")
+        check_flag("check", self.check)
         check_count("chains", self.chains)
         check_count("warmup", self.warmup)
         check_count("samples", self.samples, 4)
@@ -104,6 +111,19 @@ class Posterior(Submodel):
         if (estimate := self.draw(key, 2).estimate) is None:
             raise SuqError("No one instance can stand for this posterior. Use `draw` to get several.")
         return estimate
+
+    def to_arviz(self, *, key: KeyLike, draws: int = 500) -> "ArviZData":
+        """The posterior for ArviZ's plots and summaries. It needs the extra `suq_jax[arviz]`.
+
+        Args:
+            draws: For each of the `chains`. A method other than NUTS has no chains, and its draws are cut into as many.
+
+        Returns:
+            ArviZ data whose posterior group has a variable for each site, or for each array of an instance.
+        """
+        from suq_jax.submodels.bayesian.chains import to_arviz  # It loads NumPyro.
+
+        return to_arviz(self.draw(key, self.chains * check_count("draws", draws)).instances, self.chains)
 
     def extended(self, rows: Data) -> Self:
         """This submodel with `rows` appended to its data."""
@@ -218,7 +238,15 @@ class Posterior(Submodel):
             if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(instances)):
                 raise SuqError("some instances hold NaN. Check the model's deterministic sites and its priors.")
             diagnostics = {**draws.diagnostics, **model.report(draws, problem.rows, problem.weights)}
-        return Draws(instances, estimate, observations=observations, diagnostics=diagnostics, kind="posterior")
+        checked = check_columns(model.checked_columns(draws, problem), one_by_one=True) if self.check else Checked()
+        return Draws(
+            instances,
+            estimate,
+            observations=observations,
+            diagnostics=diagnostics | checked.diagnostics,
+            kind="posterior",
+            fit_plots=checked.plots,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

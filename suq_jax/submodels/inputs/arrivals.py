@@ -13,8 +13,10 @@ from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
 from suq_jax.core.types import Data
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.data import as_column, count_rows, refuse_rows
 from suq_jax.submodels.inputs.counts import LONG_FORM, by_day_and_period, is_long, unlabelled_counts
+from suq_jax.submodels.inputs.discrete import PoissonDistribution
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
@@ -170,6 +172,24 @@ class PoissonArrivals:
     def simulate(self, rng: np.random.Generator, instance: ArrivalProcess, data: Data) -> Data:
         _, exposure = data
         return rng.poisson(instance.rates * np.diff(self.edges) * exposure).astype(float), exposure
+
+    def checked_columns(self, instance: ArrivalProcess, data: Data) -> list[Column]:
+        """The totals of the days that were observed in full, which should be Poisson counts."""
+        counts, exposure = data
+        is_full = (exposure == 1).all(axis=1)
+        if is_full.sum() < 2:
+            return []
+        column = Column(
+            counts[is_full].sum(axis=1),
+            law=PoissonDistribution(instance.rates @ np.diff(self.edges)),
+            parameters=1,
+            family="Poisson",
+            alternatives="a submodel for each kind of day, or a random factor on each simulated day's rates",
+            subject="the days' totals",
+            is_whole=True,
+            rows=is_full,
+        )
+        return [column]
 
     def _by_day(self, data: Data, day: np.ndarray, days: int) -> Data:
         if is_long(data):

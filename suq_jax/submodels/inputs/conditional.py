@@ -13,6 +13,8 @@ from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
 from suq_jax.core.types import Data
+from suq_jax.submodels.checks.columns import Column
+from suq_jax.submodels.data import durations
 from suq_jax.submodels.inputs.distributions import Distribution
 from suq_jax.submodels.inputs.families import ALL_CENSORED, Family
 from suq_jax.submodels.learner import Weights
@@ -21,6 +23,7 @@ from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
 from suq_jax.submodels.numerics.fitting import as_float, maximise, rounded_to_float32, weighted_mean, weighted_moments
 from suq_jax.submodels.predictors.supervised import as_features, split_response
 
+_ROWS_PER_COEFFICIENT = 10  # With fewer, the fit itself shapes the residuals.
 _RANK_PRECISION = 0.6  # A direction is redundant if its variance is zero to this share of the digits.
 
 
@@ -75,7 +78,9 @@ class Conditional:
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Family):
-            raise SuqError(f"`family` must be a family such as Gamma() or Normal(), not {self.family!r}.")
+            raise SuqError(
+                f"`family` must be Normal(), Exponential(), Gamma(), LogNormal() or Weibull(), not {self.family!r}."
+            )
 
     def prepare(self, data: Data) -> tuple[Self, Data]:
         covariates, response = split_response(data)
@@ -90,6 +95,16 @@ class Conditional:
 
     def score(self, instance: ConditionalDistribution, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return {"log_prob": self.log_likelihood(instance, data)}
+
+    def checked_columns(self, instance: ConditionalDistribution, data: Data) -> list[Column]:
+        """The residuals: each value moved to the same quantile of the law at the covariates' mean."""
+        values, censored = durations(data[1])
+        if len(values) < _ROWS_PER_COEFFICIENT * np.count_nonzero(instance.coefficients):
+            return []
+        residuals = np.asarray(instance.base.from_normal(instance.given(data[0]).to_normal(values)))
+        (column,) = self.family.checked_columns(instance.base, residuals if censored is None else (residuals, censored))
+        subject = "the values, adjusted to the covariates' mean"
+        return [dataclasses.replace(column, subject=subject, alternatives="another family, or more covariates")]
 
     def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> ConditionalDistribution:
         weights = as_float(weights)

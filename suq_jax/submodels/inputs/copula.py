@@ -17,9 +17,11 @@ from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.pytree import pytree
 from suq_jax.core.types import Data
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.data import as_flags, as_rows, count_rows, refuse_rows
+from suq_jax.submodels.inputs.count_families import CountFamily
 from suq_jax.submodels.inputs.distributions import Marginal
-from suq_jax.submodels.inputs.families import Family, simulate_complete
+from suq_jax.submodels.inputs.families import BaseFamily, CompleteFamily, Family, simulate_complete
 from suq_jax.submodels.learner import Learner, Weights
 from suq_jax.submodels.numerics import backend, normal_tails
 from suq_jax.submodels.numerics.backend import Array, Numeric, Randomness, Shape
@@ -160,6 +162,8 @@ class GaussianCopula:
         marginals = tuple(self.marginals) if isinstance(self.marginals, list | tuple) else ()
         if len(marginals) < 2 or not all(hasattr(each, "fit") and not isinstance(each, type) for each in marginals):
             raise SuqError("`marginals` must be two or more learners, such as (Gamma(), Gamma()).")
+        if any(isinstance(marginal, CountFamily) for marginal in marginals):
+            raise SuqError("A copula's marginals must be continuous: ties among counts would hide their correlation.")
         object.__setattr__(self, "marginals", marginals)
 
     @property
@@ -192,6 +196,8 @@ class GaussianCopula:
                     refuse_rows((column == 0) & ~hidden, column, "in a copula, Exponential needs positive values")
             elif hidden.any():
                 raise SuqError(f"column {index} has censored or unseen values, so it needs a family such as Gamma().")
+            elif isinstance(marginal, CompleteFamily):
+                marginal.check_values(column)
         return self, (values, censored, unseen) if flags else values
 
     def simulate(self, rng: np.random.Generator, instance: CopulaDistribution, data: Data) -> np.ndarray:
@@ -199,6 +205,21 @@ class GaussianCopula:
 
     def log_likelihood(self, instance: CopulaDistribution, data: Data) -> Float[Array, " rows"]:
         return instance.log_likelihood(*_with_flags(data))
+
+    def checked_columns(self, instance: CopulaDistribution, data: Data) -> list[Column]:
+        """Those without unseen values. Being seen depends on the other values, so the seen ones are no sample."""
+        values, *flags = data if isinstance(data, tuple) else (data,)
+        censored, unseen = _both_flags(flags, values.shape)
+        columns = []
+        for index in np.flatnonzero(~unseen.any(axis=0)):
+            marginal = self.marginals[index]
+            rows = (values[:, index], censored[:, index]) if censored[:, index].any() else values[:, index]
+            law = instance.marginals[index]
+            (column,) = (
+                marginal.checked_columns(law, rows) if isinstance(marginal, BaseFamily) else [Column(values[:, index])]
+            )
+            columns.append(dataclasses.replace(column, label=str(index), alternatives="another family"))
+        return columns
 
     def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> CopulaDistribution:
         values, censored, unseen = _with_flags(data)

@@ -97,7 +97,7 @@ class Distribution(abc.ABC):
         """The inverse of `to_normal`."""
         xp = backend.namespace(self, score)
         score = xp.asarray(score)
-        ends = xp.where(score > 0, math.inf, 0.0 if self.positive else -math.inf)
+        ends = xp.where(score > 0, self._ends[1], self._ends[0])
         return xp.where(xp.isinf(score), ends, self._value(xp, xp.where(xp.isinf(score), 0.0, score)))[()]
 
     def cdf(self, value: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
@@ -111,6 +111,11 @@ class Distribution(abc.ABC):
     def quantile(self, probability: Float[Numeric, "*batch"]) -> Float[Array, "*batch"]:
         xp = backend.namespace(self, probability)
         return self.from_normal(backend.special(xp).ndtri(1.0 * xp.asarray(probability)))
+
+    @property
+    def _ends(self) -> tuple[Numeric, Numeric]:
+        """Of the support."""
+        return 0.0 if self.positive else -math.inf, math.inf
 
     def _log_survival(self, xp: ModuleType, value: Array) -> Array:
         return normal_tails.log_cdf(-self._score(xp, value))
@@ -126,8 +131,8 @@ class Distribution(abc.ABC):
         """Apply `function` to values inside the support, keeping the others out of its gradient."""
         xp = backend.namespace(self, value)
         value = xp.asarray(value)
-        low = value <= (0 if self.positive else -math.inf)
-        high = value == math.inf
+        low = value <= self._ends[0]
+        high = value >= self._ends[1]
         inside = function(xp, xp.where(low | high, self._typical(xp), value))
         return xp.where(low, below, xp.where(high, above, inside))[()]
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.pytree import pytree
 from suq_jax.core.types import Data
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.data import durations
 from suq_jax.submodels.inputs.families import ALL_CENSORED, simulate_complete, split_censored
 from suq_jax.submodels.learner import Weights
@@ -125,6 +126,9 @@ class Empirical:
 
     def simulate(self, rng: np.random.Generator, instance: EmpiricalDistribution, data: Data) -> np.ndarray:
         return simulate_complete(rng, instance, data)
+
+    def checked_columns(self, instance: EmpiricalDistribution, data: Data) -> list[Column]:
+        return [Column(*durations(data))]
 
     def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> EmpiricalDistribution:
         values, censored = split_censored(data)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from suq_jax.core.errors import SuqError
 from suq_jax.core.failures import require
 from suq_jax.core.types import Data, Instance
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.data import durations, refuse_rows
 from suq_jax.submodels.inputs.distributions import (
     Distribution,
@@ -29,20 +30,70 @@ from suq_jax.submodels.numerics.backend import Array
 from suq_jax.submodels.numerics.fitting import as_float, maximise, never_zero, weighted_mean, weighted_moments
 
 ALL_CENSORED = "Every value is censored, so the law cannot be located. It needs more uncensored rows."
-_NARROWEST = 1e-7  # relative spread given to constant data, where the true estimate is infinite
+NARROWEST = 1e-7  # relative spread given to constant data, where the true estimate is infinite
 _SHAPE_ITERATIONS = 16  # one for each digit of a float64
 
 
 @dataclasses.dataclass(frozen=True)
-class Family(abc.ABC):
+class BaseFamily(abc.ABC):
+    """Fits a law with a few parameters to one column."""
+
+    float64: ClassVar[bool] = True
+    merge_duplicates: ClassVar[bool] = True
+    parameters: ClassVar[int] = 2
+    alternatives: ClassVar[str] = "another family, or Empirical()"
+    """What to try if it does not fit."""
+
+    @abc.abstractmethod
+    def prepare(self, data: Data) -> tuple[Self, Data]: ...
+
+    @abc.abstractmethod
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> Instance: ...
+
+    def log_likelihood(self, instance: Instance, data: Data) -> Float[Array, " rows"]:
+        """Each row's log density, or its log survival where it is censored."""
+        values, censored = split_censored(data)
+        if censored is None:
+            return instance.log_prob(values)
+        return jnp.where(censored, instance.log_survival(values), instance.log_prob(values))
+
+    def simulate(self, rng: np.random.Generator, instance: Instance, data: Data) -> np.ndarray:
+        return simulate_complete(rng, instance, data)
+
+    def checked_columns(self, instance: Instance, data: Data) -> list[Column]:
+        values, censored = durations(data)
+        name = type(self).__name__
+        return [
+            Column(
+                values, censored, law=instance, parameters=self.parameters, family=name, alternatives=self.alternatives
+            )
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class CompleteFamily(BaseFamily):
+    """A family that is fitted to uncensored values only."""
+
+    @abc.abstractmethod
+    def check_values(self, values: Float[np.ndarray, " rows"]) -> None:
+        """Refuse any that lie outside the support."""
+
+    def prepare(self, data: Data) -> tuple[Self, Data]:
+        values, censored = durations(data)
+        if censored is not None and censored.any():
+            raise SuqError(f"{type(self).__name__} takes no censored values. Empirical does.")
+        self.check_values(values)
+        return self, values
+
+
+@dataclasses.dataclass(frozen=True)
+class Family(BaseFamily):
     """Fits a law to `values`, or to `(values, censored)` where True means "only known to exceed the value".
 
     Values that are all the same give a law concentrated on that value.
     """
 
-    float64: ClassVar[bool] = True
-    merge_duplicates: ClassVar[bool] = True
-    parameters: ClassVar[int] = 2
+    alternatives: ClassVar[str] = "Empirical(), or another family; FamilyAverage().weights(data, key=0) ranks four"
     has_direct_fit: ClassVar[bool] = True
     """Whether `first_fit` is already the maximum for complete data."""
 
@@ -61,16 +112,6 @@ class Family(abc.ABC):
         if censored is not None and censored.all():
             raise SuqError(ALL_CENSORED)
         return self, values if censored is None else (values, censored)
-
-    def log_likelihood(self, instance: Distribution, data: Data) -> Float[Array, " rows"]:
-        """Each row's log density, or its log survival where it is censored."""
-        values, censored = split_censored(data)
-        if censored is None:
-            return instance.log_prob(values)
-        return jnp.where(censored, instance.log_survival(values), instance.log_prob(values))
-
-    def simulate(self, rng: np.random.Generator, instance: Distribution, data: Data) -> np.ndarray:
-        return simulate_complete(rng, instance, data)
 
     def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> Distribution:
         values, censored = split_censored(data)
@@ -164,7 +205,7 @@ class Gamma(Family):
 
     def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         mean, logs, weights = _relative_logs(values, weights)
-        gap = jnp.maximum(weighted_mean(gamma_transform.excess(jnp, logs), weights), _NARROWEST**2 / 2)
+        gap = jnp.maximum(weighted_mean(gamma_transform.excess(jnp, logs), weights), NARROWEST**2 / 2)
 
         def refine(_: int, shape: jax.Array) -> jax.Array:
             # The left side times the shape moves only from 1 to 1/2, so this iteration gains a digit a step.
@@ -188,6 +229,6 @@ class Weibull(Family):
     def first_fit(self, values: Float[jax.Array, " rows"], weights: Weights) -> Distribution:
         """The shape that matches the variance of the logarithm, and the best scale for that shape."""
         mean, logs, weights = _relative_logs(values, weights)
-        shape = math.pi / math.sqrt(6) / jnp.maximum(weighted_moments(logs, weights)[1], _NARROWEST)
+        shape = math.pi / math.sqrt(6) / jnp.maximum(weighted_moments(logs, weights)[1], NARROWEST)
         log_moment = jax.nn.logsumexp(shape * logs, b=weights / weights.sum())
         return WeibullDistribution(shape, mean * jnp.exp(log_moment / shape))

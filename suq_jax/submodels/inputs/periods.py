@@ -12,7 +12,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import stream
-from suq_jax.core.pytree import as_arrays
+from suq_jax.core.pytree import are_alike, as_arrays
 from suq_jax.core.types import Data, Instance, Models
 from suq_jax.submodels.base import Draws, GrowingSubmodel, Submodel, recent
 from suq_jax.submodels.learner import has_hook
@@ -52,8 +52,7 @@ def in_period(models: Models, name: str, period: int | Int[Array, "*batch"]) -> 
             raise SuqError(f"{name!r} has the periods 0 to {len(instances) - 1}, not {period}.")
         return instances[int(period)]
     instances = [as_arrays(instance) for instance in instances]
-    shapes = [jax.tree.map(np.shape, instance) for instance in instances]
-    if any(shape != shapes[0] for shape in shapes):
+    if not are_alike(instances):
         raise SuqError(f"To be chosen by a traced period, the instances of {name!r} need one type and shape.")
     period = jnp.asarray(period)
     index = jnp.where((period >= 0) & (period % 1 == 0), period, len(instances)).astype(int)

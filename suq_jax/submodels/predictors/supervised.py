@@ -90,6 +90,10 @@ def classification_data(
 ) -> tuple[Float[np.ndarray, "rows features"], Int[np.ndarray, " rows"], int]:
     """Features `(n, d)`, labels, and the number of classes: `classes`, or as many as the labels show."""
     features, response = split_response(data)
+    return features, *class_labels(response, classes)
+
+
+def class_labels(response: Data, classes: int | None) -> tuple[Int[np.ndarray, " rows"], int]:
     labels = as_column(response, "the labels").astype(float)
     advice = "(pandas.factorize makes them)"
     refuse_rows((labels < 0) | (labels % 1 != 0), labels, f"classes are the whole numbers 0, 1, ... {advice}")
@@ -103,7 +107,7 @@ def classification_data(
             )
     classes = check_count("classes", classes, 2)
     refuse_rows(labels >= classes, labels, f"with `classes={classes}`, labels must be below {classes}")
-    return features, labels.astype(np.int32), classes
+    return labels.astype(np.int32), classes
 
 
 def classification_score(instance: Instance, data: tuple[Array, Array]) -> Mapping[str, Shaped[Array, " rows"]]:

@@ -1,9 +1,9 @@
-"""Decision trees and forests: grown by scikit-learn, and evaluated from arrays."""
+"""Decision trees, forests and boosted trees: grown by scikit-learn, and evaluated from arrays."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics import backend
 from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.predictors import boosting
 from suq_jax.submodels.predictors.estimators import Estimator, fit_estimator
 from suq_jax.submodels.predictors.supervised import (
     Classifier,
@@ -25,6 +26,7 @@ from suq_jax.submodels.predictors.supervised import (
     regression_score,
 )
 
+_ABSENT = math.log(backend.TINY)  # the logit of a class that a resample lacks
 _SMALL_FOREST = 2**15  # nodes; up to here, room for the largest possible trees costs little
 
 
@@ -41,9 +43,13 @@ class _Forest:
     features: int = static()
 
     def _mean_value(self, x: Array) -> Array:
+        return self._total(x) / len(self.feature)
+
+    def _total(self, x: Array, turns: int | None = None) -> Array:
+        """The sum of the trees' leaves. With `turns`, the trees take turns at that many sums, on a last axis."""
         xp = backend.namespace(self, x)
         x = as_features(xp, x, self.features).astype(np.float32)  # as scikit-learn does
-        if xp is np and x.ndim == 1 and len(self.feature) == 1:
+        if xp is np and x.ndim == 1 and len(self.feature) == 1 and turns is None:
             return self._walk(x)
         feature, threshold, children, value = map(xp.asarray, (self.feature, self.threshold, self.children, self.value))
         tree = xp.arange(len(feature))
@@ -58,7 +64,9 @@ class _Forest:
 
         roots = xp.zeros((len(rows), len(tree)), children.dtype)
         leaves, _ = backend.while_loop(xp, lambda state: state[1], descend, (roots, xp.asarray(True)))
-        return value[tree, leaves].mean(axis=1).reshape(x.shape[:-1] + value.shape[2:])[()]
+        outputs = value.shape[2:] if turns is None else (turns,)
+        reached = value[tree, leaves].reshape(len(rows), len(tree) // (turns or 1), *outputs)
+        return reached.sum(axis=1).reshape(x.shape[:-1] + outputs)[()]
 
     def _walk(self, x: Array) -> Array:
         """One row down one tree, as an event loop asks. Scalar steps are far cheaper there than array ones."""
@@ -94,12 +102,37 @@ class TreeClassifier(_Forest, Classifier):
         return backend.namespace(probabilities).log(probabilities + backend.TINY)
 
 
+@pytree
+class BoostedRegressor(_Forest):
+    """`start` plus the sum of some trees' predictions, or the exponential of that."""
+
+    start: Float[Array, " 1"]
+    has_log_link: bool = static()
+
+    def __call__(self, x: Float[Array, "*batch features"]) -> Array:
+        total = self.start[0] + self._total(x)
+        return backend.namespace(total).exp(total) if self.has_log_link else total
+
+
+@pytree
+class BoostedClassifier(_Forest, Classifier):
+    """The trees take turns at adding to each class's logit. With two classes, all add to that of the second."""
+
+    start: Float[Array, " classes"]
+
+    def logits(self, x: Float[Array, "*batch features"]) -> Float[Array, "*batch classes"]:
+        if len(self.start) == 2:
+            return self.start + self._total(x, 1) * np.arange(2)
+        return self.start + self._total(x, len(self.start))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trees:
-    """Learns a `TreeClassifier` or `TreeRegressor` with the predictions of a scikit-learn tree or forest.
+    """Learns a classifier or a regression with the predictions of scikit-learn's trees.
 
-    `estimator` is an unfitted decision tree, random forest or extra-trees model; the data are `(features,
-    responses)`, with classes numbered 0, 1, ... Give `classes` if the data may lack the last.
+    `estimator` is an unfitted decision tree, random forest, extra-trees or gradient-boosting model, with or without
+    histograms. The data are `(features, responses)`, with classes numbered 0, 1, ... Give `classes` if the data
+    may lack the last.
     """
 
     estimator: Estimator
@@ -115,10 +148,12 @@ class Trees:
             ensemble.ExtraTreesClassifier,
             ensemble.ExtraTreesRegressor,
         )
-        if not isinstance(self.estimator, (tree.BaseDecisionTree, *forests)):
+        if boosting.is_boosted(self.estimator):
+            boosting.check_supported(self.estimator)
+        elif not isinstance(self.estimator, (tree.BaseDecisionTree, *forests)):
             raise SuqError(
-                "Trees takes a scikit-learn decision tree, random forest or extra-trees model, such as "
-                f"DecisionTreeClassifier(max_depth=6), not {self.estimator!r}."
+                "Trees takes a scikit-learn decision tree, random forest, extra-trees or gradient-boosting model, "
+                f"such as DecisionTreeClassifier(max_depth=6), not {self.estimator!r}."
             )
 
     @property
@@ -130,46 +165,75 @@ class Trees:
     def prepare(self, data: Data) -> tuple[Self, Data]:
         if self._classifies:
             features, labels, classes = classification_data(data, self.classes)
+            boosting.warn_if_unresolved(self.estimator, features)
             return dataclasses.replace(self, classes=classes), (features, labels)
         features, response = regression_data(data)
+        boosting.warn_if_unresolved(self.estimator, features)
         return self, (features, response[:, 0] if response.shape[1:] == (1,) else response)
 
-    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> TreeClassifier | TreeRegressor:
+    def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> _Forest:
         features = np.asarray(data[0]).reshape(len(weights), -1)
         response = np.asarray(data[1])
         fitted = fit_estimator(self.estimator, key, (features, response), weights)
-        trees = [each.tree_ for each in getattr(fitted, "estimators_", [fitted])]
-        nodes = self._node_capacity(max(tree.node_count for tree in trees), len(trees), len(weights))
         outputs = (self.classes or max(2, int(response.max()) + 1),) if self._classifies else response.shape[1:]
-        forest = _all_leaves(len(trees), nodes, outputs, features.shape[1], self._classifies)
-        for index, tree in enumerate(trees):
-            split = np.flatnonzero(tree.children_left >= 0)
-            used = slice(tree.node_count)
-            forest.feature[index, split] = tree.feature[split]
-            forest.threshold[index, split] = _round_down(tree.threshold[split])
-            forest.children[index, split] = np.column_stack([tree.children_left, tree.children_right])[split]
+        if boosting.is_boosted(fitted):
+            return self._boosted(fitted, outputs, len(weights))
+        trees = {}
+        for index, tree in enumerate(map(boosting.nodes_of, getattr(fitted, "estimators_", [fitted]))):
+            value = np.zeros((len(tree.value), *outputs))
             if self._classifies:
-                forest.value[index, used][:, fitted.classes_.astype(int)] = tree.value[:, 0]
+                value[:, fitted.classes_.astype(int)] = tree.value[:, 0]
             else:
-                forest.value[index, used] = tree.value.reshape(-1, *outputs)
-        return forest
+                value[:] = tree.value.reshape(value.shape)
+            trees[index] = tree._replace(value=value)
+        kind = TreeClassifier if self._classifies else TreeRegressor
+        return kind(*self._arrays(trees, len(trees), len(weights)), fitted.n_features_in_)
 
-    def stack(self, instances: list[TreeClassifier | TreeRegressor]) -> TreeClassifier | TreeRegressor:
+    def stack(self, instances: list[_Forest]) -> _Forest:
         """The instances as one pytree, all padded to the size of the largest."""
-        first = instances[0]
-        nodes = max(instance.feature.shape[1] for instance in instances)
-        blank = _all_leaves(len(first.feature), nodes, first.value.shape[2:], first.features, self._classifies)
+        trees, nodes = np.max([instance.feature.shape for instance in instances], axis=0)
 
-        def stack_leaf(padding: np.ndarray, *leaves: np.ndarray) -> np.ndarray:
-            stacked = np.repeat(padding[None], len(leaves), axis=0)
-            for slot, leaf in zip(stacked, leaves, strict=True):
-                slot[:, : leaf.shape[1]] = leaf
-            return stacked
+        def padded(forest: _Forest) -> _Forest:
+            arrays = _all_leaves(trees, nodes, forest.value.shape[2:])
+            for name, array in zip(_Arrays._fields, arrays, strict=True):
+                array[: forest.feature.shape[0], : forest.feature.shape[1]] = getattr(forest, name)
+            return dataclasses.replace(forest, **arrays._asdict())
 
-        return jax.tree.map(stack_leaf, blank, *instances)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, instances))
 
     def score(self, instance: Instance, data: Data) -> Mapping[str, Shaped[Array, " rows"]]:
         return (classification_score if self._classifies else regression_score)(instance, data)
+
+    def _boosted(self, fitted: Estimator, outputs: tuple[int, ...], rows: int) -> _Forest:
+        rounds, scores = boosting.rounds_of(fitted)
+        # Early stopping makes the number of rounds vary. A few sizes serve all, so simulators seldom compile again.
+        room = min(_power_of_two(len(rounds)), boosting.most_rounds(fitted))
+        turns = outputs[0] if self._classifies and outputs[0] > 2 else 1
+        scored = fitted.classes_.astype(int)[-len(scores) :] if self._classifies else np.zeros(1, int)
+        trees = {
+            turns * number + label % turns: tree
+            for number, each in enumerate(rounds)
+            for label, tree in zip(scored, each, strict=True)
+        }
+        arrays = self._arrays(trees, turns * room, rows)
+        if not self._classifies:
+            return BoostedRegressor(*arrays, fitted.n_features_in_, scores, boosting.has_log_link(fitted))
+        start = np.full(outputs, _ABSENT)
+        start[fitted.classes_.astype(int)] = 0
+        if len(fitted.classes_) > 1:
+            start[scored] = scores
+        return BoostedClassifier(*arrays, fitted.n_features_in_, start)
+
+    def _arrays(self, trees: Mapping[int, boosting.Nodes], count: int, rows: int) -> "_Arrays":
+        """For `count` trees. Those that are not given add nothing."""
+        nodes = self._node_capacity(max(len(tree.value) for tree in trees.values()), count, rows)
+        arrays = _all_leaves(count, nodes, next(iter(trees.values())).value.shape[1:])
+        for index, tree in trees.items():
+            arrays.feature[index, tree.split] = tree.feature[tree.split]
+            arrays.threshold[index, tree.split] = tree.threshold[tree.split]
+            arrays.children[index, tree.split] = tree.children[tree.split]
+            arrays.value[index, : len(tree.value)] = tree.value
+        return arrays
 
     def _node_capacity(self, largest: int, trees: int, rows: int) -> int:
         """Nodes to allot per tree. It should not vary with the data, or simulators would compile again."""
@@ -180,19 +244,20 @@ class Trees:
         return max(int(possible), needed) if trees * possible <= _SMALL_FOREST else needed
 
 
-def _all_leaves(
-    trees: int, nodes: int, outputs: tuple[int, ...], features: int, classifies: bool
-) -> TreeClassifier | TreeRegressor:
+class _Arrays(NamedTuple):
+    """The first fields of a `_Forest`."""
+
+    feature: np.ndarray
+    threshold: np.ndarray
+    children: np.ndarray
+    value: np.ndarray
+
+
+def _all_leaves(trees: int, nodes: int, outputs: tuple[int, ...]) -> _Arrays:
     children = np.tile(np.arange(nodes, dtype=np.int32)[:, None], (trees, 1, 2))
-    arrays = (np.zeros((trees, nodes), np.int32), np.zeros((trees, nodes), np.float32), children)
-    return (TreeClassifier if classifies else TreeRegressor)(*arrays, np.zeros((trees, nodes, *outputs)), features)
+    shape = (trees, nodes)
+    return _Arrays(np.zeros(shape, np.int32), np.zeros(shape, np.float32), children, np.zeros((*shape, *outputs)))
 
 
 def _power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()
-
-
-def _round_down(thresholds: np.ndarray) -> np.ndarray:
-    """The float32 thresholds that split float32 features exactly as the float64 ones do."""
-    rounded = thresholds.astype(np.float32)
-    return np.where(rounded > thresholds, np.nextafter(rounded, np.float32(-np.inf)), rounded)

@@ -10,18 +10,28 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, PRNGKeyArray
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count, check_flag
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_arrays
-from suq_jax.core.types import Data, Influence, Instance
+from suq_jax.core.types import Data, Influence, Instance, Stacked
 from suq_jax.submodels.base import Draws, Submodel
+from suq_jax.submodels.checks.columns import CheckedLearner, only_column
+from suq_jax.submodels.checks.verdicts import Checked, check_columns, warn_if_all_alike
 from suq_jax.submodels.data import append_rows, as_rows, check_addition, check_finite, count_rows, warn_of_suspects
 from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
 from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
 from suq_jax.submodels.predictors.functions import FunctionLearner, takes_argument
 from suq_jax.submodels.resampling.influence import influence, row_statistics
 from suq_jax.submodels.resampling.resampler import Resampler, generators
-from suq_jax.submodels.resampling.schemes import ArrangingLearner, Clusters, Parametric, Rows, Scheme
+from suq_jax.submodels.resampling.schemes import (
+    ArrangingLearner,
+    BayesianWeights,
+    Clusters,
+    Parametric,
+    Rows,
+    Scheme,
+    Subsample,
+)
 from suq_jax.submodels.resampling.windows import last_clusters, last_rows, room_for
 
 
@@ -33,6 +43,7 @@ class Bootstrap(Submodel):
     `data` is an array, Series or DataFrame, or a tuple or dict of them, with a row per observation. `scheme`
     says how rows are resampled; by default, one by one. Submodels of one `group` are resampled together. With
     `capacity`, the data are padded to that many rows, so that they can grow without a new compilation.
+    A law that does not fit its data, and rows that are not independent, give a warning unless `check` is False.
 
     >>> from suq_jax import submodels as sm
     >>> service = Bootstrap(sm.Exponential(), [1.0, 2.0, 3.0, 2.0])
@@ -46,6 +57,7 @@ class Bootstrap(Submodel):
     scheme: Scheme | None = None
     group: str | None = None
     capacity: int | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         for what, value in (("learner", self.learner), ("scheme", self.scheme)):
@@ -62,18 +74,21 @@ class Bootstrap(Submodel):
             raise SuqError(f"`group` must be a name, not {self.group!r}.")
         if self.capacity is not None:
             check_count("capacity", self.capacity)
+        check_flag("check", self.check)
 
     def draw(self, key: KeyLike, count: int) -> Draws:
         resampler, observations = self._resampler(settle=True)
         resampler.scheme.warn_if_unreliable(resampler.rows)
         estimate, instances, scores = resampler.run(as_key(key), check_count("count", count))
+        checked = _checked(resampler, estimate, instances) if self.check else Checked()
         return Draws(
             instances,
             estimate,
             units=resampler.scheme.units(resampler.rows),
             observations=observations,
             variance_scale=resampler.scheme.variance_scale(resampler.rows),
-            diagnostics=_out_of_bag(scores, resampler.data),
+            diagnostics=_out_of_bag(scores, resampler.data) | checked.diagnostics,
+            fit_plots=checked.plots,
             kind="bootstrap",
             influence=self._influence(as_key(key), count),
         )
@@ -189,6 +204,19 @@ def resampling_weights(submodel: Bootstrap, key: PRNGKeyArray, count: int) -> Fl
     scheme, rows = submodel._own_scheme
     generator = generators(key)
     return np.stack([scheme.weights(generator(1 + number), rows) for number in range(count)])
+
+
+def _checked(resampler: Resampler, estimate: Instance, instances: Stacked) -> Checked:
+    learner = resampler.learner
+    scheme = resampler.scheme
+    data = resampler.data
+    columns = learner.checked_columns(estimate, data) if has_hook(learner, CheckedLearner) else only_column(data)
+    warn_if_all_alike(columns, instances)
+    return check_columns(
+        columns,
+        one_by_one=isinstance(scheme, Rows | Subsample | BayesianWeights | Parametric),
+        clusters=scheme.codes if isinstance(scheme, Clusters) else None,
+    )
 
 
 def _out_of_bag(scores: dict[str, float], data: Data) -> dict[str, float]:

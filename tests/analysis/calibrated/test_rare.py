@@ -50,9 +50,9 @@ def test_the_interval_keeps_to_the_kpis_range():
             "a": m["a"],
         }
 
-    table = suq.quantify(simulator, {"a": suq.Instances([-4.0, 0.5, 3.0])}, key=0, replications=2).table.set_index(
-        "kpi"
-    )
+    with pytest.warns(suq.SuqWarning, match="only 3 instances"):
+        result = suq.quantify(simulator, {"a": suq.Instances([-4.0, 0.5, 3.0])}, key=0, replications=2)
+    table = result.table.set_index("kpi")
     assert table.loc["share", ["low", "high"]].tolist() == [0, 1]
     assert table["low"]["cost"] == table["high"]["gain"] == 0
     assert table["low"]["a"] < -4

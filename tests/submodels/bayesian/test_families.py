@@ -44,7 +44,7 @@ def test_an_exponential_rate_counts_censored_time_but_not_censored_rows(prior, a
     draws = draw(sm.Exponential(), CENSORED, prior=prior)
     assert_follows(draws.instances.rate, exact.cdf, worth=1)
     assert draws.estimate.rate == pytest.approx(exact.mean())
-    assert draws.diagnostics == {}
+    assert "ess" not in draws.diagnostics
 
 
 def test_a_prior_that_is_not_conjugate_is_sampled(assert_follows):

@@ -22,7 +22,7 @@ each_family = pytest.mark.parametrize("family", SCIPY, ids=repr)
 
 def fit(learner, data, **options):
     """The estimate, by the program that the other tests compile too."""
-    return sm.Bootstrap(learner, data, **options).draw(0, 8).estimate
+    return sm.Bootstrap(learner, data, check=False, **options).draw(0, 8).estimate
 
 
 @each_family
@@ -68,7 +68,7 @@ def test_constant_resamples_are_usable(family):
 
 def test_long_rounded_data_merge_into_the_same_fit():
     values = np.ceil(np.random.default_rng(1).gamma(2.0, 30.0, 6000))
-    merged = sm.Bootstrap(sm.Normal(), values).draw(0, 8)
+    merged = sm.Bootstrap(sm.Normal(), values, check=False).draw(0, 8)
     np.testing.assert_allclose(merged.instances.mean, sm.Bootstrap(np.mean, values).draw(0, 8).instances)
 
 

@@ -55,7 +55,7 @@ def test_a_function_compiles_again_only_if_it_changes(compilations):
 
 
 def test_data_grow_within_capacity_without_compiling(compilations):
-    submodel = sm.Bootstrap(sm.Normal(), VALUES[:20], scheme=sm.Clusters(np.arange(20) // 5), capacity=256)
+    submodel = sm.Bootstrap(sm.Normal(), VALUES[:20], scheme=sm.Clusters(np.arange(20) // 5), capacity=256, check=False)
     submodel.draw(KEY, 8)
     compilations.clear()
     drawn = submodel.extended([], clusters=[]).extended(VALUES[20:], clusters=4).draw(KEY, 8)

@@ -15,6 +15,9 @@ VARIANCE_TOLERANCE = 4 * np.sqrt(2 / COUNT)  # four standard errors of a varianc
 SERIES = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=200))
 DAYS = np.repeat(np.arange(20), 10)
 
+# The series is dependent on purpose, so that the schemes differ on it.
+pytestmark = pytest.mark.filterwarnings("ignore:.*rows of the data are not independent")
+
 
 def circular_covariances(series):
     centred = series - series.mean()

@@ -16,6 +16,7 @@ from suq_jax.core.types import Data
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import Priors, Problem
 from suq_jax.submodels.bayesian.priors import Counterpart, gamma_hyperparameters, hyperparameter, positive
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.inputs.arrivals import ArrivalProcess, PoissonArrivals
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics.backend import Array
@@ -93,6 +94,10 @@ class Arrivals(Counterpart):
         edges = np.array(self.learner.edges)
         rates = numpy_generator(key).gamma(shape, 1 / rate, (count, len(counts)))
         return Draws(ArrivalProcess(np.tile(edges, (count, 1)), rates), ArrivalProcess(edges, shape / rate))
+
+    def checked_columns(self, draws: Draws, problem: Problem) -> list[Column]:
+        # `report` judges the law of the totals.
+        return [dataclasses.replace(column, law=None) for column in super().checked_columns(draws, problem)]
 
     def report(self, draws: Draws, rows: Data, weights: Weights) -> dict[str, float]:
         """Pearson's statistic on the days' totals, per degree of freedom: 1 for Poisson counts."""

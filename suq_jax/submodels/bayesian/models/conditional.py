@@ -7,7 +7,7 @@ from numpyro import distributions as dist
 
 from suq_jax.core.types import Data
 from suq_jax.submodels.bayesian.model import Priors
-from suq_jax.submodels.bayesian.models.families import model_of
+from suq_jax.submodels.bayesian.models.by_family import model_of
 from suq_jax.submodels.bayesian.models.supervised import Supervised, feature_scales
 from suq_jax.submodels.bayesian.priors import LEVEL_WIDTH, SPREAD_WIDTH, parameter
 from suq_jax.submodels.inputs.conditional import Conditional, ConditionalDistribution

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from suq_jax.core.errors import SuqError
 from suq_jax.core.types import Data
 from suq_jax.submodels.bayesian.model import Priors
-from suq_jax.submodels.bayesian.models.families import model_of
+from suq_jax.submodels.bayesian.models.by_family import model_of
 from suq_jax.submodels.bayesian.priors import Counterpart, check_known, is_distribution, parameter, priors_under
 from suq_jax.submodels.inputs.copula import CopulaDistribution, GaussianCopula
 from suq_jax.submodels.learner import Weights

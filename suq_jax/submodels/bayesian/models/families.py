@@ -34,8 +34,10 @@ from suq_jax.submodels.bayesian.priors import (
     parameter,
     positive,
 )
-from suq_jax.submodels.data import durations, take_rows
+from suq_jax.submodels.data import durations
 from suq_jax.submodels.inputs import distributions, families
+from suq_jax.submodels.inputs.bounded import BetaDistribution
+from suq_jax.submodels.inputs.bounded_families import Beta
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.numerics.backend import Array, Numeric
 from suq_jax.submodels.numerics.fitting import weighted_moments
@@ -46,8 +48,8 @@ from suq_jax.submodels.numerics.gamma_transform import MIN_SHAPE
 class FamilyModel(Counterpart):
     """The posterior of a family's parameters, which are named as the fields of its distribution."""
 
-    family: families.Family
-    distribution: ClassVar[Callable[..., distributions.Distribution]]
+    learner: families.BaseFamily
+    distribution: ClassVar[Callable[..., Instance]]
     spread: ClassVar[str | None]
     """The parameter that equal values cannot estimate."""
 
@@ -68,14 +70,14 @@ class FamilyModel(Counterpart):
 
     @property
     def name(self) -> str:
-        return type(self.family).__name__
+        return type(self.learner).__name__
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(inspect.signature(self.distribution).parameters)
 
     def prepare(self, data: Data) -> tuple[Self, Data]:
-        return self, self.family.prepare(data)[1]
+        return self, self.learner.prepare(data)[1]
 
     def check(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"], prior: Priors) -> None:
         check_known(prior, set(self.parameters) - {"mean", "mu"})
@@ -94,7 +96,7 @@ class FamilyModel(Counterpart):
         return self.sample_distribution(families.split_censored(rows)[0], weights, prior)
 
     def log_likelihood(self, instance: Instance, rows: Data) -> Float[Array, " rows"]:
-        return self.family.log_likelihood(instance, rows)
+        return self.learner.log_likelihood(instance, rows)
 
 
 class ExponentialModel(FamilyModel):
@@ -117,7 +119,7 @@ class ExponentialModel(FamilyModel):
         return self.distribution(positive("rate", prior.get("rate", level_prior(rate)), near=rate))
 
     def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
-        values, censored = _flagged(_real_rows(problem))
+        values, censored = _flagged(problem.real_rows())
         a, b = gamma_hyperparameters(problem.prior.get("rate")) or (0, 0)
         shape = hyperparameter(a, "rate") + (~censored).sum()
         rate = hyperparameter(b, "rate") + values.sum()
@@ -181,7 +183,7 @@ class _NormalScores(FamilyModel):
         return not censored and not is_distribution(spread) and has_closed_form
 
     def exact(self, problem: Problem, key: PRNGKeyArray, count: int) -> Draws:
-        values = self.normal_values(_flagged(_real_rows(problem))[0])
+        values = self.normal_values(_flagged(problem.real_rows())[0])
         rng = numpy_generator(key)
         location_name, spread_name = self.parameters
         size = len(values)
@@ -216,7 +218,7 @@ class NormalModel(_NormalScores):
         return values
 
     def comparable_priors(self, problem: Problem) -> Priors:
-        level = _flagged(_real_rows(problem))[0].mean()
+        level = _flagged(problem.real_rows())[0].mean()
         return {"mean": level_prior(level), "std": dist.LogNormal(np.log(level), SPREAD_WIDTH)}
 
 
@@ -234,29 +236,35 @@ class LogNormalModel(_NormalScores):
         return np.log(values)
 
 
-FAMILY_MODELS: dict[type, type[FamilyModel]] = {
-    families.Exponential: ExponentialModel,
-    families.Gamma: GammaModel,
-    families.Weibull: WeibullModel,
-    families.Normal: NormalModel,
-    families.LogNormal: LogNormalModel,
-}
+class BetaModel(FamilyModel):
+    """A Beta variable is one Gamma variable's share of two, and each shape has the Gamma family's prior."""
 
+    learner: Beta
+    distribution = BetaDistribution
+    spread = "alpha"
 
-def model_of(family: object) -> FamilyModel:
-    if not isinstance(family, families.Family) or type(family) not in FAMILY_MODELS:
-        names = ", ".join(f"{known.__name__}()" for known in FAMILY_MODELS)
-        raise SuqError(f"A family with a posterior is needed here, one of {names}, not {family!r}.")
-    return FAMILY_MODELS[type(family)](family)
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("alpha", "beta")
+
+    def check(self, values: Float[np.ndarray, " rows"], censored: Bool[np.ndarray, " rows"], prior: Priors) -> None:
+        super().check(values, censored, prior)
+        check_known(prior, self.parameters, MIN_SHAPE)
+
+    def sample_distribution(self, values: jax.Array, weights: Weights, prior: Priors) -> distributions.Distribution:
+        guess = self.learner.first_fit(values, weights)
+        default = dist.LogNormal(0.0, 2 * SPREAD_WIDTH)
+        near = jnp.where(weighted_moments(values, weights)[1] > 0, guess.alpha, 1.0)
+        alpha = positive("alpha", prior.get("alpha", default), near=near, least=MIN_SHAPE)
+        near = alpha * guess.beta / guess.alpha
+        spread = jnp.sqrt(1 / alpha + 1 / near)
+        beta = positive("beta", prior.get("beta", default), near=near, relative_spread=spread, least=MIN_SHAPE)
+        return dataclasses.replace(guess, alpha=alpha, beta=beta)
 
 
 def _flagged(rows: Data) -> tuple[np.ndarray, np.ndarray]:
     values, censored = durations(rows)
     return values, np.zeros(len(values), bool) if censored is None else censored
-
-
-def _real_rows(problem: Problem) -> Data:
-    return take_rows(problem.rows, np.flatnonzero(problem.weights))
 
 
 def _or_one(value: jax.Array) -> jax.Array:

@@ -1,0 +1,1 @@
+"""Whether a fitted law describes its data, and whether the rows are independent. All in NumPy, so nothing compiles."""
