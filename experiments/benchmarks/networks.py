@@ -17,7 +17,9 @@ from suq_jax.examples import urgent_care, wafer_line
 
 LOAD = 0.9
 VISITS = 1500
-"""In one run of a scaled network, whatever its size."""
+"""In one run of a scaled network, unless that would leave it fewer than `FEWEST_CUSTOMERS`."""
+FEWEST_CUSTOMERS = 500
+"""With fewer, none would reach the end of the longest line of stations."""
 
 
 def main(quick: bool) -> None:
@@ -32,7 +34,7 @@ def main(quick: bool) -> None:
     models = line.truth | {"dispatch": rule}
     race("Re-entrant line", line.simulator, models, ("cycle_time", "cycle_time_90"), line_peer(rule), runs, peer_runs)
     if not quick:
-        scale("stations, of one server each", {size: (size, 1, LOAD, None) for size in (6, 60)}, (8192, 2048))
+        scale("stations, of one server each", {size: (size, 1, LOAD, None) for size in (6, 60)}, (4096, 256))
         scale(
             "customers in service, at 3 stations", {3 * size: (3, size, LOAD, None) for size in (5, 50)}, (4096, 1024)
         )
@@ -81,7 +83,7 @@ def race(label, simulator, models, kpis, peer, runs, peer_runs) -> None:
 
 def check_agreement(label: str, ours: np.ndarray, theirs: np.ndarray) -> None:
     error = ours.std(ddof=1) * math.sqrt(1 / len(ours) + 1 / len(theirs))
-    if abs(ours.mean() - theirs.mean()) > 4 * error:
+    if not abs(ours.mean() - theirs.mean()) < 4 * error:  # Outputs that never vary show nothing.
         raise AssertionError(f"{label}: SimPy gives {theirs.mean():.3f}, and the engine {ours.mean():.3f}.")
 
 
@@ -92,7 +94,7 @@ def scale(what: str, systems: dict[int, tuple], counts: tuple[int, int]) -> None
     print(f"{what}: first call in seconds; microseconds a visit for the engine and for SimPy")
     for runs, (size, (stations, servers, load, patience)) in zip(counts, systems.items(), strict=True):
         rate = load * servers
-        length = VISITS / stations / rate
+        length = max(VISITS / stations, FEWEST_CUSTOMERS) / rate
         simulator = functools.partial(tandem, rate, stations, servers, patience, length)
         ours = measure(functools.partial(suq.simulate, simulator, {}, key=0, replications=runs), repeats=1)
         system = (rate, stations, servers, 1.0, patience, length)

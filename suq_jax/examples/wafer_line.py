@@ -85,7 +85,8 @@ def reentrant_line(*, weeks: int = 4) -> NetworkExample:
         log = observe(key)
         # Padding to a fixed capacity lets the weeks of another key be fitted without a new compilation.
         capacity = weeks * room * LAYERS
-        submodels: dict[str, Submodel] = {"releases": suq.Bootstrap(sm.Exponential(), log.gaps(), capacity=capacity)}
+        gaps = log.gaps(close=HORIZON)
+        submodels: dict[str, Submodel] = {"releases": suq.Bootstrap(sm.Exponential(), gaps, capacity=capacity)}
         for step in MACHINES:
             # Every lot is followed until it leaves, so no duration is censored.
             hours = np.concatenate([log.durations(station)[0] for station in ROUTE if station.startswith(step)])

@@ -33,7 +33,7 @@ class Span(Protocol):
 AnyLog = TypeVar("AnyLog", bound=Span)
 
 
-def clock_is_fine(log: Span, typical_service: Array) -> Bool[Array, ""]:
+def clock_is_fine(log: Span, typical_service: Float[Array, "*stations"]) -> Bool[Array, "*stations"]:
     tick = jnp.finfo(log.end.dtype).eps * jnp.maximum(jnp.abs(log.start), jnp.abs(log.end))
     return (tick < COARSEST_TICK * typical_service) | (typical_service == 0)
 

@@ -58,6 +58,8 @@ SLOW = [
     "tests/experiments",
     "tests/examples",
     "tests/cli",
+    "tests/queueing/network/test_events.py",
+    "tests/queueing/network/test_model.py",
     "tests/queueing",
     "tests/submodels",
     "tests/optimization",

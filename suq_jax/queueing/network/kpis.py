@@ -18,6 +18,7 @@ from suq_jax.queueing.network.records import Cases, Fate, Names, Visits
 from suq_jax.queueing.network.window import Kpi, Rows, Window
 from suq_jax.queueing.staffing import Roster
 from suq_jax.queueing.types import Numbers, Time, Times
+from suq_jax.queueing.windows import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,6 +125,7 @@ class NetworkKpis:
         """
         import pandas as pd
 
+        on_host(self._window.log)  # The flows of a run that failed would count as none.
         visits = jax.tree.map(np.asarray, self._visits)
         holds = self._window.holds
         moved = np.asarray(self._selected_visits & (visits.end < np.inf) & holds(visits.left))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice, warn
 from suq_jax.core.pytree import pytree, static, take
 from suq_jax.queueing.network.kpis import NetworkKpis
 from suq_jax.queueing.network.parts import ENTRANCE, EXIT
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 Features: TypeAlias = Callable[[NetworkSituation], PyTree]
 Censored: TypeAlias = tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]
 Labels: TypeAlias = Int[np.ndarray, " rows"]
+
+TOLERATED_BIAS = 0.5
+"""In standard errors of the mean gap."""
 
 
 @pytree
@@ -75,6 +78,8 @@ class NetworkLog:
                 raise SuqError("`where` must give true or false for each customer, as `lambda x: x['age'] > 65` does.")
             selected = wanted if selected is None else selected & wanted
         xp = backend.namespace(self, start, end, selected)
+        # In the log's own precision, or its end could be found to lie after itself.
+        start, end = (None if time is None else xp.asarray(time, self.end.dtype) for time in (start, end))
         since, until = xp.broadcast_arrays(*check_window(self, start, end, xp))
         window = Window(xp, self, since, until, counts_unfinished=unfinished == "include")
         return NetworkKpis(window, self.cases, self.visits, selected, self.roster, self.names)
@@ -114,9 +119,34 @@ class NetworkLog:
             counts.append(np.histogram(run._arrivals(customer_class), bounds)[0])
         return np.array(counts)
 
-    def gaps(self, customer_class: str | None = None) -> Float[np.ndarray, " gaps"]:
-        """The times between one arrival and the next in the same run."""
-        return np.concatenate([np.diff(run._arrivals(customer_class)) for run in self._runs()])
+    def gaps(
+        self, customer_class: str | None = None, *, close: float | None = None
+    ) -> Float[np.ndarray, " gaps"] | Censored:
+        """The times between one arrival and the next in the same run.
+
+        With `close`, the time until which customers could arrive, the result is `(values, censored)`, and has each
+        run's last gap too, censored there. That one tends to be long, so without it a fitted rate is too high by
+        about one arrival a run.
+        """
+        runs = self._runs()
+        if close is None:
+            gaps = np.concatenate([np.diff(run._arrivals(customer_class)) for run in runs])
+            # The bias is about runs / gaps of the mean, and the standard error 1 / sqrt(gaps) of it.
+            if len(runs) > max(TOLERATED_BIAS * np.sqrt(len(gaps)), 1):
+                warn(
+                    f"These {len(runs)} runs have only {len(gaps) / len(runs):.0f} gaps each, so leaving out each "
+                    "one's last, unfinished gap overstates the rate. Give `close=`, the time when arrivals stopped."
+                )
+            return gaps
+
+        def observe(run: NetworkLog) -> tuple[None, Censored]:
+            last = np.asarray(close, run.end.dtype)
+            check_window(run, None, last, np)
+            arrivals = run._arrivals(customer_class)
+            values = np.diff(np.append(arrivals[arrivals <= last], last))
+            return None, (values, np.arange(len(values)) == len(values) - 1)
+
+        return self._data(observe, None)
 
     def attributes(self, customer_class: str | None = None) -> dict[str, Shaped[np.ndarray, "customers ..."]]:
         """The attributes of those who arrived, by name."""

@@ -156,7 +156,7 @@ class Network:
         checks = itertools.chain(
             check_inputs(layout, self.classes, arrivals, state),
             check_events(plan, outcome, self.max_waiting, self.max_delayed),
-            check_ending(log, outcome, drains=drains),
+            check_ending(log, outcome, (close if drains else stop) - start, drains=drains),
         )
         start = backend.computed_once(require_all(checks, start))
         # Every KPI of a run that failed is NaN, because its window is.

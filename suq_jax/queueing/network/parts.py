@@ -71,6 +71,8 @@ class Station:
         room: The most customers that can wait.
         when_full: With `"lose"`, a customer who finds no room leaves the network. With `"block"`, it keeps the
             server at its last station until there is room. One that comes from outside is lost either way.
+            One that gives up a server of this station's pool makes room for itself under `"lose"`, unless others
+            wait at the pool's other stations.
 
     >>> scan = Station(12.0, servers=2, priority={"urgent": 0, "routine": 1}, room=5, when_full="block")
     """

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.errors import SuqError, check_choice, warn
 from suq_jax.io.options import SECONDS_PER, ReadOptions
 from suq_jax.io.tables import Table, read_table
 from suq_jax.queueing.network.engine.inputs import make_pools_roster
@@ -19,6 +19,10 @@ from suq_jax.queueing.staffing import Roster
 
 if TYPE_CHECKING:
     from suq_jax.io.tables import TableLike
+
+STALE_MULTIPLE = 3
+FEWEST_FINISHED = 20
+"""An open visit is doubted once it has lasted `STALE_MULTIPLE` times the longest of at least so many finished ones."""
 
 
 def read_visits(
@@ -86,6 +90,7 @@ def read_visits(
     rows["end"] = np.where(is_served, rows["end"], np.inf)
     rows = rows.sort_values(["arrival", "start", "left"], kind="stable")
     _check(table, rows, columns, customer_class, period)
+    _warn_of_missing_times(table, rows, columns, period)
 
     pools, pool_of = gather_pools({name: (servers or {}).get(name) for name in stations})
     names = Names(stations, classes, tuple(pool.name for pool in pools), pool_of)
@@ -131,6 +136,12 @@ def _check(
         (rows["left"] < rows["arrival"], columns["left"], "the customer leaves before it arrives"),
         (is_served & rows["lost"], columns["start"], "a customer who was lost is served"),
         (
+            (rows["left"] == np.inf) & _has_later_visit(rows),
+            columns["left"],
+            "the cell is empty, which means that the visit is not over, yet the case has a later visit. Fill it in or "
+            "leave the case out. If cases' names are reused on other days, give `run=`",
+        ),
+        (
             rows["arrival"] < earlier["left"],
             columns["arrival"],
             "the case arrives before its last visit is over. If cases' names are reused on other days, give `run=`",
@@ -148,6 +159,43 @@ def _check(
     for is_wrong, column, problem in problems:
         if is_wrong.any():
             raise table.error(rows.index[is_wrong].min(), column, problem)
+
+
+def _warn_of_missing_times(
+    table: Table, rows: pd.DataFrame, columns: Mapping[str, str], period: tuple[float, float] | None
+) -> None:
+    """An empty cell has a meaning here, but in a real table it is often a time that nobody wrote down."""
+    times = rows[list(columns)].replace(np.inf, np.nan)
+    horizon = times.max(axis=1).groupby(rows["run"]).transform("max") if period is None else period[1]
+
+    def is_stale(begin: str, finish: str) -> pd.Series:
+        finished = (times[finish] - times[begin]).groupby(rows["station"])
+        longest = finished.transform("max").where(finished.transform("count") >= FEWEST_FINISHED)
+        return times[finish].isna() & (longest > 0) & (horizon - times[begin] > STALE_MULTIPLE * longest)
+
+    doubts = [
+        (
+            is_stale("start", "end") | is_stale("arrival", "left"),
+            columns["left"],
+            f"the cell is empty, so the visit lasts to the end of the log, over {STALE_MULTIPLE} times as long as any "
+            "that finished at its station. If the time is only missing, fitted durations, utilisations and snapshots "
+            "will be wrong",
+        ),
+        (
+            times["start"].isna() & ~rows["lost"] & _has_later_visit(rows),
+            columns["start"],
+            "the cell is empty, so the visit counts as an abandonment, yet the case has a later visit. If the time is "
+            "only missing, waits and fitted patience will be wrong",
+        ),
+    ]
+    for is_doubtful, column, problem in doubts:
+        if is_doubtful.any():
+            advice = f"{problem}. Fill it in or leave the case out. Such rows: {is_doubtful.sum():,}"
+            warn(str(table.error(rows.index[is_doubtful].min(), column, advice)))
+
+
+def _has_later_visit(rows: pd.DataFrame) -> pd.Series:
+    return rows.duplicated(["run", "case"], keep="last")
 
 
 def _one_run(

@@ -208,6 +208,8 @@ class Calendar:
             if is_full and self.network.stations[name].when_full == "block":
                 return
             visit.left = self.now
+            if is_full and self.idle(pool := self.pool_of[name]):  # By the server that it has just given up.
+                is_full = len(self.waiting(self.members(pool))) > len(self.waiting([name]))
         if name == "exit" or is_full:
             case.departure, case.fate = self.now, "lost" if is_full else "completed"
         if name != "exit":

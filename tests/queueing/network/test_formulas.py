@@ -62,18 +62,21 @@ def test_a_network_with_loops_and_a_delay_is_jacksons():
 def test_a_finite_room_is_an_m_m_c_k_queue_whose_size_is_a_decision():
     def simulator(key, models, state):
         desk = q.Station(Exponential(1.0), servers=q.Pool("clerks", state[0], max_servers=4), room=state[1])
-        callers = q.CustomerClass(Exponential(3.0), enter="desk", max_arrivals=q.room_for(900))
+        after = {"desk": {"desk": state[2] / 100}}
+        callers = q.CustomerClass(Exponential(3.0), enter="desk", after=after, max_arrivals=q.room_for(900))
         kpis = q.Network({"desk": desk}, {"caller": callers}).run(key, close=300.0).kpis(20.0, 290.0)
         return {"lost": kpis.lost / (3 * 270), "present": kpis.mean_present, "busy": kpis.utilisation("clerks")}
 
-    sizes = np.array([[3, 4], [2, 0]])
+    # Rework changes nobody's number, so it only lengthens the service: the customer must not be lost for it.
+    sizes = np.array([[3, 4, 0], [2, 0, 0], [4, 1, 40]])
     found = suq.simulate(simulator, {}, key=0, replications=64, states=sizes)
-    for row, (servers, room) in enumerate(sizes):
-        shares = birth_and_death(3.0, 1.0, servers, servers + room)
+    for row, (servers, room, reworked) in enumerate(sizes):
+        service_rate = 1 - reworked / 100
+        shares = birth_and_death(3.0, service_rate, servers, servers + room)
         expected = {
             "lost": shares[-1],
             "present": shares @ np.arange(len(shares)),
-            "busy": 3 * (1 - shares[-1]) / servers,
+            "busy": 3 * (1 - shares[-1]) / servers / service_rate,
         }
         assert_means({kpi: values[row] for kpi, values in found.items()}, expected)
 

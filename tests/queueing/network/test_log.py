@@ -76,6 +76,41 @@ def test_the_data_for_fitting_are_censored_where_they_should_be():
     np.testing.assert_equal(ages, [80, 20, 90, 40])
 
 
+def test_the_gaps_of_short_days_give_the_true_rate_with_their_last_one_censored():
+    rng = np.random.default_rng(0)
+    days = 100
+    counts = rng.poisson(4.0, days)
+    times = rng.uniform(0, 4, counts.sum())
+    columns = dict.fromkeys(("arrival", "start", "end"), times)
+    table = pd.DataFrame({"day": np.repeat(range(days), counts), "case": range(len(times)), "station": "a", **columns})
+    log = q.read_visits(table, run="day", period=(0, 5))
+    values, censored = log.gaps(close=4)
+    error = 1 / np.sqrt((~censored).sum())
+    assert (~censored).sum() / values.sum() == pytest.approx(1, abs=3 * error)
+    with pytest.warns(suq.SuqWarning, match="Give `close=`"):
+        assert 1 / log.gaps().mean() > 1 + 3 * error
+    np.testing.assert_equal(read_day().gaps("young", close=7), ([1, 3, 2], [False, False, True]))
+
+
+@pytest.mark.parametrize(
+    ("row", "blank", "message"),
+    [
+        (4, ["end"], "row 5, column 'end'.*lasts to the end of the log.*Such rows: 1"),
+        (4, ["start", "end"], "row 5, column 'end'.*lasts to the end of the log"),
+        (5, ["start"], "row 6, column 'start'.*counts as an abandonment"),
+    ],
+)
+def test_a_time_that_nobody_wrote_down_is_pointed_out(row, blank, message):
+    start = 2.0 * np.arange(30)
+    table = pd.DataFrame({"case": range(30), "station": "desk", "arrival": start, "start": start, "end": start + 1})
+    table.loc[6, "case"] = 5
+    table.loc[29, "end"] = np.nan
+    assert q.read_visits(table, period=(0, 60)).kpis().unfinished == 1
+    table.loc[row, blank] = np.nan
+    with pytest.warns(suq.SuqWarning, match=message):
+        q.read_visits(table)
+
+
 def test_a_snapshot_holds_those_inside():
     state = read_day().snapshot(4.5)
     assert [state.stations[station] for station in state.station] == ["desk", "lab", "desk", "desk"]
@@ -107,6 +142,8 @@ def test_timestamps_count_from_each_days_midnight_and_nobody_is_lost_between_sta
         (lambda: read_day(DAY.replace("desk,4,6", "desk,4,3")), "column 'start': the service starts before"),
         (lambda: read_day(DAY.replace("4,6,7,7", "4,6,5,7")), "ends before it starts"),
         (lambda: read_day(DAY.replace("lab,6,6", "lab,5,6")), "before its last visit is over"),
+        (lambda: read_day(DAY.replace("desk,0,0,2,2", "desk,0,0,,")), "the cell is empty.*has a later visit"),
+        (lambda: read_day().gaps(close=11), "between the log's `start` and `end`"),
         (lambda: read_day(DAY.replace("ann,old,80,lab", "ann,young,80,lab")), "another class"),
         (lambda: read_day(period=(0, 8)), "after the end of `period`"),
         (lambda: read_day(start="begun"), "no column 'begun'"),

@@ -1,4 +1,6 @@
+import collections
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from scipy import stats
 import suq_jax as suq
 from suq_jax import queueing as q
 from suq_jax import submodels as sm
+from suq_jax.core.failures import collect_requirements
 from suq_jax.core.programs import all_equations, fingerprint
 from suq_jax.submodels import ExponentialDistribution as Exponential
 
@@ -102,36 +105,90 @@ def test_models_that_differ_between_replications_reach_the_loop():
 
 
 BLOCKS = {"room": 0, "when_full": "block"}
-NAN = q.Pool("crew", 1, dispatch=lambda situation: jnp.array([jnp.nan, 0.0]))
+SOUND = {
+    "rate": 1,
+    "a": 0.2,
+    "b": 0.2,
+    "rest": 0.1,
+    "servers": 1,
+    "room": 99,
+    "patience": 50,
+    "priority": 0,
+    "score": 0,
+    "option": 0,
+    "rework": 0,
+}
+
+
+@jax.jit
+def requirements(given):
+    """Whether each check holds, in order, in a network that can go wrong in every way. It is compiled once."""
+    crew = q.Pool("crew", 1, dispatch=lambda situation: given["score"][None])
+    shared = {"room": given["room"], "when_full": "block"}
+    stations = {
+        "a": q.Station(given["a"], servers=crew, patience=given["patience"], priority=given["priority"], **shared),
+        "b": q.Station(given["b"], servers=q.Pool("b", given["servers"], max_servers=1), **shared),
+        "rest": q.Station(given["rest"], servers=None),
+    }
+    after = {
+        "a": q.Choice(["b"], lambda situation: given["option"].astype(int)),
+        "b": {"a": given["rework"], "rest": 1 - given["rework"]},
+    }
+    jobs = q.CustomerClass(Exponential(given["rate"]), enter="a", after=after, max_arrivals=60)
+    with collect_requirements() as found:
+        q.Network(stations, {"job": jobs}, max_waiting=8, max_delayed=2).run(0, close=30.0)
+    return collections.OrderedDict(found.holds)
 
 
 @pytest.mark.parametrize(
-    ("network", "message"),
+    ("change", "message"),
     [
-        (two_stations(max_arrivals=5), "more than 5 arrivals in a run. Raise its `max_arrivals`"),
-        (two_stations(after={"a": "a"}), "more than 180 visits. Raise `max_visits`"),
-        (two_stations({"duration": 9.0, "patience": 50.0}, sizes={"max_waiting": 3}), "Raise `max_waiting`"),
-        (two_stations(second={"duration": 9.0, "servers": None}, sizes={"max_delayed": 2}), "Raise `max_delayed`"),
-        (
-            two_stations(BLOCKS, BLOCKS, after={"a": "b", "b": "a"}),
-            "Deadlock: a customer at 'a' is blocked for ever by 'b'",
-        ),
-        (two_stations(second={"servers": 0}), "can never leave"),
-        (two_stations(second={"duration": sm.NormalDistribution(0.0, 1.0)}), "The duration at 'b' was negative"),
-        (two_stations(second={"patience": -1.0}), "The patience at 'b' was negative"),
-        (two_stations(second={"priority": lambda situation: situation.arrival * jnp.nan}), "A priority at 'b' was NaN"),
-        (two_stations(after={"a": q.Choice(["b"], lambda situation: 1)}), "The step after 'a' had"),
-        (two_stations({"servers": NAN}, {"servers": NAN}), "`dispatch` of 'crew' gave a score of NaN"),
+        ({}, "^nothing$"),
+        ({"rate": 9}, "more than 60 arrivals in a run. Raise its `max_arrivals`"),
+        ({"rework": 1, "a": 0.01, "b": 0.01}, "more than 420 visits. Raise `max_visits`"),
+        ({"a": 9}, "Raise `max_waiting`"),
+        ({"rest": 9}, "Raise `max_delayed`"),
+        ({"rework": 1, "room": 0}, "Deadlock: a customer at 'a' is blocked for ever by 'b'"),
+        ({"servers": 0}, "can never leave"),
+        ({"b": -1}, "The duration at 'b' was negative"),
+        ({"patience": -1}, "The patience at 'a' was negative"),
+        ({"priority": np.nan}, "A priority at 'a' was NaN"),
+        ({"option": 1}, "The step after 'a' had"),
+        ({"score": np.nan}, "`dispatch` of 'crew' gave a score of NaN"),
     ],
 )
-def test_a_run_that_goes_wrong_says_why(network, message):
-    with pytest.raises(suq.SuqError, match=message):
+def test_a_run_that_goes_wrong_says_why(change, message):
+    checks = requirements(jax.tree.map(np.float32, SOUND | change))
+    assert re.search(message, next((text for text, holds in checks.items() if not holds), "nothing"))
+
+
+def test_a_study_raises_the_first_failure_of_a_run():
+    network = two_stations(second={"patience": -1.0})
+    with pytest.raises(suq.SuqError, match="The patience at 'b' was negative"):
         suq.simulate(lambda key, models: network.run(key, close=30.0).kpis().mean_time, {}, key=0, replications=2)
+
+
+def test_the_clock_is_judged_by_each_station_and_not_by_a_few_short_services():
+    def simulator(key, models, state):
+        start, length, gap = state
+        delay = {"duration": 2 * gap, "servers": None}
+        network = two_stations({"duration": Exponential(3.0)}, delay, arrivals=Exponential(1 / gap))
+        return network.run(key, start=start, end=start + length).kpis().arrivals
+
+    def run(*state):
+        return suq.simulate(simulator, {}, key=0, replications=512, states=np.array([state]))
+
+    # About one run in a hundred has a single service, of less than a hundred ticks.
+    assert run(1000.0, 1.0, 1.0).mean() == pytest.approx(1, abs=4 / np.sqrt(512))
+    for state in [(0.0, 2e5, 1e4), (1.7e9, 4000.0, 4000.0)]:
+        with pytest.raises(suq.SuqError, match="clock's rounding error"):
+            run(*state)
 
 
 def test_a_run_outside_any_simulator_raises_and_is_compiled_once(compilations):
     network = two_stations(max_arrivals=12)
-    assert network.run(0, end=3.0).end == 3
+    log = jax.device_get(network.run(0, end=3.1))
+    assert log.kpis(0, 3.1).arrivals == log.kpis().arrivals > 0  # In float32, its end is below 3.1.
     compilations.clear()
     with pytest.raises(suq.SuqError, match="Raise its `max_arrivals`"):
         network.run(1, end=50.0)
@@ -147,8 +204,9 @@ def test_under_a_users_own_transformation_a_failure_is_nan():
     logs, kpis = jax.vmap(run)(np.array([0.5, 0.6]))
     assert np.isfinite(kpis[0]).all()
     assert np.isnan(kpis[1]).all()
-    with pytest.raises(suq.SuqError, match="A run in this log failed"):
-        logs.to_frame()
+    for on_the_host in (logs.to_frame, jax.device_get(logs).kpis().flows):
+        with pytest.raises(suq.SuqError, match="A run in this log failed"):
+            on_the_host()
 
 
 def trace(network, **times):

@@ -21,6 +21,9 @@ from suq_jax.queueing.windows import CLOCK_MESSAGE, clock_is_fine
 
 Requirements: TypeAlias = Iterator[tuple[Array, str]]
 
+FEW_SERVICES = 10
+"""The mean of no more than these can be tiny by chance, in one run of many."""
+
 _OUTLAST = "Use a model of positive values, which can outlast the times in any snapshot."
 _MESSAGES = {
     Fault.DURATION: f"The duration at {{}} was negative, infinite or NaN. {_OUTLAST}",
@@ -83,14 +86,17 @@ def check_events(plan: Plan, outcome: Outcome, max_waiting: int, max_delayed: in
         yield outcome.fault != plan.fault_code(fault), f"A run had more than {size} {what}. Raise `{name}`."
 
 
-def check_ending(log: NetworkLog, outcome: Outcome, *, drains: bool) -> Requirements:
+def check_ending(log: NetworkLog, outcome: Outcome, length: Array, *, drains: bool) -> Requirements:
+    """`length` is the time that the user asked for, which does not depend on chance."""
     if drains:
         message = (
             "Some customers can never leave, because a pool that they need has no servers in its last shift. Staff "
             "that shift, give them a patience, or stop the run with `end`."
         )
         yield (log.cases.fate != Fate.INSIDE) | jnp.isinf(log.cases.arrival), message
-    yield clock_is_fine(log, outcome.mean_duration), CLOCK_MESSAGE
+    # Station by station, or a long delay would hide a short service.
+    typical = jnp.where(outcome.services > FEW_SERVICES, outcome.work / jnp.maximum(outcome.services, 1), 0)
+    yield clock_is_fine(log, jnp.append(typical, length)), CLOCK_MESSAGE
 
 
 def _is_safe(fault: Fault, value: float | None) -> bool:

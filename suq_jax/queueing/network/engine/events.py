@@ -33,7 +33,8 @@ class Outcome(NamedTuple):
     visits: Visits
     departure: Float[Array, " customers"]
     fate: Int[Array, " customers"]
-    mean_duration: Float[Array, ""]
+    services: Int[Array, " stations"]
+    work: Float[Array, " stations"]
     fault: Int[Array, ""]
     deadlocks: list[Bool[Array, ""]]
     """One for each of `blocking_links`."""
@@ -54,9 +55,8 @@ def run_events(engine: Engine) -> Outcome:
         state = _fill(engine, state, engine.inputs.present)
     state = jax.lax.while_loop(lambda state: state.running.any(), step, state)
     visits = jax.tree.map(lambda column: column[:, :-1], state.visits)
-    mean_duration = state.work / jnp.maximum(state.counts.started.sum(0), 1)
     deadlocks = find_deadlocks(engine, state, _is_full(engine, state))
-    return Outcome(visits, state.departure, state.fate, mean_duration, state.fault, deadlocks)
+    return Outcome(visits, state.departure, state.fate, state.counts.services.T, state.work.T, state.fault, deadlocks)
 
 
 def _move(engine: Engine, state: State) -> State:
@@ -134,8 +134,11 @@ def _route(
     state = engine.record(state, ends, visit.row, end=state.time, next_station=destination)
 
     finds_full = jnp.zeros_like(finishes)
-    for station in np.flatnonzero(layout.limited):
-        finds_full |= (destination == station) & is_full[station]
+    for station in np.flatnonzero(layout.limited).tolist():
+        is_shut = is_full[station]
+        if layout.may_make_room[station]:
+            is_shut &= ~_makes_room(engine, before, visit, station)
+        finds_full |= (destination == station) & is_shut
     is_blocked = finishes & finds_full & look_up(np.append(layout.blocks, False), destination)
     leaves = finishes & ~is_blocked
     services = Services(
@@ -151,6 +154,16 @@ def _route(
     exits = moves & (destination == layout.outside)
     state = engine.depart(state, exits | is_lost, visit.customer, jnp.where(is_lost, Fate.LOST, Fate.COMPLETED))
     return _come(engine, before, state, moves & ~exits, is_lost, visit.customer, destination)
+
+
+def _makes_room(engine: Engine, state: State, visit: Visit, station: int) -> Bool[Array, " lanes"]:
+    """Whether the server that `visit` gives up is sure to turn to `station`, and so to make room for it there."""
+    pool = engine.plan.layout.names.pool_of[station]
+    counts = state.counts
+    stays_on_duty = counts.busy[pool] <= engine.staffing(state)[pool]
+    has_no_other_work = counts.waiting[pool] == counts.queue_lengths[station]
+    fits = counts.queue_lengths[station] <= engine.inputs.rooms[:, station]
+    return (engine.pool_of(visit.station) == pool) & stays_on_duty & has_no_other_work & fits
 
 
 def _come(
@@ -216,7 +229,7 @@ def _start(engine: Engine, state: State) -> State:
         return Visit(row, *(read(jnp.asarray(column), row) for column in columns))
 
     waiting = queues.leave_seat(queues.leave_line(state.queues, visit.row, visit_in, plan.spare), visit.row, plan.spare)
-    state = state._replace(queues=waiting, work=state.work + jnp.where(starts, duration, 0))
+    state = engine.count_work(state._replace(queues=waiting), starts, visit.station, duration)
     state = engine.count_waiting(state, starts, visit.station, -1)
     state = engine.record(state, starts, visit.row, start=state.time)
     return engine.occupy(state, starts, visit, state.time + duration)

@@ -62,6 +62,13 @@ class Layout:
                 line_of[stage] = lines.setdefault((stage % (self.outside + 1), known_value(law)), len(lines))
         return line_of
 
+    @functools.cached_property
+    def may_make_room(self) -> Bool[np.ndarray, " stations"]:
+        """Whether a station that loses customers is sent some who have just given up one of its own servers."""
+        pool_of = np.array(self.names.pool_of)
+        within_pool = self.links[:, :-1, :-1].any(0) & (pool_of[:, None] == pool_of)
+        return within_pool.any(0) & self.limited & ~self.blocks
+
     @property
     def has_seats(self) -> bool:
         return any(self.line_of[stage] < 0 for stage in self.priorities)

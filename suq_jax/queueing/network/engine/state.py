@@ -84,6 +84,8 @@ class Counts(NamedTuple):
 
     queue_lengths: Int[Array, "stations lanes"]
     in_service: Int[Array, "stations lanes"]
+    services: Int[Array, "stations lanes"]
+    """Those that have started in this run."""
     waiting: Int[Array, "pools+1 lanes"]
     busy: Int[Array, "pools+1 lanes"]
     started: Int[Array, "pools+1 lanes"]
@@ -103,8 +105,8 @@ class State(NamedTuple):
     visits: Visits
     departure: Float[Array, "lanes customers"]
     fate: Int[Array, "lanes customers"]
-    work: Float[Array, " lanes"]
-    """The sum of the durations so far."""
+    work: Float[Array, "stations lanes"]
+    """The sum of the durations of `Counts.services`."""
     fault: Int[Array, " lanes"]
     running: Bool[Array, " lanes"]
 
@@ -221,6 +223,10 @@ class Engine:
         )
         return state._replace(counts=counts)
 
+    def count_work(self, state: State, starts: Array, station: Array, duration: Array) -> State:
+        counts = state.counts._replace(services=_changed(state.counts.services, starts, station, 1))
+        return state._replace(counts=counts, work=_changed(state.work, starts, station, duration))
+
     def occupy(
         self, state: State, starts: Array, visit: Visit, due: Array, blocked_for: Array | int = NOWHERE
     ) -> State:
@@ -251,17 +257,17 @@ class Engine:
             next_arrival=read(self.inputs.customers.arrival, first),
             queues=queues.empty_queues(plan.layout, plan.seats, lanes, plan.spare),
             services=Services(places, places.joined + jnp.inf, places.station + NOWHERE),
-            counts=Counts(by_station, by_station, by_pool, by_pool, by_pool),
+            counts=Counts(by_station, by_station, by_station, by_pool, by_pool, by_pool),
             earlier_visits=jnp.zeros((lanes, customers * looped), jnp.int32) if looped else None,
             rows=zeros,
             visits=Visits.unused((lanes, plan.spare + 1), jnp),
             departure=jnp.full((lanes, customers), jnp.inf),
             fate=jnp.full((lanes, customers), Fate.INSIDE, jnp.int32),
-            work=jnp.zeros(lanes),
+            work=jnp.zeros(by_station.shape),
             fault=zeros,
             running=jnp.ones(lanes, bool),
         )
 
 
-def _changed(counts: Array, condition: Array, index: Array, change: int) -> Array:
+def _changed(counts: Array, condition: Array, index: Array, change: int | Array) -> Array:
     return jnp.where(condition & one_hot(index, len(counts)), counts + change, counts)
