@@ -106,6 +106,11 @@ def test_a_twin_with_little_noise_of_its_own_is_tested_in_less_detail():
     assert causes == ["data", "model", "model"]
 
 
+def test_a_twin_that_replays_its_rows_is_warned_of():
+    with pytest.warns(suq.SuqWarning, match="replays rows"):
+        suq.validate(STATES + REAL, study_of({"x": suq.Bootstrap(sm.Empirical(), DATA)}), **OPTIONS)
+
+
 @pytest.mark.parametrize(
     ("observed", "options", "message"),
     [

@@ -15,7 +15,7 @@ from suq_jax.core.formatting import listing
 from suq_jax.validation.allowances import epochs, submodels
 from suq_jax.validation.allowances.influence import summarise_terms
 from suq_jax.validation.allowances.null import ByStatistic, Null
-from suq_jax.validation.allowances.reversal import Moments
+from suq_jax.validation.allowances.reversal import Moments, bent_shape
 from suq_jax.validation.joint_ranks import JointRanks, ranks_among
 from suq_jax.validation.omnibus.procedure import Omnibus, measure_members, score_rows
 from suq_jax.validation.omnibus.scores import LOCATION, SHAPE_WEIGHTS
@@ -23,6 +23,9 @@ from suq_jax.validation.reading.study import Study
 
 _BY_KPI = ("location", "spread", "shape")
 _FEWEST_EFFECTIVE_EPOCHS = 20
+_ATOM = (0.003, 0.2)
+"""The share of runs at an extreme that suggests one row of the data: less is chance, and more is a real bound."""
+_FEWEST_BEYOND = 3
 _DOMINANT = 0.8
 """Where the submodels have this share of one epoch's variance, each instance's runs lie apart from the others'."""
 
@@ -44,6 +47,7 @@ class Allowances:
         if self.study is not None:
             nulls = self._study_nulls(self.study, members)
             nulls = self._reversed(nulls, self.study, generator) if self.study.bootstrap_scale else nulls
+            self._warn_if_bounded()
         if self.dependent:
             nulls = self._inflated(nulls)
         statistics = {family: nulls[family].scores(values[0]) for family, values in members.items()}
@@ -96,6 +100,10 @@ class Allowances:
             "location": ((truth.mean - refits.mean) * np.sqrt(present.sum(0)))[:, None],
             "spread": (np.cbrt(truth.total) - np.cbrt(refits.total))[:, None] / self.test.calibration.scale["spread"],
         }
+        # Shape is blind to a small change of spread, but a large one bends it, by an amount as unsure as that change.
+        bend = bent_shape(truth.total / refits.total, int(self.ranked.sizes[0])) * np.sqrt(present.sum(0))[:, None]
+        shifts["shape"] = bend
+        nulls = nulls | {"shape": dataclasses.replace(nulls["shape"], submodels=nulls["shape"].submodels + bend**2)}
         # A real system that varies more adds more chance to every statistic, and so do the held runs' own errors.
         wider = np.maximum(truth.within / refits.within, 1) + (1 + study.bootstrap_scale) ** 2 / held.shape[1]
         return {
@@ -104,6 +112,21 @@ class Allowances:
             )
             for family, null in self._moved(nulls, shifts).items()
         }
+
+    def _warn_if_bounded(self) -> None:
+        """No resample of some rows goes beyond them, so the study shows no uncertainty about what lies there."""
+        observed = self.ranked.values[..., 0]
+        runs = self.ranked.values[..., 1:]
+        beyond = np.zeros(observed.shape, bool)
+        for end, is_beyond in ((runs.max(2), np.greater), (runs.min(2), np.less)):
+            share = (runs == end[..., None]).mean(2)
+            beyond |= is_beyond(observed, end) & (_ATOM[0] < share) & (share < _ATOM[1]) & (share * runs.shape[2] > 1)
+        if kpis := np.array(self.kpis)[beyond.sum(0) >= _FEWEST_BEYOND].tolist():
+            warn(
+                f"The observed {listing(kpis)} goes beyond a value at which the twin's runs stop, as they do if it "
+                "replays rows of its data. No study shows that part of the uncertainty, so the model may be blamed for "
+                "a lack of data more often than alpha. Fit a family of distributions to tell."
+            )
 
     def _inflated(self, nulls: dict[str, Null]) -> dict[str, Null]:
         table, rows = self._table_and_rows

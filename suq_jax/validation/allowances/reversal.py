@@ -9,6 +9,9 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import ndtr, ndtri
+
+from suq_jax.validation.omnibus.scores import SHAPE, SHAPE_WEIGHTS, rank_scores
 
 _MOST_SHARE = 0.5
 """Of one epoch's variance. If the submodels have more, the runs lie in clusters, where ranks distort a variance."""
@@ -36,3 +39,9 @@ class Moments:
         is_smooth = self.within > 1 - _MOST_SHARE
         within = np.where(is_smooth, held.within * (held.within / self.within) ** scale, self.within)
         return Moments(held.mean + scale * (held.mean - self.mean), within + scale * (self.total - self.within), within)
+
+
+def bent_shape(variance: Float[np.ndarray, " kpis"], size: int) -> Float[np.ndarray, "kpis parts"]:
+    """The mean scores of shape among `size` ranks, for normal scores whose variance is this instead of 1."""
+    cells = np.diff(ndtr(ndtri(np.arange(size + 1) / size) / np.sqrt(variance)[:, None]))
+    return cells @ rank_scores(size)[:, SHAPE] / SHAPE_WEIGHTS
