@@ -112,10 +112,10 @@ INDEPENDENT = correlated(0.0)
 TABLES: dict[str, dict[str, tuple[Callable, int]]] = {
     "fitted": {
         "Right: Normal, by `quantify`": (quantified, 300),
-        "Right: Normal": (fitted(twins.normal()), 1000),
+        "Right: Normal": (fitted(twins.normal()), 600),
         "Right: Normal, 10 rows": (fitted(twins.normal(10)), 300),
         "Right: Normal, 12 epochs": (fitted(twins.normal(), 12), 300),
-        "Right: Normal, 1,000 epochs": (fitted(twins.normal(), 1000), 200),
+        "Right: Normal, 1,000 epochs": (fitted(twins.normal(), 1000), 100),
         "Right: Normal, 8 instances": (fitted(twins.normal(), instances=8, stacks=16), 300),
         "Right: Normal, posterior": (
             fitted(dataclasses.replace(twins.normal(), posterior=twins.normal_posterior)),

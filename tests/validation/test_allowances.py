@@ -171,3 +171,15 @@ def test_dependence_is_allowed_for_and_an_error_beyond_it_is_still_found():
         ]
     with pytest.warns(suq.SuqWarning, match="fewer than 20 independent"):
         suq.validate(np.sort(REAL), twin, dependent=True, **OPTIONS)
+
+
+@pytest.mark.parametrize("form", ["known", "mixed", "by state"])
+def test_every_form_of_study_finds_an_error_beyond_its_uncertainty(form):
+    fitted = {"x": suq.Bootstrap(sm.Normal(), DATA)}
+    submodels = {
+        "known": {"x": suq.Fixed(sm.NormalDistribution(0.0, 1.0))},
+        "mixed": fitted | {"unused": suq.Prior(stats.norm())},
+        "by state": [fitted] * 40,
+    }[form]
+    study = study_of(submodels, states=STATES[:40], instances=16)
+    assert [suq.validate(STATES[:40] + DATA + shift, study, **OPTIONS).cause for shift in (0, 2)] == [None, "model"]

@@ -128,8 +128,8 @@ class Posterior(Submodel):
     def extended(self, rows: Data) -> Self:
         """This submodel with `rows` appended to its data."""
         longer = dataclasses.replace(self, data=append_rows(self.data, rows))
-        check_finite(rows)
         check_addition(longer._check_data, self._check_data, self.data)
+        check_finite(longer.data)
         origin, *earlier = self._history or (self.data,)
         additions = digest([*earlier, *map(array_bytes, jax.tree.leaves(as_arrays(rows)))])
         object.__setattr__(longer, "_history", (origin, additions))

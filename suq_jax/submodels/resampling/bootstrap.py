@@ -110,9 +110,9 @@ class Bootstrap(Submodel):
             others = append_rows(scheme.names, np.atleast_1d(given))
             scheme = Clusters(append_rows(np.asarray(scheme.labels), labels), others=others)
         longer = dataclasses.replace(self, data=data, scheme=scheme)
-        if not is_estimator(self.learner):
-            check_finite(rows)
         check_addition(lambda: longer._resampler(settle=False), lambda: self._resampler(settle=False), self.data)
+        if not is_estimator(self.learner):
+            check_finite(data)
         return longer
 
     def recent(self, window: int, members: Mapping[str, Submodel]) -> Self:

@@ -30,6 +30,7 @@ from suq_jax.validation.types import Observed, Simulated
 
 _BLOCK_EPOCHS = 512
 """Bounds the memory, and the rounding in sums of log payoffs."""
+_MOST_CORRELATION = 0.85
 _SATURATED = 0.75
 """If this share of a baseline lies beyond every replication on one side, its ranks can hardly move further."""
 _FEWEST_REPLICATIONS = 4
@@ -167,12 +168,25 @@ def _advance(state: MonitorState, history: History) -> Monitoring:
             ledger, path = _updated(ledger, payoffs, state)
         state = dataclasses.replace(state, epochs=state.epochs + len(path), _ledger=ledger)
         paths.append(path)
+    _warn_if_too_dependent(state, state.epochs - len(transformed))
     return Monitoring(
         state=state,
         log_evidence=history.frame(np.concatenate(paths)),
         columns=history.columns,
         transformed=history.frame(transformed),
     )
+
+
+def _warn_if_too_dependent(state: MonitorState, first: int) -> None:
+    """Of the alarms from epoch `first` on."""
+    if state._persistence is None:
+        return
+    is_doubtful = (state._ledger.alarm >= first) & (state._persistence.correlation()[:, 0] > _MOST_CORRELATION)
+    if is_doubtful.any():
+        warn(
+            f"The errors in {listing(np.array(state.kpis)[is_doubtful])} have a correlation above {_MOST_CORRELATION} "
+            "from one epoch to the next. Under dependence that strong, early false alarms are more frequent than alpha."
+        )
 
 
 def _noise(state: MonitorState, history: History, stream: int) -> Float[np.ndarray, "epochs kpis"]:

@@ -71,11 +71,14 @@ class Persistence(Stored, stored_as="monitor persistence"):
         )
         return Persistence(**{name: values[-1] for name, values in vars(path).items()}), path.factors()[:-1]
 
+    def correlation(self) -> Float[np.ndarray, "... kpis series"]:
+        """From one epoch to the next, or 0 if that is negative."""
+        return np.clip(1 - (self.steps + 2 * _LEAST_SQUARES) / (2 * self._centred_squares()), 0, 1)
+
     def factors(self) -> Float[np.ndarray, "... kpis series"]:
         """For bets on location, and on spread. Long runs of high scores are long runs of large ones too."""
         count = np.maximum(self.count, 1)[..., None]
-        squares = np.maximum(self.squares - self.total**2 / count, 0) + _LEAST_SQUARES
-        correlation = np.clip(1 - (self.steps + 2 * _LEAST_SQUARES) / (2 * squares), 0, 1)
+        correlation = self.correlation()
         # Raised by its bias and a standard error, which also keeps the first few epochs from counting for much.
         correlation += (2 + 3 * correlation) / count + np.sqrt((1 - correlation**2) / count)
         correlation = np.minimum(correlation, _MOST_CORRELATION)
@@ -83,10 +86,13 @@ class Persistence(Stored, stored_as="monitor persistence"):
         fast = _RATES[:-1]
         slow = _RATES[1:]
         if_independent = fast / (2 - fast) + slow / (2 - slow) - 2 * fast * slow / (fast + slow - fast * slow)
-        bands = self.bands / (squares[..., None] * if_independent)
+        bands = self.bands / (self._centred_squares()[..., None] * if_independent)
         strongest = bands.max(-1, where=count[..., None] * slow >= _FEWEST_SPANS, initial=1)
         factors = np.maximum((1 + correlation) / (1 - correlation), strongest) + _UNSEEN / count
         return np.maximum.accumulate(factors, axis=-1)
+
+    def _centred_squares(self) -> Float[np.ndarray, "... kpis series"]:
+        return np.maximum(self.squares - self.total**2 / np.maximum(self.count, 1)[..., None], 0) + _LEAST_SQUARES
 
 
 def _running(start: np.ndarray, terms: np.ndarray) -> np.ndarray:

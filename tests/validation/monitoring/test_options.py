@@ -64,6 +64,13 @@ def test_a_twin_that_is_always_far_off_is_found_under_dependence_and_is_no_basel
         assert not suq.monitor(np.full(600, 9.0), TWIN, key=0, baseline=50).rejected
 
 
+def test_an_alarm_under_very_strong_dependence_comes_with_a_warning():
+    with pytest.warns(suq.SuqWarning, match="dependence that strong"):
+        assert suq.monitor(
+            autoregressive(6, 0.95, 600) + 9 * (np.arange(600) < 60), TWIN, key=0, dependent=True
+        ).rejected
+
+
 def test_steps_saved_and_resumed_equal_the_whole_history(tmp_path, monkeypatch):
     monkeypatch.setattr(monitoring, "_BLOCK_EPOCHS", 16)
     options = {"key": 7, "baseline": 20, "dependent": True}
