@@ -4,11 +4,16 @@ from . import queueing as queueing
 from . import report as report
 from . import submodels as submodels
 from . import validation as validation
+from .analysis.derived.statistics import Quantile as Quantile
+from .analysis.derived.statistics import Ratio as Ratio
+from .analysis.derived.statistics import TailMean as TailMean
+from .analysis.derived.warm_up import WarmUp as WarmUp
+from .analysis.derived.warm_up import warm_up as warm_up
 from .analysis.intervals import Interval as Interval
 from .analysis.monte_carlo import MonteCarloError as MonteCarloError
-from .analysis.outside_runs import analyze as analyze
 from .analysis.planning import Plan as Plan
 from .analysis.result import Result as Result
+from .analysis.tables.outside_runs import analyze as analyze
 from .core.errors import SuqError as SuqError
 from .core.errors import SuqWarning as SuqWarning
 from .core.failures import require as require

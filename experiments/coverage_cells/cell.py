@@ -44,12 +44,15 @@ def new_key(rng: np.random.Generator) -> int:
     return int(rng.integers(2**32))
 
 
-def study(simulator: Any, world: Callable[[np.random.Generator], tuple[Any, Any]], **options: Any) -> Callable:
-    """A trial in which `world` gives the submodels and the KPI's true mean. Sizes are the default ones unless given."""
+def study(
+    simulator: Any, world: Callable[[np.random.Generator], tuple[Any, Any]], statistic: Any = None, **options: Any
+) -> Callable:
+    """A trial in which `world` gives the submodels and the KPI's true mean, or its true `statistic`."""
 
     def trial(rng: np.random.Generator) -> Outcome:
         submodels, truth = world(rng)
         result = suq.quantify(simulator, submodels, key=new_key(rng), progress=False, **options)
+        result = result if statistic is None else result.derive(statistic=statistic)
         return Outcome.of(result.interval(), result.interval(method="quantile"), truth)
 
     return trial

@@ -3,12 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import scipy.special
+from jaxtyping import Float
 
-from suq_jax.analysis.runs import Cells, Source
+from suq_jax.analysis.cells import Cells
+from suq_jax.analysis.columns import join_columns, quotient
+from suq_jax.analysis.runs import Source
 from suq_jax.analysis.variance.components import Components, part_scales
 from suq_jax.analysis.variance.shapley import shapley_effects
 from suq_jax.analysis.variance.trees import bagged_scores, tree_scores, variance_split
@@ -17,119 +21,186 @@ from suq_jax.core.errors import RESERVED_NAMES, SuqError
 ATTRIBUTION_METHODS = ("components", "shapley", "tree", "bagged")
 AGGREGATES = ("mean", "tss", "output")
 BOUND_DRAWS = 1024
+MANY_COLUMNS = 64
+"""Beyond so many, the bounds of each come from a quarter of the draws."""
 ROUNDING_SHARE = 1e-6
 """Rounding in float32 makes even an additive model interact a little."""
 _NODES = scipy.special.ndtr(np.linspace(-3.4, 3.4, 69))
-"""The chi-squared quantiles are slow to compute, so they are interpolated between these levels."""
+_LOG_FREEDOMS = np.linspace(np.log(0.25), np.log(1e7), 200)
+"""The chi-squared quantiles are slow to compute, so they are interpolated between these levels and freedoms."""
+_SMALLEST_QUANTILE = 1e-20
 
 
 @dataclasses.dataclass(frozen=True)
 class Split:
-    """One state's variance by source, then interaction (unless the sources have been given it), then noise."""
+    """The variance by source, then interaction (unless the sources have been given it), then noise."""
 
-    variances: np.ndarray
-    plausible: np.ndarray | None
-    """Rows of other shares that the runs support, from which the bounds come."""
-    scores: np.ndarray | None = None
+    variances: Float[np.ndarray, "parts columns"]
+    plausible: Float[np.ndarray, "draws parts columns"] | None
+    """Other shares that the runs support, from which the bounds come."""
+    scores: Float[np.ndarray, "parts columns"] | None = None
+
+    @classmethod
+    def joined(cls, splits: Sequence[Self]) -> Self:
+        """With as many draws as all of them have."""
+        if draws := [split.plausible for split in splits if split.plausible is not None]:
+            common = min(map(len, draws))
+            splits = [dataclasses.replace(s, plausible=own[:common]) for s, own in zip(splits, draws, strict=True)]
+        return join_columns(splits)
 
     @property
-    def error(self) -> float:
+    def error(self) -> Float[np.ndarray, " columns"]:
         """The standard error of the least certain share."""
-        return np.nan if self.plausible is None else float(self.plausible.std(axis=0).max())
+        assert self.plausible is not None
+        return self.plausible.std(axis=0, dtype=float).max(axis=0)
 
     def without_interaction(self) -> "Split":
         """For a single source, which has none."""
-        return Split(
-            np.delete(self.variances, -2), None if self.plausible is None else np.delete(self.plausible, -2, 1)
-        )
+        assert self.plausible is not None
+        return Split(np.delete(self.variances, -2, axis=0), np.delete(self.plausible, -2, axis=1))
+
+    def over_elements(self, elements: int) -> "Split":
+        """A column for each state, with its elements' variances averaged. Those that vary most count most."""
+        if elements == 1:
+            return self
+        variances = self.variances.reshape(len(self.variances), -1, elements)
+        weights = shares_of(variances.sum(axis=0), axis=1)
+        plausible = self.plausible
+        if plausible is not None:
+            plausible = np.einsum("dpse,se->dps", plausible.reshape(-1, *variances.shape), weights)
+        scores = None if self.scores is None else self.scores.reshape(variances.shape).mean(axis=2)
+        return Split(variances.mean(axis=2), plausible, scores)
 
 
-def split_by_components(cells: Cells, components: Components, sources: tuple[Source, ...]) -> Split:
-    """Bounds treat each component as a shifted chi-squared with its standard error and degrees of freedom."""
-    half = components.freedom / 2
-    size = components.errors * np.sqrt(half)
-    inverse_chi_squared = half / scipy.special.gammaincinv(half, _NODES[:, None])
-    columns = zip(_uniforms(len(half)).T, inverse_chi_squared.T, strict=True)
-    ratios = np.column_stack([np.interp(uniforms, _NODES, quantiles) for uniforms, quantiles in columns])
-    draws = components.unconstrained - size + size * ratios
-    scales = part_scales(shares_of(components.variances), np.array([source.variance_scale for source in sources]))
-    noise = cells.noise.mean()
-    return _with_noise(components.variances * scales, draws * scales, noise)
+def split_by_components(cells: Cells, components: Components, sources: tuple[Source, ...], columns: int) -> Split:
+    """Bounds treat each component as a shifted chi-squared with its standard error and degrees of freedom.
+
+    The KPI has so many `columns` in all.
+    """
+    shares = shares_of(components.variances)
+    scales = part_scales(shares, np.array([source.variance_scale for source in sources]).reshape(-1, 1))
+    noise = cells.noise.mean(axis=0)
+    # In units of the total, float32 is precise enough for bounds.
+    unit = np.abs(components.unconstrained).sum(axis=0) + components.errors.sum(axis=0) + noise
+    table = _chi_squared_table(len(shares), BOUND_DRAWS if columns <= MANY_COLUMNS else BOUND_DRAWS // 4)
+    places = np.interp(np.log(components.freedom), _LOG_FREEDOMS, np.arange(len(_LOG_FREEDOMS)))
+    lower = np.minimum(places.astype(int), len(_LOG_FREEDOMS) - 2)
+    rows = np.arange(len(shares))[:, None]
+    draws = table[rows, lower]
+    draws += (places - lower).astype(np.float32)[..., None] * (table[rows, lower + 1] - draws)
+    draws *= quotient(components.errors * scales, unit).astype(np.float32)[..., None]
+    draws += quotient(components.unconstrained * scales, unit).astype(np.float32)[..., None]
+    plausible = _plausible(np.moveaxis(draws, -1, 0), quotient(noise, unit).astype(np.float32))
+    return Split(np.vstack([components.variances * scales, noise]), plausible)
 
 
 def split_by_shapley(design: np.ndarray, outputs: np.ndarray, sources: tuple[Source, ...], noise: float) -> Split:
-    """Bounds treat the effects as normal."""
+    """Of one column. Bounds treat the effects as normal."""
     effects, covariance = shapley_effects(design, outputs)
     sizes, axes = np.linalg.eigh(covariance)
-    draws = effects + scipy.special.ndtri(_uniforms(len(sources))) @ (axes * np.sqrt(np.maximum(sizes, 0))).T
+    normals = scipy.special.ndtri(_uniforms(len(sources), BOUND_DRAWS))
+    draws = effects + normals @ (axes * np.sqrt(np.maximum(sizes, 0))).T
     scales = np.array([source.variance_scale for source in sources])
-    return _with_noise(np.maximum(effects, 0) * scales, draws * scales, noise)
-
-
-@functools.cache
-def _uniforms(columns: int) -> np.ndarray:
-    """A fixed Latin hypercube: this is numerical integration, and states that share instances share its rows."""
-    uniforms = np.tile((np.arange(BOUND_DRAWS) + 0.5) / BOUND_DRAWS, (columns, 1))
-    return np.random.default_rng(0).permuted(uniforms, axis=1).T
-
-
-def _with_noise(variances: np.ndarray, draws: np.ndarray, noise: float) -> Split:
-    # Negative draws stay in the total, where they offset the chance excess of other small components.
-    totals = np.maximum(draws.sum(axis=1), 0) + noise
-    draws = np.column_stack([draws, np.full(len(draws), noise)])
-    shares = np.minimum(draws / np.where(totals > 0, totals, np.inf)[:, None], 1)
-    return Split(np.append(variances, noise), np.where(shares > ROUNDING_SHARE, shares, 0.0))
+    variances = np.append(np.maximum(effects, 0) * scales, noise)
+    return Split(variances[:, None], _plausible((draws * scales)[..., None], np.array([noise])))
 
 
 def split_by_trees(
     cells: Cells, values: np.ndarray, sources: tuple[Source, ...], rng: np.random.Generator, trees: int | None
 ) -> Split:
-    """One tree if `trees` is None. Trees absorb the interaction into the sources."""
+    """Of one column, by one tree if `trees` is None. Trees absorb the interaction into the sources."""
     scores = tree_scores(cells, rng)[None] if trees is None else bagged_scores(cells, values, rng, trees)
     signal, noise, mean_square = variance_split(cells)
     informative = scores[scores.any(axis=1)]
-    weights = shares_of(informative if len(informative) else scores) * [s.variance_scale for s in sources]
-    variances = np.column_stack([signal * weights, np.tile([0.0, noise], (len(weights), 1))])
-    plausible = None if trees is None else shares_of(variances)
-    return Split(variances.mean(axis=0), plausible, np.append(scores.mean(axis=0), [0.0, mean_square]))
+    weights = shares_of(informative if len(informative) else scores, axis=1) * [s.variance_scale for s in sources]
+    variances = np.column_stack([signal * weights, np.tile([0.0, noise], (len(weights), 1))])[..., None]
+    plausible = None if trees is None else shares_of(variances, axis=1)
+    return Split(variances.mean(axis=0), plausible, np.append(scores.mean(axis=0), [0.0, mean_square])[:, None])
 
 
-def shares_of(variances: np.ndarray) -> np.ndarray:
-    """Along the last axis; all zero where nothing varies."""
-    total = variances.sum(axis=-1, keepdims=True)
-    return variances / np.where(total > 0, total, 1.0)
+def shares_of(variances: np.ndarray, axis: int = 0) -> np.ndarray:
+    """All zero where nothing varies."""
+    return quotient(variances, variances.sum(axis=axis, keepdims=True))
 
 
 def attribution_table(
-    splits: Sequence[Split], weights: np.ndarray, sources: tuple[Source, ...], level: float
+    split: Split, weights: Float[np.ndarray, " states"], sources: tuple[Source, ...], level: float
 ) -> pd.DataFrame:
-    """The weighted average over states."""
-    variances = np.array([split.variances for split in splits])
+    """Over all the elements, and averaged over the states with these weights."""
+    split = split.over_elements(split.variances.shape[1] // len(weights))
     # A state where nothing varies has no shares to average.
-    share_weights = shares_of(weights * variances.any(axis=1))
-    columns = {"variance": shares_of(weights) @ variances, "share": share_weights @ shares_of(variances)}
-    draws = [split.plausible for split in splits if split.plausible is not None]
-    if draws:
-        common = min(map(len, draws))
-        shares = np.tensordot(share_weights, [rows[:common] for rows in draws], axes=1)
-        low, high = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns |= {"low": np.minimum(low, columns["share"]), "high": np.maximum(high, columns["share"])}
-    else:
-        columns |= dict.fromkeys(["low", "high"], np.full(variances.shape[1], np.nan))
-    if splits[0].scores is not None:
-        columns["score"] = shares_of(weights) @ np.array([split.scores for split in splits])
-    has_interaction = variances.shape[1] == len(sources) + len(RESERVED_NAMES)
-    names = [*(source.name for source in sources), *(RESERVED_NAMES if has_interaction else ["noise"])]
-    return pd.DataFrame(columns, index=pd.Index(names, name="source"))
+    share_weights = shares_of(weights * split.variances.any(axis=0))[:, None]
+    weights = shares_of(weights)[:, None]
+    average = Split(
+        split.variances @ weights,
+        None if split.plausible is None else split.plausible @ share_weights,
+        None if split.scores is None else split.scores @ weights,
+    )
+    columns = _figures(average, shares_of(split.variances) @ share_weights, level)
+    return pd.DataFrame(columns, index=_row_names(split, sources))
+
+
+def attribution_by_column(
+    split: Split, axes: dict[str, int], sources: tuple[Source, ...], level: float
+) -> pd.DataFrame:
+    """Each column's own table. `axes` has the name and the length of each that the columns run over."""
+    levels = [*(pd.RangeIndex(length, name=name) for name, length in axes.items()), _row_names(split, sources)]
+    return pd.DataFrame(_figures(split, shares_of(split.variances), level), index=pd.MultiIndex.from_product(levels))
 
 
 def state_weights(aggregate: str | Sequence[float] | np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """A weight for each state (row of `outputs`)."""
     if isinstance(aggregate, str):
-        return np.array([row.var(dtype=np.float64) if aggregate == "tss" else 1.0 for row in outputs])
+        return np.array([row.var(axis=0, dtype=np.float64).sum() if aggregate == "tss" else 1.0 for row in outputs])
     weights = np.asarray(aggregate, float)
     if weights.shape != (len(outputs),):
         raise SuqError(f"`aggregate` needs a weight for each of the {len(outputs)} states, not shape {weights.shape}.")
     if not np.isfinite(weights).all() or weights.min() < 0 or not weights.any():
         raise SuqError("The weights in `aggregate` must be finite, none negative, and not all zero.")
     return weights
+
+
+def _figures(split: Split, shares: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    low = high = np.full_like(shares, np.nan)
+    if split.plausible is not None:
+        low, high = np.quantile(split.plausible, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    figures = {"variance": split.variances, "share": shares, "low": np.minimum(low, shares)}
+    figures["high"] = np.maximum(high, shares)
+    if split.scores is not None:
+        figures["score"] = split.scores
+    return {name: values.T.ravel() for name, values in figures.items()}
+
+
+def _row_names(split: Split, sources: tuple[Source, ...]) -> pd.Index:
+    has_interaction = len(split.variances) == len(sources) + len(RESERVED_NAMES)
+    names = [*(source.name for source in sources), *(RESERVED_NAMES if has_interaction else ["noise"])]
+    return pd.Index(names, name="source")
+
+
+@functools.cache
+def _uniforms(columns: int, draws: int) -> Float[np.ndarray, "draws columns"]:
+    """A fixed Latin hypercube: this is numerical integration, and states that share instances share its rows."""
+    uniforms = np.tile((np.arange(draws) + 0.5) / draws, (columns, 1))
+    return np.random.default_rng(0).permuted(uniforms, axis=1).T
+
+
+@functools.lru_cache(maxsize=8)
+def _chi_squared_table(components: int, draws: int) -> Float[np.ndarray, "components freedoms draws"]:
+    """Plausible errors of a variance, in its standard errors."""
+    half = np.exp(_LOG_FREEDOMS)[:, None] / 2
+    quantiles = np.maximum(scipy.special.gammaincinv(half, _NODES), _SMALLEST_QUANTILE)
+    errors = np.sqrt(half) * (half / quantiles - 1)
+    uniforms = _uniforms(components, draws).T
+    return np.stack([np.interp(uniforms, _NODES, row) for row in errors], axis=1).astype(np.float32)
+
+
+def _plausible(
+    draws: Float[np.ndarray, "draws components columns"], noise: Float[np.ndarray, " columns"]
+) -> Float[np.ndarray, "draws parts columns"]:
+    # Negative draws stay in the total, where they offset the chance excess of other small components.
+    totals = np.maximum(draws.sum(axis=1, keepdims=True), 0) + noise
+    shares = np.concatenate([draws, np.broadcast_to(noise, totals.shape)], axis=1)
+    shares /= np.where(totals > 0, totals, np.inf)
+    np.minimum(shares, 1, out=shares)
+    shares *= shares > ROUNDING_SHARE
+    return shares + 0.0  # Not -0.0.

@@ -4,8 +4,11 @@ import collections
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
+from suq_jax.analysis.calibrated.rare import RareEvents, carrying_runs
 from suq_jax.analysis.calibrated.spread import SURPRISING, Spread
+from suq_jax.analysis.columns import quotient
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.core.formatting import counted, format_alike, listing
 
@@ -13,6 +16,16 @@ UNKNOWN_NOISE = (
     "With one replication for each configuration the simulation noise is unknown, and is counted as submodel "
     "uncertainty. That is right for a deterministic model; otherwise run at least two."
 )
+JUMPS = (
+    "they fall in clusters, as on two sides of a threshold. No bootstrap is right there, and the interval may miss the "
+    "other side. Use a Posterior."
+)
+FEW_ROWS = (
+    "a handful of extreme rows carry most of its uncertainty, and the real system may hold more extreme ones than were "
+    "seen. The interval is probably too short on that side. Collect more data, or fit a family that has such a tail."
+)
+LARGE_ACCELERATION = 0.06
+"""BCa's. It is that of a mean which eight rows alone carry."""
 LARGE_OFFSET = 0.4
 """In standard deviations of the estimate. An uncorrected bias of this size takes a 90% interval down to 87%."""
 FEWEST_CARRYING_RUNS = 5
@@ -20,40 +33,52 @@ FEWEST_CARRYING_RUNS = 5
 MATERIAL_NOISE = 0.3
 """The centre run's part of the interval's variance, from which that matters."""
 FEWEST_RUNS_TO_JUDGE = 500
-MANY_STATES = 0.2
-"""Among many states, a few will look odd by chance, or be too quiet for any event."""
+MANY_COLUMNS = 0.2
+"""Among many states or elements, a few will look odd by chance, or be too quiet for any event."""
+MOST_COLUMNS_CHECKED = 64
 
 
 def cautions(estimates: Estimates, states: Sequence[int]) -> dict[str, str]:
-    """Heading -> explanation. A heading does not depend on the states looked at, so that each is said once."""
-    explanations = collections.defaultdict(list)
-    for state in states:
-        for heading, explanation in _at_state(estimates, state).items():
-            explanations[heading].append(explanation)
-    found = {heading: each[0] for heading, each in explanations.items() if len(each) >= MANY_STATES * len(states)}
-    return found if estimates.noise_is_known else {UNKNOWN_NOISE: ""} | found
+    """Heading -> explanation. `states` are the numbers of those in `estimates`.
 
-
-def _at_state(estimates: Estimates, state: int) -> dict[str, str]:
-    spread = estimates.spreads[state]
+    A heading does not depend on the states looked at, so that each is said once.
+    """
+    spread = estimates.spread
     name = "The output" if estimates.kpi == "output" else f"KPI {estimates.kpi!r}"
-    at_state = f"At state {state}, " if estimates.runs.states > 1 else ""
-    found = {
-        "has too few events.": _few_events(spread),
-        "has a large plug-in bias.": _large_bias(spread) if spread.corrects_bias else None,
-        "is far from its value at the point estimates.": None if spread.corrects_bias else _far_off(estimates, spread),
-        "has very heavy-tailed noise.": _heavy_noise(estimates, state),
-    }
-    return {
-        f"{name} {heading}": f"{at_state}{text}" if at_state else text[0].upper() + text[1:]
-        for heading, text in found.items()
-        if text
-    }
+    biases = spread.bias
+    is_far_off = _is_far_off(spread)
+    noise_matters = _noise_matters(estimates)
+    columns = np.unique(np.linspace(0, len(biases) - 1, MOST_COLUMNS_CHECKED).round().astype(int))
+    explanations = collections.defaultdict(list)
+    for column in columns:
+        found = {}
+        if spread.rare[column] is not None:
+            found["has too few events."] = _few_events(spread.rare[column])
+        elif spread.jumps[column] and spread.corrects_bias:
+            found["jumps between the refits."] = JUMPS
+        elif is_far_off[column] and spread.corrects_bias:
+            found["has a large plug-in bias."] = _large_bias(biases[column])
+        elif is_far_off[column]:
+            found["is far from its value at the point estimates."] = _far_off(estimates)
+        if abs(spread.acceleration[column]) > LARGE_ACCELERATION:
+            found["rests on a few rows of the data."] = FEW_ROWS
+        if noise_matters[column] and (text := _heavy_noise(estimates, column)):
+            found["has very heavy-tailed noise."] = text
+        for heading, text in found.items():
+            explanations[f"{name} {heading}"].append(_located(estimates, states, column, text))
+    common = {heading: each[0] for heading, each in explanations.items() if len(each) >= MANY_COLUMNS * len(columns)}
+    return common if estimates.noise_is_known else {UNKNOWN_NOISE: ""} | common
 
 
-def _few_events(spread: Spread) -> str | None:
-    if (rare := spread.rare) is None:
-        return None
+def _located(estimates: Estimates, states: Sequence[int], column: int, text: str) -> str:
+    state, *element = map(int, np.unravel_index(column, (len(states), *estimates.shape)))
+    places = [f"state {states[state]}"] if len(states) > 1 else []
+    if element:
+        places.append(f"element {element}")
+    return f"At {', '.join(places)}, {text}" if places else text[0].upper() + text[1:]
+
+
+def _few_events(rare: RareEvents) -> str:
     trials = counted(rare.trials, "independent run")
     if not rare.events:
         return (
@@ -66,11 +91,9 @@ def _few_events(spread: Spread) -> str | None:
     )
 
 
-def _large_bias(spread: Spread) -> str | None:
-    if not _is_far_off(spread):
-        return None
-    (bias,) = format_alike(abs(spread.bias), spread=abs(spread.bias))
-    side = "above" if spread.bias > 0 else "below"
+def _large_bias(corrected: float) -> str:
+    (bias,) = format_alike(abs(corrected), spread=abs(corrected))
+    side = "above" if corrected > 0 else "below"
     return (
         f"the refits lie well {side} the run at the point estimates, as that run probably lies {side} the truth. The "
         f"estimate is corrected by {bias}, but the interval may still miss. This comes from many parameters on few "
@@ -78,9 +101,7 @@ def _large_bias(spread: Spread) -> str | None:
     )
 
 
-def _far_off(estimates: Estimates, spread: Spread) -> str | None:
-    if not _is_far_off(spread):
-        return None
+def _far_off(estimates: Estimates) -> str:
     names = listing(source.name for source in estimates.runs.sources if source.kind is None)
     return (
         f"the instances of {names} have no declared kind, so the interval is centred on that value, and may be far "
@@ -88,30 +109,36 @@ def _far_off(estimates: Estimates, spread: Spread) -> str | None:
     )
 
 
-def _is_far_off(spread: Spread) -> bool:
-    if spread.rare is not None or not spread.is_held.any():
-        return False
-    offset = abs(spread.offset_score)
-    variance = spread.parts.sum() * spread.signal + spread.centre_variance
-    size = offset * np.sqrt(spread.signal / variance) * spread.held_scale if variance else 0.0
-    return offset > SURPRISING * spread.offset_error and size > LARGE_OFFSET
+def _is_far_off(spread: Spread) -> Bool[np.ndarray, " columns"]:
+    if not spread.is_held.any():
+        return np.zeros(len(spread.centre), bool)
+    offset = np.abs(spread.offset_score)
+    variance = spread.parts.sum(axis=0) * spread.signal + spread.centre_variance
+    size = offset * np.sqrt(quotient(spread.signal, variance)) * spread.held_scale
+    return (offset > SURPRISING * spread.offset_error) & (size > LARGE_OFFSET)
 
 
-def _heavy_noise(estimates: Estimates, state: int) -> str | None:
-    spread = estimates.spreads[state]
-    cells = estimates.cells[state]
-    noise = cells.noise_of_mean if not spread.is_held.any() else max(spread.centre_variance, cells.noise_of_mean)
-    if spread.rare is not None or noise <= MATERIAL_NOISE * (noise + spread.parts.sum() * spread.signal):
-        return None
-    squares = (estimates.runs.outputs[estimates.kpi][state] - np.repeat(cells.means, cells.counts)) ** 2
+def _noise_matters(estimates: Estimates) -> Bool[np.ndarray, " columns"]:
+    spread = estimates.spread
+    noise = estimates.gather(lambda batch: batch.cells.noise_of_mean)
+    if spread.is_held.any():
+        noise = np.maximum(noise, spread.centre_variance)
+    return ~spread.is_rare & (noise > MATERIAL_NOISE * (noise + spread.parts.sum(axis=0) * spread.signal))
+
+
+def _heavy_noise(estimates: Estimates, column: int) -> str | None:
+    counts = estimates.runs.counts
+    state, element = divmod(column, estimates.elements)
+    outputs = estimates.runs.columns(estimates.kpi, slice(state, state + 1))[:, element]
+    squares = (outputs - np.repeat(estimates.means[:, column], counts)) ** 2
     if estimates.runs.streams is not None:
         squares = np.bincount(estimates.runs.streams, squares)
     if np.count_nonzero(squares) < FEWEST_RUNS_TO_JUDGE:
         return None
-    carrying = 1 / np.sum((squares / squares.sum()) ** 2)
+    carrying = carrying_runs(squares)
     if carrying >= FEWEST_CARRYING_RUNS:
         return None
     return (
-        f"about {counted(round(carrying), 'run')} of {cells.counts.sum():,} carry its variance, so its mean is less "
+        f"about {counted(round(carrying), 'run')} of {counts.sum():,} carry its variance, so its mean is less "
         "certain than the interval says. Raise `replications`, or choose a KPI with lighter tails."
     )

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 
 from suq_jax.analysis.calibrated.ends import calibrated_ends, instance_concentration
+from suq_jax.analysis.calibrated.shape import PerColumn
 from suq_jax.analysis.calibrated.spread import Spread, shrinkage
+from suq_jax.analysis.columns import dot, quotient
 from suq_jax.analysis.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -16,13 +19,15 @@ if TYPE_CHECKING:
 
 LEVEL = 0.9
 """Of the interval that `precision` is about."""
+CLEAR_SIGNAL = 4.0
+"""In standard errors."""
 SHAPE_VARIANCE = 1.0
 """What the shape's own error adds to an end's variance, in units of the variance of the instances' mean."""
 
 
 @dataclasses.dataclass(frozen=True)
 class MonteCarloError:
-    """Standard errors over keys, with the data held fixed. With states, each is the largest over them."""
+    """Standard errors over keys, with the data held fixed. Each is the largest over any states and elements."""
 
     ends: float
     """Of the less certain end of the interval."""
@@ -45,84 +50,90 @@ class Growth:
 
 def monte_carlo_error(estimates: Estimates, level: float, growth: Growth | None = None) -> MonteCarloError:
     """As it is, or as it is expected to be after `growth`."""
-    errors = []
-    for state, spread in enumerate(estimates.spreads):
-        low, high = calibrated_ends(spread, level)
-        ends = _error_of_ends(spread, level, low, high)
-        shares = estimates.splits[state].error if estimates.separable else np.nan
-        gains = np.ones(2) if growth is None else _gains(estimates, state, level, growth)
-        errors.append(np.array([ends, ends / (high - low) if high > low else 0.0, shares]) * gains[[0, 0, 1]])
-    return MonteCarloError(*map(float, np.max(errors, axis=0)))
+    return MonteCarloError(*map(float, _by_column(estimates, level, growth).max(axis=1)))
 
 
 def errors_after(result: "Result", growths: Sequence[Growth]) -> list[float]:
-    """The largest error that `precision` limits, over the KPIs, after each growth. Infinite if there are no shares."""
-    errors = [[monte_carlo_error(each, LEVEL, growth) for each in result._main.values()] for growth in growths]
-    return [
-        float(np.nan_to_num([(e.relative, e.shares) for e in row], nan=np.inf, posinf=np.inf).max()) for row in errors
-    ]
+    """The largest error that `precision` limits, over the KPIs, after each growth. Infinite if there are no shares.
+
+    An event that was never seen has a bound, whose relative error no runs would lower. It counts only if it is alone.
+    """
+    kpis = result._main.values()
+    counts = np.array([rare is None or rare.events > 0 for estimates in kpis for rare in estimates.spread.rare])
+    counts |= not counts.any()
+    tables = [np.hstack([_by_column(estimates, LEVEL, growth)[1:] for estimates in kpis]) for growth in growths]
+    return [float(np.nan_to_num(table[:, counts], nan=np.inf, posinf=np.inf).max()) for table in tables]
 
 
-def _error_of_ends(spread: Spread, level: float, low: float, high: float) -> float:
-    score = -scipy.special.ndtri((1 - level) / 2)
-    if spread.rare is not None:
-        side = max(high - spread.estimate, spread.estimate - low)
-        return (
-            side / score if not spread.rare.events else (side + abs(spread.rare.excess)) / np.sqrt(spread.rare.events)
-        )
-    signal = spread.parts.sum() * spread.signal
-    total = (high - low) ** 2 / (2 * score) ** 2
-    if not total:
-        return 0.0
-    # An end on the long side of a skewed distribution is the less certain for it.
-    stretch = (max(high - spread.estimate, spread.estimate - low) / ((high - low) / 2)) ** 2
-    of_mean = spread.signal * spread.parts / spread.instances
-    varies_at_centre = ~np.append(spread.is_held, spread.is_held.any())
-    from_instances = signal * (signal / total) * instance_concentration(spread) * (score**2 / 2 + SHAPE_VARIANCE)
-    from_noise = (score * spread.parts.sum() * spread.signal_error / np.sqrt(4 * total)) ** 2
-    kept = shrinkage(spread.offset_score, spread.offset_error) if spread.bias else 0.0
-    from_bias = (spread.offset_error * (2 - kept)) ** 2 * signal if kept else 0.0
-    variance = (
-        spread.centre_variance + of_mean @ varies_at_centre + stretch**2 * (from_instances + from_noise) + from_bias
+def noise_hides_signal(result: "Result") -> bool:
+    """In some KPI, so that normal theory cannot say what more runs would bring."""
+    spreads = [estimates.spread for estimates in result._main.values()]
+    return any(
+        (spread.signal < CLEAR_SIGNAL * spread.signal_error + spread.centre_variance).any() for spread in spreads
     )
-    return float(np.sqrt(variance))
 
 
-def _gains(estimates: Estimates, state: int, level: float, growth: Growth) -> np.ndarray:
-    """The factors on the relative error of the ends and on that of the shares, by normal theory."""
-    now, later = (_normal_errors(estimates, state, level, each) for each in (Growth(), growth))
-    return np.divide(later, now, out=np.ones(2), where=now > 0)
+def _by_column(estimates: Estimates, level: float, growth: Growth | None) -> Float[np.ndarray, "3 columns"]:
+    low, high = calibrated_ends(estimates.spread, level)
+    ends = _error_of_ends(estimates.spread, level, low, high)
+    shares = estimates.split.error if estimates.separable else np.full_like(ends, np.nan)
+    errors = np.array([ends, quotient(ends, high - low), shares])
+    if growth is not None:
+        now, later = (_normal_errors(estimates, level, each) for each in (Growth(), growth))
+        errors *= quotient(later, now, 1.0)[[0, 0, 1]]
+    return errors
 
 
-def _normal_errors(estimates: Estimates, state: int, level: float, growth: Growth) -> np.ndarray:
-    spread = estimates.spreads[state]
-    cells = estimates.cells[state]
+def _error_of_ends(spread: Spread, level: float, low: PerColumn, high: PerColumn) -> PerColumn:
+    score = -scipy.special.ndtri((1 - level) / 2)
+    scale = spread.parts.sum(axis=0)
+    signal = scale * spread.signal
+    total = (high - low) ** 2 / (2 * score) ** 2
+    side = np.maximum(high - spread.estimate, spread.estimate - low)
+    # An end on the long side of a skewed distribution is the less certain for it.
+    stretch = quotient(side, (high - low) / 2) ** 2
+    of_mean = spread.signal * dot(spread.parts / spread.instances, spread.varies_at_centre)
+    from_instances = signal * quotient(signal, total) * instance_concentration(spread) * (score**2 / 2 + SHAPE_VARIANCE)
+    from_noise = quotient(score * scale * spread.signal_error, np.sqrt(4 * total)) ** 2
+    kept = shrinkage(spread.offset_score, spread.offset_error)
+    from_bias = (np.where(spread.bias != 0, spread.offset_error, 0.0) * (2 - kept)) ** 2 * signal
+    variance = spread.centre_variance + of_mean + stretch**2 * (from_instances + from_noise) + from_bias
+    errors = np.sqrt(variance * (total > 0))
+    for column in np.flatnonzero(spread.is_rare):
+        rare = spread.rare[column]
+        errors[column] = (
+            (side[column] + abs(rare.excess)) / np.sqrt(rare.events) if rare.events else side[column] / score
+        )
+    return errors
+
+
+def _normal_errors(estimates: Estimates, level: float, growth: Growth) -> Float[np.ndarray, "2 columns"]:
+    """The relative error of the ends and that of the shares, by normal theory."""
+    spread = estimates.spread
     more_runs = growth.instances * growth.stacks * growth.replications
-    if spread.rare is not None:
-        return np.full(2, more_runs**-0.5)
-    configurations = len(cells.means) * growth.instances * growth.stacks
+    configurations = len(estimates.means) * growth.instances * growth.stacks
     grown = [1 if source.name in growth.fixed else growth.instances for source in estimates.runs.sources]
-    instances = spread.instances[:-1] * grown
-    unit = spread.signal + cells.noise.mean() or 1.0
-    signal = spread.signal / unit
+    instances = spread.instances[:-1] * np.reshape(grown, (-1, 1))
+    all_noise = estimates.noise.mean(axis=0)
+    unit = spread.signal + all_noise
+    signal = quotient(spread.signal, unit)
     variances = signal * spread.shares
     interaction = variances[-1]
-    noise = estimates.components[state].noise / unit / growth.replications
+    noise = quotient(estimates.gather(lambda batch: batch.components.noise), unit) / growth.replications
     residual = interaction + noise
     of_main = 2 * (variances[:-1] + residual * instances / configurations) ** 2 / instances
-    of_interaction = (
-        2 * residual**2 / configurations + 4 * interaction**2 / instances.mean() if len(instances) > 1 else 0
-    )
-    uncertainty = np.append(of_main, of_interaction)
+    of_interaction = np.zeros_like(signal)
+    if len(instances) > 1:
+        of_interaction = 2 * residual**2 / configurations + 4 * interaction**2 / instances.mean(axis=0)
 
-    centre = spread.centre_variance / unit / more_runs
-    total = max(signal + centre, np.sqrt(of_main.sum()) / 2)
-    if not total:
-        return np.zeros(2)
+    centre = quotient(spread.centre_variance, unit) / more_runs
+    total = np.maximum(signal + centre, np.sqrt(of_main.sum(axis=0)) / 2)
     score = -scipy.special.ndtri((1 - level) / 2)
-    of_ends = centre + variances[:-1] @ (SHAPE_VARIANCE / instances) + score**2 * of_main.sum() / (4 * total)
-    whole = signal + cells.noise.mean() / unit / growth.replications
-    shares = np.append(variances, whole - signal) / (whole or 1.0)
-    own = np.append(uncertainty, 0.0)
-    of_shares = (1 - shares) ** 2 * own + shares**2 * (own.sum() - own)
-    return np.sqrt([of_ends / total, of_shares.max() / (whole or 1.0) ** 2])
+    of_width = score**2 * quotient(of_main.sum(axis=0), 4 * total)
+    of_ends = centre + dot(variances[:-1], SHAPE_VARIANCE / instances) + of_width
+    whole = signal + quotient(all_noise, unit) / growth.replications
+    shares = quotient(np.vstack([variances, whole - signal]), whole)
+    own = np.vstack([of_main, of_interaction, np.zeros_like(signal)])
+    of_shares = (1 - shares) ** 2 * own + shares**2 * (own.sum(axis=0) - own)
+    errors = np.sqrt([quotient(of_ends, total), quotient(of_shares.max(axis=0), whole**2) * (total > 0)])
+    return np.where(spread.is_rare, more_runs**-0.5, errors)

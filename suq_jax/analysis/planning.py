@@ -35,7 +35,7 @@ STABILITY_POINTS = 8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan(BaseResult, stored_as="Plan"):
-    """Widths are those of the calibrated interval for the same design, averaged over states.
+    """Widths are those of the calibrated interval for the same design, averaged over states and elements.
 
     They assume that a submodel's variance falls as one over its data.
     """
@@ -121,8 +121,8 @@ def make_plan(
     table = _table(estimates, level)
 
     def width_at(multiples: np.ndarray) -> float:
-        bounds = [calibrated_ends(with_more_data(spread, multiples), level) for spread in estimates.spreads]
-        return float(np.diff(bounds).mean())
+        low, high = calibrated_ends(with_more_data(estimates.spread, multiples), level)
+        return float(np.mean(high - low))
 
     widths = [[width_at(1 + (factor - 1) * alone) for factor in factors] for alone in np.eye(len(sources))]
     allocation = allocation_width = None
@@ -149,7 +149,7 @@ def make_plan(
 
 
 def _table(estimates: Estimates, level: float) -> pd.DataFrame:
-    return attribution_table(estimates.splits, np.ones(estimates.runs.states), estimates.runs.sources, level)
+    return attribution_table(estimates.split, np.ones(estimates.runs.states), estimates.runs.sources, level)
 
 
 def _data_sizes(sources: tuple[Source, ...], costs: Mapping[str, float], given: Mapping[str, int]) -> pd.Series:

@@ -1,18 +1,27 @@
 """The outcome of a study, and the questions that can be put to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis import frames, storage
-from suq_jax.analysis.attribution import AGGREGATES, ATTRIBUTION_METHODS, attribution_table, state_weights
+from suq_jax import report
+from suq_jax.analysis.attribution import (
+    AGGREGATES,
+    ATTRIBUTION_METHODS,
+    attribution_by_column,
+    attribution_table,
+    state_weights,
+)
 from suq_jax.analysis.bias import BIAS_METHODS, calibrated_bias
 from suq_jax.analysis.cautions import cautions
+from suq_jax.analysis.derived.derivation import Derivation, derive_runs
+from suq_jax.analysis.derived.statistics import Statistic
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.intervals import (
     INTERVAL_METHODS,
+    Bounds,
     Interval,
     calibrated_interval,
     conventional_interval,
@@ -21,11 +30,14 @@ from suq_jax.analysis.intervals import (
 from suq_jax.analysis.monte_carlo import MonteCarloError, monte_carlo_error
 from suq_jax.analysis.planning import Plan, make_plan
 from suq_jax.analysis.runs import Runs
+from suq_jax.analysis.simultaneous import simultaneous_level
 from suq_jax.analysis.summary import describe, headline_table
+from suq_jax.analysis.tables import frames, storage
 from suq_jax.core.errors import (
     SuqError,
     check_choice,
     check_count,
+    check_flag,
     check_probability,
     choose_kpi,
     warn,
@@ -34,7 +46,9 @@ from suq_jax.core.keys import KeyLike, as_key, numpy_generator
 from suq_jax.core.types import Data, FitPlot
 from suq_jax.report.document.layout import Page
 from suq_jax.report.document.markup import Content
-from suq_jax.report.findings import study_overview
+from suq_jax.report.findings import Findings, study_overview
+from suq_jax.report.observations import complete_observations
+from suq_jax.report.wording import element_axes
 from suq_jax.results.base import BaseResult, keeps_warnings
 
 if TYPE_CHECKING:
@@ -50,6 +64,7 @@ class Result(BaseResult, stored_as="Result"):
 
     Attributes:
         kpis: The names of the outputs. A simulator's single number is called "output".
+        shapes: The shape of each: () for a number.
         states: How many states were run, or None for a study without states.
         diagnostics: Figures such as out-of-bag accuracy or R-hat, by submodel.
         settings: The key and the sizes of the study.
@@ -57,6 +72,7 @@ class Result(BaseResult, stored_as="Result"):
     """
 
     kpis: tuple[str, ...]
+    shapes: dict[str, tuple[int, ...]]
     states: int | None
     diagnostics: dict[str, Mapping[str, float]]
     settings: dict[str, Any]
@@ -67,7 +83,8 @@ class Result(BaseResult, stored_as="Result"):
         parts: Mapping[str, Runs],
         *,
         has_states: bool = False,
-        are_differences: bool = False,
+        derivations: Mapping[str, Derivation] | None = None,
+        order: Sequence[str] | None = None,
         diagnostics: Mapping[str, Mapping[str, float]] | None = None,
         settings: Mapping[str, Any] | None = None,
         warnings: Sequence[str] = (),
@@ -75,39 +92,86 @@ class Result(BaseResult, stored_as="Result"):
     ) -> None:
         runs = self._runs = parts["design"]
         self._parts = dict(parts)
-        self._are_differences = are_differences
-        self._main = {kpi: Estimates(parts, kpi, are_differences) for kpi in runs.outputs}
+        self._derivations = dict(derivations or {})
+        self._order = tuple(order or runs.outputs)
+        """The KPIs as the simulator wrote them, for prints and reports."""
+        limits = {kpi: derivation.limits for kpi, derivation in self._derivations.items()}
+        self._main = {kpi: Estimates(parts, kpi, limits.get(kpi)) for kpi in runs.outputs}
         self._split = self._main
         if "split" in parts:
             self._split = {kpi: Estimates({**parts, "design": parts["split"]}, kpi) for kpi in runs.outputs}
         self._cautioned: set[str] = set()
         self.kpis = tuple(runs.outputs)
+        self.shapes = {kpi: runs.shape(kpi) for kpi in runs.outputs}
         self.states = runs.states if has_states else None
         self.diagnostics = dict(diagnostics or {})
         self.settings = dict(settings or {})
         self.warnings = tuple(warnings)
         self._fit_plots = dict(fit_plots or {})
 
-    def interval(self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None) -> Interval:
+    def interval(
+        self, level: float = 0.9, *, method: str = "calibrated", kpi: str | None = None, simultaneous: bool = False
+    ) -> Interval:
         """An interval for the KPI's mean under the true submodels.
 
-        "calibrated" takes the simulation noise out of the spread between configurations. Under posteriors it is the
-        posterior interval; under a bootstrap it lies around the point estimates' run, less any clear plug-in bias.
-        "quantile" is the published interval, which keeps the noise in. "conventional" takes the point estimates for
-        the truth.
+        Args:
+            method: "calibrated" takes the simulation noise out of the spread between configurations. Under posteriors
+                it is the posterior interval; under a bootstrap it lies around the point estimates' run, less any
+                clear plug-in bias. "quantile" is the published interval, which keeps the noise in. "conventional"
+                takes the point estimates for the truth.
+            simultaneous: Widen the calibrated intervals until all of them, over elements and states, hold together
+                with probability `level`.
+
+        Returns:
+            Floats; or arrays with an axis for the states, if there are any, and then the KPI's shape.
         """
         level = check_probability("level", level)
         estimates = self._main[choose_kpi(kpi, self.kpis)]
-        if check_choice("method", method, INTERVAL_METHODS) == "quantile":
+        check_flag("simultaneous", simultaneous)
+        if check_choice("method", method, INTERVAL_METHODS) != "calibrated" and simultaneous:
+            raise SuqError('Only method="calibrated" gives simultaneous intervals.')
+        if method == "quantile":
             self._warn_if_subsampled()
-            rows = [quantile_interval(cells.means, level) for cells in estimates.cells]
+            bounds = quantile_interval(estimates.means, level)
         elif method == "conventional":
-            rows = [conventional_interval(centre, level) for centre in estimates.plug_in]
+            bounds = estimates.gather(lambda batch: conventional_interval(batch.plug_in, level))
         else:
-            rows = [calibrated_interval(spread, level) for spread in estimates.spreads]
+            bounds = calibrated_interval(
+                estimates.spread, simultaneous_level(estimates, level) if simultaneous else level
+            )
             self._caution(estimates, range(self._runs.states))
-        estimate, low, high = np.array(rows).T if self.states else map(float, rows[0])
-        return Interval(estimate, low, high, level, method)
+        if derivation := self._derivations.get(estimates.kpi):
+            bounds = derivation.rounded(bounds)
+        return _as_interval(bounds, self._state_axis + estimates.shape, level, method)
+
+    @keeps_warnings
+    def derive(self, **statistics: Statistic) -> "Result":
+        """A Result whose KPIs are statistics across the replications, in place of their means.
+
+        Args:
+            statistics: By name: a `Quantile`, a `TailMean` or a `Ratio` of this result's KPIs.
+
+        Returns:
+            A full Result, with `interval`, `attribution`, `plan` and `report`. Its runs are influence values: their
+            mean is the statistic, but one alone is no outcome of the simulator.
+
+        >>> import jax, suq_jax as suq
+        >>> study = suq.quantify(lambda key, models: jax.random.uniform(key), {}, key=0)
+        >>> round(study.derive(high=suq.Quantile("output", 0.9)).interval().estimate, 1)
+        0.9
+        """
+        if self._derivations:
+            raise SuqError("These KPIs are derived already. Derive from the study that they came from.")
+        parts, derivations = derive_runs(self._parts, self._main[self.kpis[0]].centre_part, statistics)
+        return Result(
+            parts,
+            has_states=bool(self.states),
+            derivations=derivations,
+            diagnostics=self.diagnostics,
+            settings=self.settings,
+            warnings=self.warnings,
+            fit_plots=self._fit_plots,
+        )._checked()
 
     def monte_carlo_error(self, level: float = 0.9, *, kpi: str | None = None) -> MonteCarloError:
         """How much the calibrated interval's ends and the shares would change under another key."""
@@ -126,14 +190,16 @@ class Result(BaseResult, stored_as="Result"):
     ) -> pd.DataFrame:
         """Each source's `variance` and `share`, with bounds `low` and `high` on the share.
 
-        The rows are the submodels, `interaction`, and `noise`, the variance of one configuration's mean.
+        The rows are the submodels, `interaction`, and `noise`, the variance of one configuration's mean. For an
+        array KPI they divide the variance of all its elements together.
 
         Args:
             method: "components" fits crossed random effects. "shapley" gives each interaction to the sources that
                 cause it, and so has no row for it; it needs `quantify(..., shapley=True)`. "tree" and "bagged"
                 are the published methods, and add their raw `score`. A single tree has no bounds.
             aggregate: How to weigh states: "mean", "tss" (by total sum of squares) or a weight for each. None
-                gives every state's own table, indexed by (state, source). "output" attributes the output averaged
+                gives every state's and element's own table, indexed by (state, source), (element, source) or
+                (state, element, source). "output" attributes the output averaged
                 over states, which is what `bias` is about and stays sharp when each state alone is mostly noise.
             within_groups: Rank the members of groups, from `quantify(..., split_groups=True)`. These shares
                 ignore the members' dependence.
@@ -150,19 +216,19 @@ class Result(BaseResult, stored_as="Result"):
         if within_groups and any(len(source.members) > 1 for source in sources):
             raise SuqError("To see inside a group, run `quantify` with `split_groups=True`.")
         if check_choice("method", method, ATTRIBUTION_METHODS) == "components":
-            splits = list(estimates.splits)
+            split = estimates.split
         elif method == "shapley":
             if ignores_dependence:
                 raise SuqError("Shapley shares are of whole groups, whose members are dependent. Drop `within_groups`.")
-            splits = estimates.shapley_splits()
+            split = estimates.shapley_split()
         else:
             count = check_count("trees", trees) if method == "bagged" else None
-            splits = estimates.tree_splits(numpy_generator(as_key(key)), count)
+            split = estimates.tree_split(numpy_generator(as_key(key)), count)
         if aggregate is None:
-            tables = [attribution_table([split], np.ones(1), sources, level) for split in splits]
-            table = pd.concat(dict(enumerate(tables)), names=["state"])
+            axes = {"state": estimates.runs.states} if self.states or not estimates.shape else {}
+            table = attribution_by_column(split, axes | element_axes(estimates.shape), sources, level)
         else:
-            table = attribution_table(splits, state_weights(aggregate, estimates.runs.outputs[kpi]), sources, level)
+            table = attribution_table(split, state_weights(aggregate, estimates.runs.outputs[kpi]), sources, level)
         table.attrs["ignores_dependence"] = ignores_dependence
         return table
 
@@ -176,14 +242,17 @@ class Result(BaseResult, stored_as="Result"):
         """
         level = check_probability("level", level)
         kpi = choose_kpi(kpi, self.kpis)
+        if kpi in self._derivations:
+            raise SuqError(f"{kpi!r} is derived from many runs, so an observation cannot be set beside it.")
         estimates = self._main[kpi]
-        values = _observations(observed, kpi, self._runs.states)
+        values = complete_observations(self, observed, kpi)
         if check_choice("method", method, BIAS_METHODS) == "quantile":
             self._warn_if_subsampled()
-            bounds = quantile_interval(estimates.state_average.cells[0].means - values.mean(), level)
+            bounds = quantile_interval(estimates.state_average.means - values.mean(axis=0).ravel(), level)
         else:
-            bounds = calibrated_bias(estimates, values, level)
-        return Interval(float(bounds[0]), float(bounds[1]), float(bounds[2]), level, method)
+            elements = np.ndindex(estimates.shape)
+            bounds = np.hstack([calibrated_bias(estimates.at_element(at), values[:, *at], level) for at in elements])
+        return _as_interval(bounds, estimates.shape, level, method)
 
     @keeps_warnings
     def plan(
@@ -221,20 +290,22 @@ class Result(BaseResult, stored_as="Result"):
         )
 
     def means(self, *, kpi: str | None = None) -> np.ndarray:
-        """Each configuration's mean: shape (configurations,), or (states, configurations)."""
-        means = np.array([cells.means for cells in self._main[choose_kpi(kpi, self.kpis)].cells])
+        """Each configuration's mean: shape (configurations,), or (states, configurations); then the KPI's shape."""
+        estimates = self._main[choose_kpi(kpi, self.kpis)]
+        means = estimates.means.reshape(-1, self._runs.states, *estimates.shape).swapaxes(0, 1).copy()
         return means if self.states else means[0]
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each replication of the design: its position, its instance of each submodel, and its KPIs.
 
-        Under common random numbers, rows of one state with the same `stream` had the same random numbers.
+        Under common random numbers, rows of one state with the same `stream` had the same random numbers. An
+        array KPI has a column for each element, such as `queue[3]`.
         """
         return frames.to_frame(self._runs, has_states=bool(self.states))
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each KPI, and state: its `estimate` and the ends `low` and `high` of its default interval.
+        """A row for each KPI, state and element: its `estimate` and the ends `low` and `high` of its default interval.
 
         `leading_source` is the row of `attribution` with the largest `share`. Both are missing if the KPI does not
         vary, or if the design cannot tell the sources apart.
@@ -242,10 +313,43 @@ class Result(BaseResult, stored_as="Result"):
         return headline_table(self)
 
     def plot(self, *, kpi: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """One KPI, by default the first: its forecasts if there are states, and else its interval and attribution."""
-        from suq_jax.report.plots.study import plot_study
+        """One KPI, by default the first: its band, its forecasts, or else its interval and attribution."""
+        kpi = choose_kpi(self._order[0] if kpi is None else kpi, self.kpis)
+        if self.shapes[kpi]:
+            return report.plot_band(self, kpi=kpi, ax=ax)
+        if self.states:
+            return report.plot_forecasts(self, kpi=kpi, ax=ax)
+        findings = Findings(self, kpi)
+        if isinstance(findings.shares, str):
+            return report.plot_intervals(self, kpi=kpi, ax=ax)
+        from suq_jax.report.plots.axes import plain
 
-        return plot_study(self, self.kpis[0] if kpi is None else kpi, ax)
+        ax = report.plot_attribution(self, kpi=kpi, ax=ax)
+        ax.set_title(f"{plain(kpi)}: {findings.interval}", fontsize="medium")
+        return ax
+
+    def _statistic(self, kpi: str | None) -> str:
+        """What a KPI's interval is for, in a word."""
+        derivation = self._derivations.get(choose_kpi(kpi, self.kpis))
+        return "mean" if derivation is None else "difference" if derivation.is_difference else "statistic"
+
+    @property
+    def _state_axis(self) -> tuple[int, ...]:
+        return (self.states,) if self.states else ()
+
+    def _with_runs(
+        self, change: Callable[[Runs], Runs], *, has_states: bool, derivations: Mapping[str, Derivation]
+    ) -> "Result":
+        """The same study with other outputs."""
+        parts = {part: change(runs) for part, runs in self._parts.items()}
+        return Result(
+            parts,
+            has_states=has_states,
+            derivations=derivations,
+            order=[kpi for kpi in self._order if kpi in parts["design"].outputs],
+            diagnostics=self.diagnostics,
+            settings=self.settings,
+        )
 
     def _sentences(self) -> list[str]:
         return describe(self).splitlines()
@@ -263,14 +367,15 @@ class Result(BaseResult, stored_as="Result"):
         return (
             storage.to_fields(self._parts, has_states=bool(self.states))
             | details
-            | {"are_differences": self._are_differences, "fit_plots": self._fit_plots}
+            | {"derivations": self._derivations, "order": self._order, "fit_plots": self._fit_plots}
         )
 
     @classmethod
     def _from_stored(cls, fields: dict[str, Any]) -> Self:
         return cls(
             storage.from_fields(fields),
-            are_differences=fields.get("are_differences", False),
+            derivations=fields.get("derivations"),
+            order=fields.get("order"),
             has_states=fields["states"] is not None,
             diagnostics=fields["diagnostics"],
             settings=fields["settings"],
@@ -280,14 +385,18 @@ class Result(BaseResult, stored_as="Result"):
 
     def _checked(self) -> Self:
         """Warn now of what would make the intervals unreliable."""
-        states = np.unique(np.linspace(0, self._runs.states - 1, STATES_CHECKED).astype(int))
+        few = np.linspace(0, self._runs.states - 1, STATES_CHECKED).astype(int)
         for estimates in list(self._main.values())[:KPIS_CHECKED]:
-            self._caution(estimates, states.tolist())
+            if self._runs.states > 3 * STATES_CHECKED:
+                self._caution(estimates.at_states(few), few.tolist())
+            else:
+                self._caution(estimates, range(self._runs.states))
         return self
 
     def _caution(self, estimates: Estimates, states: Sequence[int]) -> None:
         """Say each thing once, and keep it among the warnings."""
-        if estimates.kpi in self._cautioned or self._are_differences:
+        is_difference = estimates.kpi in self._derivations and self._derivations[estimates.kpi].is_difference
+        if estimates.kpi in self._cautioned or is_difference:
             return
         for heading, explanation in cautions(estimates, states).items():
             if not any(message.startswith(heading) for message in self.warnings):
@@ -307,18 +416,6 @@ def _averaged(estimates: Estimates) -> Estimates:
     return estimates.state_average
 
 
-def _observations(observed: Data, kpi: str, states: int) -> np.ndarray:
-    if isinstance(observed, Mapping | pd.DataFrame):
-        if kpi not in observed:
-            raise SuqError(f"`observed` has no {kpi!r}; it has {', '.join(map(repr, observed))}.")
-        observed = observed[kpi]
-    try:
-        values = np.atleast_1d(np.asarray(observed, float))
-    except (TypeError, ValueError) as error:
-        raise SuqError(f"`observed` must hold numbers: {error}") from None
-    if values.shape != (states,):
-        raise SuqError(f"`observed` needs one value for each of the {states} states, but has shape {values.shape}.")
-    if not np.isfinite(values).all():
-        missing = np.flatnonzero(~np.isfinite(values)).tolist()
-        raise SuqError(f"`observed` is not finite at states {missing[:10]}. Leave those states out of the study.")
-    return values
+def _as_interval(bounds: Bounds, shape: tuple[int, ...], level: float, method: str) -> Interval:
+    estimate, low, high = bounds.reshape(3, *shape) if shape else map(float, bounds[:, 0])
+    return Interval(estimate, low, high, level, method)

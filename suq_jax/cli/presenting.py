@@ -7,7 +7,7 @@ import pandas as pd
 
 from suq_jax.analysis.intervals import Interval
 from suq_jax.analysis.result import Result
-from suq_jax.analysis.summary import ranking_lines
+from suq_jax.analysis.summary import ranking_lines, some_elements
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.formatting import format_alike
 from suq_jax.report.wording import describe_errors, ranked, sources_and_rest
@@ -30,7 +30,9 @@ def present(
     data = {}
     for kpi in kpis or result.kpis:
         interval = result.interval(level, kpi=kpi)
-        headline = f"{kpi}: {interval}"
+        headline = (
+            "\n".join([f"{kpi}:", *some_elements(result, kpi, level)]) if result.shapes[kpi] else f"{kpi}: {interval}"
+        )
         entry: dict[str, object] = {"interval": interval_data(interval)}
         if beside is not None:
             label = beside[0]

@@ -38,7 +38,7 @@ def _total(values: Float[np.ndarray, " rows"], fewest_terms: int) -> int | None:
 
 def _missing_code(values: Float[np.ndarray, " rows"]) -> int | None:
     extremes = np.array([np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)])
-    codes = extremes[np.isclose(extremes[:, None], _MISSING_CODES, rtol=1e-7).any(axis=1)]
+    codes = extremes[np.isin(extremes, [_MISSING_CODES, _MISSING_CODES.astype(np.float32)])]
     if not len(codes):
         return None
     is_code = np.isin(values, codes)

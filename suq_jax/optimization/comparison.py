@@ -1,61 +1,94 @@
 """Comparing alternatives under submodel uncertainty."""
 
 import dataclasses
-import itertools
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from suq_jax import report
+from suq_jax.analysis.derived.statistics import Statistic
+from suq_jax.analysis.planning import Plan
 from suq_jax.analysis.result import Result
-from suq_jax.core.errors import SuqError, check_count, check_probability, choose_kpi
-from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
-from suq_jax.core.pytree import take
-from suq_jax.core.types import Decision, Executor, FilePath, Simulator
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_probability
+from suq_jax.core.keys import KeyLike, as_key, stream
+from suq_jax.core.pytree import leading_size, take
+from suq_jax.core.types import Decision, Executor, FilePath, Simulator, Stacked
 from suq_jax.optimization.configurations import warn_if_subsampled
-from suq_jax.optimization.problems import Candidates, pick, stacked_candidates
-from suq_jax.optimization.regret import value_of_data
+from suq_jax.optimization.gaps import Alternatives, Verdict, judge
+from suq_jax.optimization.problems import Candidates, stacked_candidates
 from suq_jax.report.decisions import decision_columns, describe_decision
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult, keeps_warnings
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.designs.setup import set_up
-from suq_jax.simulation.runner import run
+from suq_jax.simulation.plain import state_cases
+from suq_jax.simulation.runner import Runner, check_same_kpis
 from suq_jax.simulation.study import varied
-from suq_jax.simulation.work import UNNAMED
+from suq_jax.simulation.work import Outputs, Work, check_size, decision_keywords
 from suq_jax.submodels.base import Submodel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NORMAL_DRAWS = 20_000
-NEGLIGIBLE_VARIANCE = 1e-12
-NEGLIGIBLE_LENGTH = 1e-7
-"""Beside the largest, these are rounding error."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Comparison(BaseResult, stored_as="Comparison"):
-    """Which candidate has the smallest mean, how sure that is, and why it is not surer."""
+    """Which candidate or scenario has the smallest mean, how sure that is, and why it is not surer.
 
-    index: int
-    decision: Decision
+    Its attributes are about the first of its `kpis`, averaged over any states. `of` gives another's.
+    """
+
     level: float
-    table: pd.DataFrame
-    """By candidate: `estimate`; `probability_best`; `gap` to the chosen one with its simultaneous bounds `low` and
-    `high`; and `could_be_best`, which is false if some other candidate is better beyond doubt."""
-    differences: pd.DataFrame
-    """By (first, second): `estimate`, `low` and `high` of first minus second. All hold together at `level`."""
     result: Result
-    """The runs, with the candidates as its states."""
-    _gaps: Result
-    _rival_weights: np.ndarray
-    expected_regret: float | None = None
-    """The mean, over what the submodels could be, of the chosen candidate's gap to the best one there."""
-    _value_of_data: pd.DataFrame | None = None
+    """The runs, with the candidates as its states. With states, each candidate has all of them in turn."""
+    _labels: pd.DataFrame
+    """A row for each candidate, with the columns that describe its decision."""
+    _decisions: tuple[Decision, ...]
+    _states: int | None
+    _statistics: Result | None
+    _verdicts: dict[str, Verdict]
+
+    @property
+    def kpis(self) -> tuple[str, ...]:
+        """Those that were judged."""
+        return tuple(self._verdicts)
+
+    @property
+    def index(self) -> int:
+        """The position of the chosen one."""
+        return self._verdict.best
+
+    @property
+    def name(self) -> int | str:
+        """Its row in `table`: the scenario's name, or else `index`."""
+        return self._labels.index.tolist()[self.index]
+
+    @property
+    def decision(self) -> Decision:
+        return self._decisions[self.index]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each candidate or scenario.
+
+        It has the `estimate`; `probability_best`, with its Monte Carlo error `probability_error`; the `gap` to the
+        chosen one, with its simultaneous bounds `low` and `high`; and `could_be_best`, which is false if some other is
+        better beyond doubt.
+        """
+        return self._labels.assign(**self._verdict.columns())
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """By (first, second): `estimate`, `low` and `high` of first minus second. All hold together at `level`."""
+        return self._verdict.differences(self._labels.index)
+
+    @property
+    def expected_regret(self) -> float:
+        """The mean, over what the submodels could be, of the chosen candidate's gap to the best one there."""
+        return self._verdict.expected_regret
 
     @property
     def gap_bound(self) -> float:
@@ -73,11 +106,42 @@ class Comparison(BaseResult, stored_as="Comparison"):
             A row for each source, the most valuable first. `data_doubled` is the expected fall in regret from choosing
             again with twice its data, and `known` that from knowing it exactly. Both are in the KPI's units.
         """
-        if self._value_of_data is None:
+        if self._verdict.value_of_data is None:
             raise SuqError(
                 "This comparison does not hold the value of data. Run `compare` again, with `stacks` above 1."
             )
-        return self._value_of_data.copy()
+        return self._verdict.value_of_data.copy()
+
+    def of(self, kpi: str | Statistic) -> "Comparison":
+        """The comparison on another of its `kpis`."""
+        name = check_choice("kpi", str(kpi), self.kpis)
+        return dataclasses.replace(self, _verdicts={name: self._verdicts[name]})
+
+    def difference(self, first: int | str, second: int | str, *, kpi: str | Statistic | None = None) -> Result:
+        """`first` minus `second` as a study of its own, state by state and element by element.
+
+        Args:
+            first: A row of `table`, and so is `second`.
+            kpi: By default all of the simulator's KPIs, arrays too. Or one, or a statistic that was judged.
+
+        Returns:
+            A full Result. Its intervals are each for itself, whereas those of `differences` hold together.
+        """
+        labels = self._labels.index.tolist()
+        for label in (first, second):
+            if label not in labels:
+                raise SuqError(f"`first` and `second` must be among {labels}, not {label!r}.")
+        alternatives = self._alternatives(None if kpi is None else str(kpi))
+        return alternatives.difference(labels.index(first), labels.index(second))
+
+    def plan(self, **options: Any) -> Plan:
+        """What more data or runs would do to the gap between the chosen one and its closest rival.
+
+        Args:
+            options: Those of `Result.plan`, such as `factors`, `costs` and `budget`.
+        """
+        rival = self._verdict.rivals[np.argmax(self._verdict.rival_weights)]
+        return self._alternatives(self.kpis[0]).averaged().gaps([rival], self.index).plan(**options)
 
     def attribution(self, level: float = 0.9, *, method: str = "components") -> pd.DataFrame:
         """Which submodel's uncertainty most affects the choice, as in `Result.attribution`.
@@ -85,33 +149,55 @@ class Comparison(BaseResult, stored_as="Comparison"):
         It divides the variance of the gaps to the chosen candidate, so an error that moves all candidates alike counts
         for nothing. Each rival is weighted by its probability of being the better of the two.
         """
-        return self._gaps.attribution(level, method=method, aggregate=self._rival_weights)
+        gaps = self._alternatives(self.kpis[0]).averaged().gaps(self._verdict.rivals, self.index)
+        return gaps.attribution(level, method=method, aggregate=self._verdict.rival_weights)
 
     def to_frame(self) -> pd.DataFrame:
-        """`table`: a row for each candidate."""
-        return self.table.copy()
+        """`table`. With several KPIs, each one's table, under a first index level `kpi`."""
+        if len(self.kpis) == 1:
+            return self.table.copy()
+        return pd.concat({kpi: self.of(kpi).table for kpi in self.kpis}, names=["kpi"])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each candidate's gap to the chosen one, with its bounds."""
         return report.plot_gaps(self, ax=ax)
 
+    @property
+    def _verdict(self) -> Verdict:
+        return self._verdicts[self.kpis[0]]
+
+    def _alternatives(self, kpi: str | None) -> Alternatives:
+        return _alternatives(self.result, self._statistics, kpi, self._states)
+
+    def _choice(self, kpi: str) -> str:
+        verdict = self._verdicts[kpi]
+        chosen = f"Candidate {verdict.best}, {describe_decision(self._decisions[verdict.best])},"
+        if self._labels.index.name == "scenario":
+            chosen = f"Scenario {self._labels.index[verdict.best]!r}"
+        of_kpi = f" of {kpi}" if len(self.kpis) > 1 or self._statistics else ""
+        over_states = ", averaged over the states" if self._states else ""
+        return (
+            f"{chosen} has the smallest estimate{of_kpi}{over_states}, and is best with probability "
+            f"{verdict.probabilities[verdict.best]:.2f} (Monte Carlo error "
+            f"{verdict.probability_errors[verdict.best]:.2f})."
+        )
+
     def _sentences(self) -> list[str]:
         lines = [
-            f"Candidate {self.index}, {describe_decision(self.decision)}, has the smallest estimate, and is best with "
-            f"probability {self.table['probability_best'][self.index]:.2f}.",
+            self._choice(self.kpis[0]),
             f"The bounds on the gaps hold together at {100 * self.level:g}%.",
             f"With that confidence, the choice is within {self.gap_bound:.3g} of the best.",
         ]
-        values = self._value_of_data
+        values = self._verdict.value_of_data
         if self.expected_regret and values is not None and values["known"].any():
             lines.append(
                 f"Its expected regret is {self.expected_regret:.3g}. Data on {values.index[0]!r} would reduce that "
                 f"most: by {values['data_doubled'].iloc[0]:.3g} if they were doubled."
             )
-        return lines
+        return lines + [self._choice(kpi) for kpi in self.kpis[1:]]
 
     def _printed_table(self) -> pd.DataFrame:
-        return self.table
+        return self.to_frame()
 
     def _page(self) -> Page:
         from suq_jax.report.pages.optimization import comparison_page
@@ -125,8 +211,10 @@ def compare(
     submodels: Mapping[str, Submodel],
     *,
     key: KeyLike,
-    candidates: Candidates,
-    kpi: str | None = None,
+    candidates: Candidates | None = None,
+    scenarios: Mapping[str, Decision] | None = None,
+    kpi: str | Statistic | Sequence[str | Statistic] | None = None,
+    states: Stacked | None = None,
     level: float = 0.9,
     instances: int | None = None,
     stacks: int = 8,
@@ -137,121 +225,101 @@ def compare(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Run every candidate on the same instances and random numbers, and compare their means. Smaller is better.
+    """Run every candidate or scenario on the same instances and random numbers, and compare them. Smaller is better.
 
-    The simulator is `simulator(key, models, decision)`; the other arguments are as for `quantify`. Each difference
-    gets the calibrated interval, at a level raised so that all of them hold together.
+    Each difference gets the calibrated interval, at a level raised so that all of one KPI's hold together.
+
+    Args:
+        simulator: `simulator(key, models, decision)`. With `states` it also takes `state`.
+        submodels: As for `quantify`, and so are `states` and the arguments from `instances` on.
+        candidates: Decisions of one structure and shape, as a list or a pytree with a leading axis.
+        scenarios: In their place, decisions by name. Each is any pytree, passed on as by `quantify(decision=)`.
+        kpi: What to judge: a KPI's mean, a `Quantile`, `TailMean` or `Ratio`, or a list of those. By default, every
+            KPI that is a single number. The first makes the choice.
+        level: Of the bounds.
+
+    Returns:
+        A `Comparison`.
+
+    >>> def cost(key, models, decision):
+    ...     return decision["rent"] + decision["risk"] * jax.random.exponential(key)
+    >>> plans = {"current": {"rent": 1.0, "risk": 3.0}, "proposed": {"rent": 2.0, "risk": 1.0}}
+    >>> compare(cost, {}, key=0, scenarios=plans).name
+    'proposed'
     """
     key = as_key(key)
     level = check_probability("level", level)
-    candidates, count = stacked_candidates(candidates)
     replications = check_count("replications", replications, 2)
-    sizes = (count, instances, stacks, replications)
-    folder = open_checkpoint(checkpoint, submodels, key=key, sizes=sizes, design=("compare", varied(vary)))
-    setup = set_up([submodels], key=key, instances=instances, stacks=stacks, vary=vary, checkpoint=folder)
-    warn_if_subsampled(setup)
-    cases = {"decision": candidates}
-    work = setup.work(
-        simulator, key=stream(key, "runs"), replications=replications, cases=cases, cases_share_streams=True
+    labels, decisions, stacked = _labelled(candidates, scenarios)
+    cases = state_cases(states)
+    state_count = leading_size(cases, "`states`") if cases else None
+    folder = open_checkpoint(
+        checkpoint,
+        submodels,
+        key=key,
+        sizes=(len(labels), state_count, instances, stacks, replications),
+        design=("compare", varied(vary)),
+        decision=decisions,
     )
-    outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
-    runs = pick(outputs, kpi).astype(float)
+    setup = set_up([submodels], key=key, instances=instances, stacks=stacks, vary=vary, checkpoint=folder)
+    check_size(len(labels), state_count or 1, len(setup.layout), replications)
+    warn_if_subsampled(setup)
+    runner = Runner(batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
+    work = setup.work(simulator, key=stream(key, "runs"), replications=replications, cases=cases)
+    if stacked is not None and not cases:
+        outputs = runner.run(dataclasses.replace(work, cases={"decision": stacked}, cases_share_streams=True))
+    else:
+        outputs = _one_after_another(runner, work, decisions)
     result = setup.result(outputs, has_states=True)
 
-    def between(first: np.ndarray, second: np.ndarray) -> Result:
-        return setup.result({UNNAMED: first - second}, has_states=True, are_differences=True)
-
-    # A gap is estimated from its own runs, since the candidates' corrections for bias need not cancel.
-    estimates = result.interval(kpi=choose_kpi(kpi, result.kpis)).estimate
-    reference = int(np.argmin(estimates))
-    to_reference = between(runs, runs[reference])
-    estimates = estimates[reference] + to_reference.interval().estimate
-    best = int(np.argmin(estimates))
-
-    design_rows = setup.layout.rows("design")
-    means, noise = _denoised(runs[:, design_rows], reference)
-    spreads = to_reference._main["output"].spreads
-    # The refits lie as far beyond the plug-in estimate as that lies beyond the truth.
-    means -= 2 * np.array([[spread.bias] for spread in spreads])
-    centre_noise = noise / len(setup.layout.rows(to_reference._main["output"].centre_part))
-    pairs = np.array(list(itertools.combinations(range(count), 2)))
-    each = _level_of_each(np.cov(means) + centre_noise, pairs, level, numpy_generator(stream(key, "level")))
-    low = np.zeros((count, count))
-    for first in range(count - 1):  # A row at a time, which keeps the differences as small as the runs.
-        interval = between(runs[first], runs[first + 1 :]).interval(each)
-        low[first, first + 1 :] = interval.low
-        low[first + 1 :, first] = -interval.high
-    low = np.minimum(low, estimates[:, None] - estimates)
-
-    is_best = means == means.min(axis=0)
-    columns = {"estimate": estimates, "probability_best": (is_best / is_best.sum(axis=0)).mean(axis=1)}
-    columns |= {"gap": estimates - estimates[best], "low": low[:, best], "high": 0 - low[best]}
-    differences = pd.DataFrame(
-        {"estimate": np.subtract(*estimates[pairs.T]), "low": low[*pairs.T], "high": -low.T[*pairs.T]},
-        index=pd.MultiIndex.from_arrays(pairs.T, names=["first", "second"]),
-    )
-    table = pd.DataFrame(decision_columns(candidates) | columns | {"could_be_best": (low <= 0).all(axis=1)})
-    rivals = np.arange(count) != best
-    gaps = runs[:, design_rows].mean(axis=2) - runs[best, design_rows].mean(axis=1)
-    columns_of_sources = [setup.models.varying.index(source.members[0]) for source in setup.sources]
-    design = setup.layout.instances[0, design_rows][:, columns_of_sources]
-    rng = numpy_generator(stream(key, "regret"))
-    values = value_of_data(gaps, means.mean(axis=1), setup.sources, design, rng) if stacks > 1 else None
-    return Comparison(
-        index=best,
-        decision=take(candidates, best),
-        level=level,
-        table=table.rename_axis("candidate"),
-        differences=differences,
-        result=result,
-        _gaps=between(runs[rivals], runs[best]),
-        _rival_weights=_rival_weights(means[rivals] - means[best]),
-        expected_regret=float((means[best] - means.min(axis=0)).mean()),
-        _value_of_data=values,
-    )
+    judged = _judged(kpi, result)
+    statistics = {str(each): each for each in judged if isinstance(each, Statistic)}
+    derived = result.derive(**statistics) if statistics else None
+    verdicts = {name: judge(_alternatives(result, derived, name, state_count), level) for name in map(str, judged)}
+    return Comparison(level, result, labels, decisions, state_count, derived, verdicts)
 
 
-def _denoised(runs: np.ndarray, reference: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each configuration's gaps to one candidate, shrunk until they vary only as the submodels make them.
-
-    Noise would otherwise hand every candidate some wins. That of the grand mean stays in. Also returns the
-    noise's covariance in one configuration.
-    """
-    gaps = runs - runs[reference]
-    means = gaps.mean(axis=2)
-    _, configurations, replications = gaps.shape
-    within = (gaps - means[..., None]).reshape(len(gaps), -1)
-    noise = within @ within.T / (configurations * replications * (replications - 1))
-    deviations = means - means.mean(axis=1, keepdims=True)
-    sizes, axes = np.linalg.eigh(np.cov(means))
-    kept = sizes > NEGLIGIBLE_VARIANCE * sizes.max()
-    whiten = axes[:, kept] / sizes[kept] ** 0.5
-    restore = axes[:, kept] * sizes[kept] ** 0.5
-    noise_shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)
-    factors = np.sqrt(np.maximum(1 - noise_shares, 0) + np.maximum(noise_shares, 0) / configurations)
-    shrunk = means - deviations + (restore @ turn * factors) @ (whiten @ turn).T @ deviations
-    # Rounding must not break the tie between candidates that gave the very same outputs.
-    _, first, copies = np.unique(means, axis=0, return_index=True, return_inverse=True)
-    return shrunk[first[copies.ravel()]], noise
+def _labelled(
+    candidates: Candidates | None, scenarios: Mapping[str, Decision] | None
+) -> tuple[pd.DataFrame, tuple[Decision, ...], Stacked | None]:
+    """The table's first columns, each decision, and the candidates' pytree."""
+    if (candidates is None) == (scenarios is None):
+        raise SuqError("Give either `scenarios`, a dict from names to decisions, or a list of `candidates`.")
+    if candidates is not None:
+        stacked, count = stacked_candidates(candidates)
+        labels = pd.DataFrame(decision_columns(stacked)).rename_axis("candidate")
+        return labels, tuple(take(jax.device_get(stacked), index) for index in range(count)), stacked
+    if not isinstance(scenarios, Mapping) or len(scenarios) < 2 or not all(isinstance(n, str) for n in scenarios):
+        raise SuqError("`scenarios` must be a dict from at least two names to their decisions.")
+    return pd.DataFrame(index=pd.Index(list(scenarios), name="scenario")), tuple(scenarios.values()), None
 
 
-def _level_of_each(covariance: np.ndarray, pairs: np.ndarray, level: float, rng: np.random.Generator) -> float:
-    """The level at which normal intervals for all the pairs' differences hold together with probability `level`."""
-    sizes, axes = np.linalg.eigh(covariance)
-    factor = axes * np.sqrt(np.maximum(sizes, 0))
-    directions = np.subtract(*factor[pairs.T])
-    lengths = np.linalg.norm(directions, axis=1)
-    normals = rng.standard_normal((len(factor), NORMAL_DRAWS))
-    largest = np.zeros(NORMAL_DRAWS)
-    for direction, length in zip(directions, lengths, strict=True):
-        if length > NEGLIGIBLE_LENGTH * lengths.max():
-            largest = np.maximum(largest, np.abs(direction @ normals) / length)
-    each = scipy.special.erf(np.quantile(largest, level) / 2**0.5)
-    return float(np.clip(each, level, 1 - (1 - level) / len(pairs)))
+def _one_after_another(runner: Runner, work: Work, decisions: Sequence[Decision]) -> Outputs:
+    each: list[Outputs] = []
+    for number, decision in enumerate(decisions):
+        own = dataclasses.replace(work, keywords={"decision": None} | decision_keywords(decision))
+        each.append(runner.run(own, f"scenario{number}"))
+        check_same_kpis(each[-1], each[0], own)
+    return {name: np.concatenate([outputs[name] for outputs in each]) for name in each[0]}
 
 
-def _rival_weights(gaps: np.ndarray) -> np.ndarray:
-    """In proportion to each rival's probability, as a normal variable, of a negative gap."""
-    spreads = gaps.std(axis=1)
-    scores = np.divide(gaps.mean(axis=1), spreads, out=np.full(len(gaps), 1e6), where=spreads > 0)
-    return scipy.special.softmax(scipy.special.log_ndtr(-scores))
+def _judged(kpi: str | Statistic | Sequence[str | Statistic] | None, result: Result) -> Sequence[str | Statistic]:
+    if kpi is None:
+        kpi = [name for name in result._order if not result.shapes[name]] or result._order
+    judged = [kpi] if isinstance(kpi, str) or not isinstance(kpi, Sequence) else kpi
+    if not judged:
+        raise SuqError("`kpi` must name at least one KPI.")
+    for each in judged:
+        name = each._kpis[0] if isinstance(each, Statistic) else each
+        if result.shapes[check_choice("kpi", name, result.kpis)]:
+            raise SuqError(
+                f"{name!r} is an array, so no candidate is smallest in it. Also return a number to judge, such as its "
+                "total. `Comparison.difference` then gives the arrays' difference too."
+            )
+    return judged
+
+
+def _alternatives(result: Result, statistics: Result | None, kpi: str | None, states: int | None) -> Alternatives:
+    if statistics is not None and kpi in statistics.kpis:
+        return Alternatives(statistics, (kpi,), states)
+    return Alternatives(result, result.kpis if kpi is None else (check_choice("kpi", kpi, result.kpis),), states)

@@ -15,7 +15,7 @@ from suq_jax.core.pytree import as_arrays, leading_size, take
 from suq_jax.core.types import Decision, Instance, Models, Output, Simulator, SimulatorFunction, Stacked
 from suq_jax.simulation.hosted import HostSimulator
 from suq_jax.simulation.tracing import check_signature
-from suq_jax.simulation.work import UNNAMED, named_outputs
+from suq_jax.simulation.work import UNNAMED, in_released_order, named_outputs
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 from suq_jax.submodels.numerics import backend
@@ -26,7 +26,9 @@ Candidates: TypeAlias = Sequence[Decision] | Stacked
 Drawn: TypeAlias = Mapping[str, PyTree]
 """A replication's random inputs, under the names of the submodels that they were drawn from."""
 
-T = TypeVar("T")
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
+RUNNER_AXES = 3
+"""Cases, configurations and replications."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,17 +94,20 @@ def check_traceable(simulator: Simulator, method: str) -> SimulatorFunction:
     return cast(SimulatorFunction, simulator)
 
 
-def pick(outputs: Mapping[str, T], kpi: str | None) -> T:
-    """The output that `kpi` names, or the only one."""
+def pick(outputs: Mapping[str, ArrayT], kpi: str | None) -> ArrayT:
+    """The output that `kpi` names, or the only one: from the runner, or from one traced replication."""
     named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
-    return named[choose_kpi(kpi, named)]
+    name = choose_kpi(kpi, sorted(named))
+    if named[name].ndim > (RUNNER_AXES if isinstance(named[name], np.ndarray) else 0):
+        raise SuqError(f"{name!r} is an array, and a decision is judged on a number. Return one, such as its total.")
+    return named[name]
 
 
 def traced_outputs(function: Callable[..., Output], *arguments: PyTree, **keywords: PyTree) -> dict[str, jax.Array]:
     """One replication's KPIs as floats, so that a `require` that fails in it shows as NaN whatever their type."""
     with collect_requirements() as requirements:
         returned = named_outputs(function(*arguments, **keywords))
-    outputs = {name: jnp.asarray(value, float) for name, value in returned.items()}
+    outputs = {name: jnp.asarray(value, float) for name, value in in_released_order(returned).items()}
     for message, holds in requirements.holds.items():
         outputs = require(holds, message, outputs)
     return outputs

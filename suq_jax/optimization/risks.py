@@ -52,7 +52,11 @@ class MeanVariance(Risk):
 
 @dataclasses.dataclass(frozen=True)
 class VaR(Risk):
-    """The `level` quantile: of n values, the one of rank ceil(level n)."""
+    """The `level` quantile of the instances' *means*: of n values, the one of rank ceil(level n).
+
+    It says how high the expected cost could be, given the data. For the cost of one bad replication, such as a 99%
+    loss, use `suq.Quantile`, which is usually far larger.
+    """
 
     level: float
 
@@ -68,6 +72,8 @@ class VaR(Risk):
 @dataclasses.dataclass(frozen=True)
 class CVaR(Risk):
     """The mean of the worst 1 - `level` of the instances. The one on the boundary counts in part.
+
+    Like `VaR`, it is about the instances' means. For the worst replications, use `suq.TailMean`.
 
     >>> float(CVaR(0.5)([4.0, 1.0, 2.0, 3.0]))
     3.5

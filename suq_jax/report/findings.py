@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
@@ -11,7 +12,16 @@ import pandas as pd
 from suq_jax.core.errors import SuqError
 from suq_jax.core.formatting import counted, format_alike
 from suq_jax.report.document.markup import Content, element, folded, table
-from suq_jax.report.wording import Labels, confidence, describe_errors, epoch_names, leading, percent, ranked
+from suq_jax.report.wording import (
+    Labels,
+    confidence,
+    describe_errors,
+    element_names,
+    epoch_names,
+    leading,
+    percent,
+    ranked,
+)
 
 if TYPE_CHECKING:
     from suq_jax.analysis.intervals import Interval
@@ -19,7 +29,7 @@ if TYPE_CHECKING:
     from suq_jax.analysis.result import Result
 
 MOST_STATES = 48
-"""Beyond this many, a page is about the output averaged over states. A plan for each could take minutes."""
+"""Beyond this many, a page is about the output averaged over states."""
 _MOST_ROWS = 8
 _EPOCHS_IN_OVERVIEW = 6
 _SCOPES = {"mean": "In a typical epoch", "output": "For the average of all epochs"}
@@ -75,13 +85,17 @@ class Findings:
         return self.result.plan(kpi=self.kpi, level=self.level, aggregate=self.aggregate)
 
     @property
+    def is_array(self) -> bool:
+        return bool(self.result.shapes[self.kpi])
+
+    @property
     def varies(self) -> bool:
         return bool(np.any(self.interval.width > 0))
 
     @functools.cached_property
     def gap(self) -> "Interval | None":
         """Simulated minus observed, if nothing is missing. Over epochs it counts the observations' own noise."""
-        if self.observed is None or not np.isfinite(self.observed).all():
+        if self.observed is None or not np.isfinite(self.observed).all() or self.is_array:
             return None
         if self.result.states:
             return self.result.bias(self.observed, self.level, kpi=self.kpi)
@@ -94,14 +108,16 @@ class Findings:
         return self.observed_as == "observed" and self.gap is not None and not self.gap.low <= 0 <= self.gap.high
 
     def answer(self) -> Element:
-        sentences = (self._over_epochs if self.result.states else self._single)(element("strong", self.kpi))
+        describe = self._of_array if self.is_array else self._over_epochs if self.result.states else self._single
+        derivation = self.result._derivations.get(self.kpi)
+        sentences = describe([element("strong", self.kpi), f" ({derivation.description})" if derivation else None])
         return element("p", sentences, class_="answer alarm" if self.misses_reality else "answer")
 
     def drivers(self) -> list[Element]:
         if isinstance(self.shares, str):
             return [element("p", self.shares)]
         opening = f"{_SCOPES[self.aggregate]}, the" if self.result.states else "The"
-        lead = f"{opening} largest source of uncertainty is"
+        lead = f"{opening} largest source of uncertainty{' over all the elements' if self.is_array else ''} is"
         overall = element("p", largest_source(lead, self.shares))
         members = self.member_shares
         if not isinstance(members, pd.DataFrame):
@@ -137,16 +153,25 @@ class Findings:
         columns = [interval.estimate, interval.low, interval.high]
         if self.observed is not None:
             columns.append(self.observed)
-        rows = list(zip(epoch_names(len(interval.low), epochs), *columns, strict=True))
+        names = epoch_names(self.result.states or 1, epochs)
+        if self.is_array:
+            elements = element_names(self.kpi, self.result.shapes[self.kpi])
+            names = [f"{epoch}: {name}" for epoch in names for name in elements] if self.result.states else elements
+        rows = list(zip(names, *map(np.ravel, columns), strict=True))
         cells = [[name, *self._numbers(*values)] for name, *values in rows[:most]]
         if len(cells) < len(rows):
             cells.append([f"and {len(rows) - len(cells):,} more"])
-        header = ["Epoch", "Forecast", "Low", "High", self.observed_as.capitalize()][: 1 + len(columns)]
-        return table(header, cells, numeric=range(1, 5))
+        header = [*(("Element", "Estimate") if self.is_array else ("Epoch", "Forecast")), "Low", "High"]
+        return table([*header, self.observed_as.capitalize()][: 1 + len(columns)], cells, numeric=range(1, 5))
 
-    def _single(self, name: Element) -> list[Content]:
+    def _single(self, name: Content) -> list[Content]:
         estimate, low, high = self._numbers(self.interval.estimate, self.interval.low, self.interval.high)
-        parts: list[Content] = ["The expected ", name, " is estimated at ", element("strong", estimate)]
+        parts: list[Content] = [
+            None if self.kpi in self.result._derivations else "The expected ",
+            name,
+            " is estimated at ",
+            element("strong", estimate),
+        ]
         parts.append(f", and lies between {low} and {high} with {confidence(self.level)} confidence.")
         if not self.varies:
             parts = [name, " is ", element("strong", estimate), " in every run."]
@@ -156,7 +181,15 @@ class Findings:
             parts.append(f" The {self.observed_as} value is {self._numbers(*self.observed)[0]}{relation}.")
         return parts
 
-    def _over_epochs(self, name: Element) -> list[Content]:
+    def _of_array(self, name: Content) -> list[Content]:
+        estimates = self.interval.estimate
+        lowest, highest, widest = self._numbers(estimates.min(), estimates.max(), self.interval.width.max())
+        at_epochs = f" at each of {counted(self.result.states, 'epoch')}" if self.result.states else ""
+        elements = counted(math.prod(self.result.shapes[self.kpi]), "element")
+        parts: list[Content] = [name, f" has {elements}{at_epochs}, estimated at {lowest} to {highest}."]
+        return [*parts, f" Their {confidence(self.level)} intervals are up to {widest} wide." if self.varies else None]
+
+    def _over_epochs(self, name: Content) -> list[Content]:
         estimates = self.interval.estimate
         widths = self.interval.width
         lowest, highest, narrowest, widest = self._numbers(estimates.min(), estimates.max(), widths.min(), widths.max())
@@ -188,10 +221,11 @@ class Findings:
 
 def study_overview(result: "Result") -> list[Content]:
     parts: list[Content] = []
-    for kpi in result.kpis:
+    for kpi in result._order:
         findings = Findings(result, kpi)
-        forecasts = findings.epoch_table(most=_EPOCHS_IN_OVERVIEW) if result.states else None
-        parts += [findings.answer(), forecasts, findings.drivers()]
+        forecasts = findings.epoch_table(most=_EPOCHS_IN_OVERVIEW) if result.states or findings.is_array else None
+        details = [forecasts, findings.drivers()]
+        parts += [findings.answer(), folded("Details", details) if len(result.kpis) > _MOST_ROWS else details]
     if result.diagnostics:
         parts.append(folded("How well the submodels fit", fits_table(result)))
     return parts

@@ -38,6 +38,16 @@ def epoch_names(count: int, epochs: Labels | None) -> list[str]:
     return [str(label) for label in labels]
 
 
+def element_axes(shape: tuple[int, ...]) -> dict[str, int]:
+    """What tables call the axes of an array KPI, with their lengths."""
+    return {"element" if len(shape) == 1 else f"element_{axis}": length for axis, length in enumerate(shape)}
+
+
+def element_names(kpi: str, shape: tuple[int, ...]) -> list[str]:
+    """Such as `queue[3]`, in the order of the flattened array. A number has just the KPI's name."""
+    return [f"{kpi}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [kpi]
+
+
 def error_of_ends(errors: "MonteCarloError") -> str:
     """To follow an interval."""
     return f" (Monte Carlo error of the ends {_two_figures(errors.ends)})" if errors.ends else ""

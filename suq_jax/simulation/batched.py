@@ -48,11 +48,11 @@ class BatchedEvaluator:
 
     def __init__(self, work: Work, batch_size: int | None, tiling: Tiling | None = None) -> None:
         simulator = cast(SimulatorFunction, work.simulator)
-        check_signature(simulator, list(work.cases), "key")
+        check_signature(simulator, [*work.cases, *work.keywords], "key")
         self.work = work
         self.shape = work.shape
         self.x64 = x64_is_on()
-        known, rest = partition(in_stable_order(dict(work.known)))
+        known, rest = partition((in_stable_order(dict(work.known)), dict(work.keywords)))
         known = _as_arrays(known, "A known model")
         # A list, because JAX would sort a dict's keys and the design's columns follow the stacked's order.
         stacked = [_as_arrays(in_stable_order(stacked), repr(name)) for name, stacked in work.stacked.items()]
@@ -111,18 +111,20 @@ class BatchedEvaluator:
             with self.guard, jax.enable_x64(self.x64), partitioner(len(self.devices)):  # Each is local to a thread.
                 arrays = [np.asarray(array) for array in self.program(*self.inputs, table)]
             arrays = [array[: last - tile] for array in arrays]
+            arrays = [array.reshape(-1, *array.shape[2:]) for array in arrays]
             if self.work.replications % self.tiling.width:
                 indices = table[: last - tile, FIRST_REPLICATION, None] + np.arange(self.tiling.width)
                 wanted = indices < self.work.first_replication + self.work.replications
-                arrays = [array[wanted] for array in arrays]
-            parts.append([array.ravel() for array in arrays])
+                arrays = [array[wanted.ravel()] for array in arrays]
+            parts.append(arrays)
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
 
         kpis = self.replication.kpis
         for message, holds in zip(self.replication.requirements, columns[len(kpis) :], strict=True):
             if not holds.all():
                 raise SuqError(f"{message} (First at {self.work.describe(start + int(np.argmin(holds)))}.)")
-        outputs = dict(zip(kpis, columns, strict=False))
+        by_name = dict(zip(kpis, columns, strict=False))
+        outputs = {name: by_name[name] for name in self.replication.written_order}
         hints = "".join(f" A possible cause: {message}" for message in self.replication.nested_requirements)
         check_finite(self.work, start, outputs, hints)
         return outputs
@@ -149,7 +151,7 @@ def batch_program(
     devices: tuple[jax.Device, ...],
     options: CompilerOptions,
 ) -> jax.stages.Wrapped:
-    """The jitted function from (key, known, stacked, cases, tile table) to arrays of shape (tiles, width)."""
+    """The jitted function from (key, known, stacked, cases, tile table) to arrays of shape (tiles, width, ...)."""
 
     def run_batch(
         key: jax.Array, known: list[jax.Array], stacked: list[Stacked], cases: Stacked, table: jax.Array

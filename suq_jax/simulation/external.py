@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.frames import ESTIMATE
+from suq_jax.analysis.tables.frames import ESTIMATE
 from suq_jax.core.errors import SuqError, check_count, check_flag
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.types import Kind, Stacked

@@ -17,7 +17,7 @@ from suq_jax.core.types import Models, SimulatorFunction
 from suq_jax.simulation.randomness import generators
 from suq_jax.simulation.randomness.audit import Rerun
 from suq_jax.simulation.tracing import check_signature
-from suq_jax.simulation.work import Outputs, Work, check_finite, named_outputs
+from suq_jax.simulation.work import Outputs, Work, check_finite, differing_kpis, named_outputs, shapes_of
 from suq_jax.submodels.foreign_instances import with_sample
 
 MAX_CHUNK = 1024
@@ -37,7 +37,8 @@ def host(function: SimulatorFunction) -> HostSimulator:
 
     `rng` is the replication's own NumPy Generator; take all randomness from it. In worker processes the global
     generators of `random` and NumPy are seeded for each replication too. The instances in `models` are
-    backed by NumPy: call `instance(x)` or `instance.sample(rng)`. `state` and `decision` arrive by keyword.
+    backed by NumPy: call `instance(x)` or `instance.sample(rng)`. `state` and `decision` arrive by keyword. It may
+    also return a pandas Series: one with named rows holds KPIs, and any other is an array.
     """
     if not callable(function):
         raise SuqError(f"`host` takes a function `function(rng, models)`, not {function!r}.")
@@ -49,13 +50,14 @@ class HostEvaluator:
 
     def __init__(self, work: Work, batch_size: int | None) -> None:
         self.function = cast(HostSimulator, work.simulator).function
-        check_signature(self.function, list(work.cases), "rng")
+        check_signature(self.function, [*work.cases, *work.keywords], "rng")
         self.work = work
         self.shape = work.shape
         self.batch_size = batch_size
         self.skips_seeding: bool | None = None
         self.entropy = np.asarray(jax.random.key_data(work.key)).tolist()
         self.known = _rebuilt(dict(work.known), lambda model: with_sample(_read_only(model)))
+        self.keywords = _rebuilt(dict(work.keywords), _read_only)
         self.stacked = _rebuilt(dict(work.stacked), _read_only)
         self.cases = _rebuilt(dict(work.cases), _read_only)
 
@@ -95,7 +97,7 @@ class HostEvaluator:
                 outputs = self._replicate(position, rng, instances)
             drawn = generators.Globals.now().drawn_since(before)
         return Rerun(
-            outputs={name: float(np.asarray(value)) for name, value in outputs.items()},
+            outputs={name: np.asarray(value, float) for name, value in outputs.items()},
             used_rng=_progress(rng) != unused,
             drawn=drawn,
             globals_were_seeded=seeds_globals,
@@ -119,8 +121,10 @@ class HostEvaluator:
     def _replicate(self, position: int, rng: np.random.Generator, instances: Models) -> dict[str, ArrayLike]:
         case = position // (self.shape[1] * self.shape[2])
         try:
-            models = _rebuilt(self.known | instances, lambda model: model)
-            return named_outputs(self.function(rng, models, **take(self.cases, case)))
+            models, keywords = _rebuilt([self.known | instances, self.keywords], lambda model: model)
+            outputs = named_outputs(self.function(rng, models, **take(self.cases, case), **keywords))
+            # A model may fill the same array again in its next replication.
+            return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in outputs.items()}
         except Exception as error:
             raise SuqError(
                 f"The simulator failed at {self.work.describe(position)}: {type(error).__name__}: {error}"
@@ -150,12 +154,10 @@ class HostEvaluator:
         return rows
 
     def _gather(self, start: int, rows: list[dict[str, ArrayLike]]) -> Outputs:
+        first = shapes_of(rows[0])
         for position, row in enumerate(rows, start):
-            if row.keys() != rows[0].keys():
-                raise SuqError(
-                    f"The simulator returned the KPIs {list(row)} at {self.work.describe(position)}, but "
-                    f"{list(rows[0])} before. Every replication must return the same ones."
-                )
+            if row.keys() != first.keys() or any(getattr(row[name], "shape", ()) != first[name] for name in first):
+                raise differing_kpis(shapes_of(row), first, self.work.describe(position))
         outputs = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
         check_finite(self.work, start, outputs)
         return outputs

@@ -7,10 +7,10 @@ import numpy as np
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import KeyLike, as_key
 from suq_jax.core.pytree import as_stacked, leading_size
-from suq_jax.core.types import Executor, FilePath, Models, Simulator, Stacked
+from suq_jax.core.types import Decision, Executor, FilePath, Models, Simulator, Stacked
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.runner import run
-from suq_jax.simulation.work import UNNAMED, Work
+from suq_jax.simulation.work import UNNAMED, Work, decision_keywords, in_released_order
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.given import Fixed
 
@@ -22,6 +22,7 @@ def simulate(
     key: KeyLike,
     replications: int,
     states: Stacked | None = None,
+    decision: Decision = None,
     batch_size: int | None = None,
     executor: Executor | None = None,
     checkpoint: FilePath | None = None,
@@ -29,8 +30,9 @@ def simulate(
 ) -> np.ndarray | dict[str, np.ndarray]:
     """Run `simulator(key, models)` many times, on every core or device.
 
-    Returns a NumPy array of shape `(replications,)`, or `(states, replications)` with `states`; or a dict of
-    those if the simulator returns a dict. The other arguments are as for `quantify`.
+    Returns a NumPy array of shape `(replications,)`, or `(states, replications)` with `states`, followed by the
+    shape of an array KPI; or a dict of those if the simulator returns a dict. The other arguments are as for
+    `quantify`.
 
     >>> import jax
     >>> simulate(lambda key, m: m["scale"] * jax.random.normal(key), {"scale": 2.0}, key=0, replications=5).shape
@@ -46,10 +48,19 @@ def simulate(
                 "Use `quantify`, or pass `point_estimates(submodels, key=...)`."
             )
     replications = check_count("replications", replications)
-    work = Work(simulator, key=as_key(key), replications=replications, known=known, cases=state_cases(states))
-    folder = open_checkpoint(checkpoint, sizes=work.shape, key=work.key, design="simulate")
+    work = Work(
+        simulator,
+        key=as_key(key),
+        replications=replications,
+        known=known,
+        cases=state_cases(states),
+        keywords=decision_keywords(decision),
+    )
+    folder = open_checkpoint(checkpoint, sizes=work.shape, key=work.key, design="simulate", decision=decision)
     outputs = run(work, batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
-    shaped = {name: values[0, 0] if states is None else values[:, 0] for name, values in outputs.items()}
+    shaped = {
+        name: values[0, 0] if states is None else values[:, 0] for name, values in in_released_order(outputs).items()
+    }
     return shaped.get(UNNAMED, shaped)
 
 

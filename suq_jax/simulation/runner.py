@@ -16,7 +16,7 @@ from suq_jax.simulation.checkpoints.folder import Checkpoint
 from suq_jax.simulation.executors import check_executor, open_executor
 from suq_jax.simulation.hosted import HostEvaluator, HostSimulator
 from suq_jax.simulation.progress import progress_bar
-from suq_jax.simulation.work import Outputs, Work, check_size
+from suq_jax.simulation.work import MAX_REPLICATIONS, Outputs, Work, check_size, differing_kpis, shapes_of
 
 CHUNKS = 256
 """Enough to keep a cluster busy to the end, and few enough that handing them out costs little."""
@@ -50,7 +50,7 @@ class Runner:
         return self._evaluator
 
     def run(self, work: Work, stage: str = "") -> Outputs:
-        """Every KPI's outputs, of shape (cases, configurations, replications). `stage` names them in a checkpoint."""
+        """Every KPI's outputs, of shape (cases, configurations, replications, ...). A checkpoint calls them `stage`."""
         evaluator = self.prepare(work)
         gathered = _Gathered(work)
         chunks = self._resume(evaluator, stage, gathered)
@@ -63,7 +63,7 @@ class Runner:
                 self._compute(evaluator, missing, gathered, chunks)
         if self.checkpoint and chunks:
             self.checkpoint.repeat_warnings(stage, issued)
-        return {name: values.reshape(work.shape) for name, values in gathered.outputs.items()}
+        return {name: values.reshape(*work.shape, *values.shape[1:]) for name, values in gathered.outputs.items()}
 
     def _resume(self, evaluator: BatchedEvaluator | HostEvaluator, stage: str, gathered: "_Gathered") -> Chunks | None:
         """Gather the stored runs. Returns where new ones go, if they may be stored."""
@@ -126,16 +126,23 @@ class _Gathered:
 
     def keep(self, start: int, chunk: Outputs) -> None:
         if not self.outputs:
-            self.outputs = {name: np.empty(len(self.done), values.dtype) for name, values in chunk.items()}
-        check_same_kpis(chunk, self.outputs, self.work, start)
+            self.outputs = {name: self._room(name, values) for name, values in chunk.items()}
+        if shapes_of(chunk, 1) != shapes_of(self.outputs, 1):
+            raise differing_kpis(shapes_of(chunk, 1), shapes_of(self.outputs, 1), self.work.describe(start))
         for name, values in chunk.items():
             self.outputs[name][start : start + len(values)] = values
             self.done[start : start + len(values)] = True
 
+    def _room(self, name: str, like: np.ndarray) -> np.ndarray:
+        if (size := len(self.done) * like[0].size) > MAX_REPLICATIONS:
+            raise SuqError(
+                f"KPI {name or 'output'!r} would hold {size:,} numbers over all the runs; one call can hold "
+                f"{MAX_REPLICATIONS:,}. Return fewer elements, or lower the instances, stacks or replications."
+            )
+        return np.empty((len(self.done), *like.shape[1:]), like.dtype)
 
-def check_same_kpis(found: Outputs, earlier: Outputs, work: Work, position: int = 0) -> None:
-    if found.keys() != earlier.keys():
-        raise SuqError(
-            f"The simulator returned the KPIs {list(found)} at {work.describe(position)}, but {list(earlier)} "
-            "elsewhere. Every replication must return the same ones."
-        )
+
+def check_same_kpis(found: Outputs, earlier: Outputs, work: Work) -> None:
+    """For what two calls of the runner gave."""
+    if shapes_of(found, 3) != shapes_of(earlier, 3):
+        raise differing_kpis(shapes_of(found, 3), shapes_of(earlier, 3), work.describe(0))

@@ -1,6 +1,7 @@
 """A study, stage by stage: a pilot, the design, what `precision` adds, and the walks for Shapley shares."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Self
@@ -8,20 +9,16 @@ from typing import Self
 import jax
 import numpy as np
 
-from suq_jax.analysis.calibrated.rare import count_events
-from suq_jax.analysis.monte_carlo import Growth, errors_after
+from suq_jax.analysis.monte_carlo import Growth, errors_after, noise_hides_signal
 from suq_jax.analysis.result import Result
 from suq_jax.core.errors import warn
-from suq_jax.core.types import Simulator, Stacked
+from suq_jax.core.types import Decision, Simulator, Stacked
 from suq_jax.simulation.checkpoints.fingerprints import fingerprint
 from suq_jax.simulation.designs.setup import Setup
+from suq_jax.simulation.designs.sharing import FEWEST_SHARED_STREAMS, sharing_helps
 from suq_jax.simulation.runner import Runner, check_same_kpis
 from suq_jax.simulation.work import Outputs, Work
 
-FEWEST_SHARED_STREAMS = 64
-"""Unless asked to, a design shares its streams only if this many distinct ones are left."""
-FEWEST_PILOT_EVENTS = 50
-"""Shared streams would only see the same few events again in each configuration of a block."""
 SMALLEST_STEP = 0.1
 """Of the present size. Less than that is not worth adding."""
 SMALLEST_GAIN = 0.02
@@ -38,6 +35,7 @@ class Study:
     key: jax.Array
     """Of the replications."""
     cases: Mapping[str, Stacked]
+    keywords: Mapping[str, Decision]
     replications: int
     outputs: Outputs = dataclasses.field(default_factory=dict)
     history: str = ""
@@ -45,7 +43,9 @@ class Study:
 
     @property
     def work(self) -> Work:
-        return self.setup.work(self.simulator, key=self.key, replications=self.replications, cases=self.cases)
+        return self.setup.work(
+            self.simulator, key=self.key, replications=self.replications, cases=self.cases, keywords=self.keywords
+        )
 
     @property
     def runs(self) -> int:
@@ -66,13 +66,9 @@ class Study:
         self.runner.prepare(first)
         pilot = self.runner.run(self.work.of_rows(leaders), "pilot")
 
-        def events_suffice() -> bool:
-            return all(
-                np.median([count_events(case) for case in values]) >= FEWEST_PILOT_EVENTS for values in pilot.values()
-            )
-
+        decide = functools.partial(sharing_helps, pilot)
         checkpoint = self.setup.checkpoint
-        study = self._sharing(checkpoint.remember("sharing", events_suffice) if checkpoint else events_suffice())
+        study = self._sharing(checkpoint.remember("sharing", decide) if checkpoint else decide())
         others = np.setdiff1d(np.arange(len(layout)), leaders)
         both = study._joined(pilot, study.work.of_rows(others), "", axis=1)
         order = np.argsort(np.append(leaders, others))
@@ -88,17 +84,19 @@ class Study:
                 "stacks": Growth(stacks=2),
                 "instances": Growth(instances=2, fixed=frozenset(name for name, can in can_grow.items() if not can)),
             }
-            now, *later = errors_after(study.result(), [Growth(), *doublings.values()])
+            result = study.result()
+            now, *later = errors_after(result, [Growth(), *doublings.values()])
             if now <= precision:
                 return study
-            what = list(doublings)[
-                int(np.argmax(np.array(later) <= (1 + SMALLEST_GAIN) * min(later)))
-            ]  # The cheapest of equals.
+            is_among_best = np.array(later) <= (1 + SMALLEST_GAIN) * min(later)
+            what = list(doublings)[int(np.argmax(is_among_best))]  # The cheapest of equals.
             if math.isinf(now):  # A single stack, which gives no shares.
                 what = "stacks"
             elif min(later) > (1 - SMALLEST_GAIN) * now:
-                _warn_of_shortfall(now, precision, "More runs would not lower it: the instances given are too few.")
-                return study
+                if not noise_hides_signal(result):
+                    _warn_of_shortfall(now, precision, "More runs would not lower it: the instances given are too few.")
+                    return study
+                what = "replications"  # Until a signal shows, the interval and its error shrink together.
             grown = study._grown(what, max_runs)
             if grown is None:
                 _warn_of_shortfall(

@@ -9,7 +9,7 @@ from suq_jax.analysis.result import Result
 from suq_jax.core.errors import SuqError, check_count, check_flag, check_probability, warn
 from suq_jax.core.keys import KeyLike, as_key, stream
 from suq_jax.core.pytree import leading_size
-from suq_jax.core.types import Executor, FilePath, Instance, Simulator, Stacked
+from suq_jax.core.types import Decision, Executor, FilePath, Instance, Simulator, Stacked
 from suq_jax.results.base import keeps_warnings
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.checkpoints.version_1 import Version1Checkpoint
@@ -18,7 +18,7 @@ from suq_jax.simulation.designs.setup import DEFAULT_INSTANCES, Setup, instances
 from suq_jax.simulation.plain import state_cases
 from suq_jax.simulation.runner import Runner
 from suq_jax.simulation.stages import Study
-from suq_jax.simulation.work import MAX_REPLICATIONS, Outputs, check_size
+from suq_jax.simulation.work import MAX_REPLICATIONS, Outputs, check_size, decision_keywords
 from suq_jax.submodels.base import Submodel
 from suq_jax.submodels.sources import draw_submodels
 
@@ -39,6 +39,7 @@ def quantify(
     stacks: int = 8,
     replications: int = DEFAULT_REPLICATIONS,
     states: Stacked | None = None,
+    decision: Decision = None,
     vary: Collection[str] | None = None,
     split_groups: bool = False,
     design_per_state: bool = False,
@@ -57,8 +58,8 @@ def quantify(
     (Ghasemloo, Eckman and Li), and a smaller run at the point estimates.
 
     Args:
-        simulator: `simulator(key, models)` gives one replication's KPI, or a dict of KPIs. With `states` it
-            also takes `state`. Wrap a plain Python simulator in `host`.
+        simulator: `simulator(key, models)` gives one replication's KPI, a number or an array; or a dict of
+            KPIs. With `states` it also takes `state`. Wrap a plain Python simulator in `host`.
         submodels: By name. With `states`, also a list of such dicts, one for each state.
         key: An int or a JAX key. It alone decides the result.
         instances: How many to use of each submodel. By default 64; the design then widens, up to 1,024, to
@@ -66,6 +67,8 @@ def quantify(
         stacks: How often each instance appears. Attribution needs at least 2.
         replications: For each configuration.
         states: A pytree with a leading state axis, for a digital twin.
+        decision: Passed on as the simulator's `decision`: any pytree. Its arrays and floats can change without
+            a new compilation.
         vary: The submodels or groups that are uncertain; the rest stay at their point estimates. Default: all.
         split_groups: Also run a design that permutes the members of each group separately, for
             `Result.attribution(within_groups=True)`.
@@ -111,6 +114,7 @@ def quantify(
         key=key,
         sizes=(state_count, drawn, int(stacks), replications),
         design=("quantify", varied(vary), bool(split_groups), designs, common_numbers),
+        decision=decision,
     )
     runner = Runner(batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
     if isinstance(folder, Version1Checkpoint):
@@ -131,7 +135,8 @@ def quantify(
         replications = _replications_within(max_runs, rows * state_count, replications)
     check_size(state_count, rows, replications)
 
-    study = Study(simulator, setup, runner, replications_key(key), cases, replications).started(common_numbers)
+    study = Study(simulator, setup, runner, replications_key(key), cases, decision_keywords(decision), replications)
+    study = study.started(common_numbers)
     if precision is not None:
         # The walks grow with the design, and take their part of the limit.
         limit = DEFAULT_GROWTH * study.runs if max_runs is None else max_runs * len(setup.layout) // rows

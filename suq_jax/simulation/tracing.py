@@ -24,7 +24,7 @@ from suq_jax.core.pytree import Untraced, combine
 from suq_jax.core.types import Instance, SimulatorFunction
 from suq_jax.simulation.randomness.generators import Globals, recording_seeds
 from suq_jax.simulation.randomness.keys import key_use
-from suq_jax.simulation.work import named_outputs
+from suq_jax.simulation.work import in_released_order, named_outputs
 from suq_jax.submodels.foreign import is_scipy
 from suq_jax.submodels.foreign_instances import as_given
 
@@ -35,11 +35,12 @@ class Replication:
 
     fingerprint: str
     kpis: tuple[str, ...]
+    written_order: tuple[str, ...] = dataclasses.field(compare=False)
     requirements: tuple[str, ...]
     """The messages of the conditions that follow the KPIs among the outputs."""
     nested_requirements: tuple[str, ...] = dataclasses.field(compare=False)
     program: ClosedJaxpr = dataclasses.field(compare=False)
-    """A closed jaxpr. It takes the key, then the leaves of (known, instances, case)."""
+    """A closed jaxpr. It takes the key, then the leaves of (known models and keywords, instances, case)."""
     has_loop: bool = dataclasses.field(compare=False)
     bytes: int = dataclasses.field(compare=False)
     """Its memory before XLA fuses anything, which makes this a generous estimate."""
@@ -67,16 +68,17 @@ def trace_replication(
     def replicate(
         key: jax.Array, known: list[jax.Array], instances: dict[str, Instance], case: PyTree
     ) -> list[jax.Array]:
+        models, keywords = combine(known, rest)
         with collect_requirements() as requirements:
-            outputs = named_outputs(simulator(key, as_given(combine(known, rest) | instances), **case))
+            outputs = named_outputs(simulator(key, as_given(models | instances), **case, **keywords))
         seen.update(kpis=outputs, requirements=requirements)
-        return [jnp.asarray(value) for value in [*outputs.values(), *requirements.holds.values()]]
+        return [jnp.asarray(value) for value in [*in_released_order(outputs).values(), *requirements.holds.values()]]
 
     globals_before = Globals.now()
     try:
         program = jax.make_jaxpr(replicate)(key, *inputs)
     except KeyError as error:
-        error.add_note(f"`models` holds {sorted(combine(inputs[0], rest) | inputs[1])}.")
+        error.add_note(f"`models` holds {sorted(combine(inputs[0], rest)[0] | inputs[1])}.")
         raise
     except Exception as error:
         if isinstance(error, AttributeError) and is_scipy(error.obj):
@@ -117,7 +119,8 @@ def trace_replication(
         )
     return Replication(
         fingerprint=identity,
-        kpis=tuple(seen["kpis"]),
+        kpis=tuple(in_released_order(seen["kpis"])),
+        written_order=tuple(seen["kpis"]),
         requirements=tuple(seen["requirements"].holds),
         nested_requirements=tuple(seen["requirements"].nested),
         program=program,

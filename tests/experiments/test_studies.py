@@ -49,6 +49,7 @@ def bootstrapped_mean(rng, values, function, degree):
     return np.average(np.polyval(polynomial, for_law.mean() + for_law.std() * NODES), weights=WEIGHTS)
 
 
+@pytest.mark.filterwarnings("ignore:The output (has a large plug-in|rests on a few)")  # Some of its data sets do.
 def test_synthetic_intervals():
     figures = synthetic_intervals.main(quick=True)
     truth = suq.examples.synthetic().truth

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -34,6 +35,7 @@ DATE_FORMATS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*stands for a missing value")  # Any number may be drawn, 9999 too.
 @seeded
 @given(
     rows=rows,

@@ -62,6 +62,7 @@ MAKERS = {
     suq.Plan: lambda: build_study().plan(
         factors=(1.5, 4), costs={"service": 2}, budget=90, observations={"service": 9}
     ),
+    suq.WarmUp: lambda: suq.warm_up(np.append(np.arange(10.0), np.tile([9.0, 11.0], 45))),
     suq.validation.Validation: lambda: with_a_gap(suq.validate, resamples=199),
     suq.validation.Monitoring: lambda: with_a_gap(suq.monitor),
     opt.Solution: lambda: opt.minimize(miss, SUBMODELS, key=0, candidates=CANDIDATES, replications=8),
@@ -115,6 +116,7 @@ def test_no_kind_of_result_is_left_out():
     packages = [importlib.import_module(f"suq_jax{suffix}") for suffix in PACKAGES]
     exports = [getattr(package, name) for package in packages for name in package.__all__]
     answers = {cls for cls in exports if inspect.isclass(cls) and hasattr(cls, "plot")}
+    answers.remove(queueing.NetworkKpis)  # One run's figures, which a simulator computes and may be tracing.
     assert (
         answers == {cls for cls in BaseResult.__subclasses__() if cls.__module__.startswith("suq_jax")} == set(MAKERS)
     )
@@ -162,7 +164,7 @@ def test_it_opens_whole(result, path):
 
 def test_pandas_reads_its_table(result, path):
     table, frame = pd.read_parquet(path), result.to_frame()
-    assert table.iloc[: len(frame), -1].tolist() == frame.iloc[:, -1].tolist()
+    np.testing.assert_equal(table.iloc[: len(frame), -1].tolist(), frame.iloc[:, -1].tolist())
 
 
 def test_every_kind_opens_in_a_new_process(tmp_path):

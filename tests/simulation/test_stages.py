@@ -59,12 +59,31 @@ def test_the_pilot_costs_no_run_and_no_second_program(compilations, monkeypatch)
 
 def test_falling_back_gives_the_independent_study():
     def simulator(key, m):
-        return {"wait": quiet(key, m), "lost": jax.random.uniform(key) < 0.017}
+        return {"wait": noisy(key, m), "lost": jax.random.uniform(key) < 0.017}
 
     chosen, apart = (suq.quantify(simulator, SUBMODELS, key=0, common_numbers=choice) for choice in (None, False))
     pd.testing.assert_frame_equal(chosen.to_frame(), apart.to_frame())
     with pytest.raises(suq.SuqError, match="two replications"):
         suq.quantify(quiet, SUBMODELS, key=0, common_numbers=True, replications=1)
+
+
+def test_streams_are_not_shared_where_that_gains_little_or_a_few_shocks_carry_the_noise():
+    def shocked(key, m):
+        first, second = jax.random.split(key)
+        return noisy(first, m) - 1e5 * (jax.random.uniform(second) < 0.002)
+
+    assert not suq.quantify(quiet, SUBMODELS, key=0).settings["common_numbers"]
+    assert not suq.quantify(shocked, SUBMODELS, key=0).settings["common_numbers"]
+
+
+def test_precision_adds_replications_while_noise_hides_the_signal_and_ignores_an_event_never_seen():
+    def simulator(key, m):
+        return {"wait": noisy(key, m), "lost": jax.random.uniform(key) < 0}
+
+    with pytest.warns(suq.SuqWarning, match="too few events"):
+        result = suq.quantify(simulator, SUBMODELS, key=1, precision=0.15)
+    assert result.monte_carlo_error(kpi="wait").relative <= 0.15
+    assert len(result.warnings) == 1
 
 
 def outside_tool(design):
@@ -119,7 +138,7 @@ def test_the_reported_error_is_the_spread_over_keys():
     ("simulator", "grown", "kept"), [(quiet, "instances", "replications"), (noisy, "replications", "instances")]
 )
 def test_precision_adds_what_helps_and_keeps_the_first_runs(simulator, grown, kept):
-    precision = 0.04 if simulator is quiet else 0.15
+    precision = 0.04 if simulator is quiet else 0.13
     options = {"key": 0, "replications": 64, "common_numbers": simulator is quiet}
     first = suq.quantify(simulator, SUBMODELS, **options)
     result = suq.quantify(simulator, SUBMODELS, precision=precision, **options)

@@ -12,7 +12,9 @@ import numpy as np
 import scipy.special
 
 from suq_jax.analysis.calibrated.rare import rare_ends
+from suq_jax.analysis.calibrated.shape import PerColumn
 from suq_jax.analysis.calibrated.spread import Spread
+from suq_jax.analysis.columns import dot, quotient
 
 POSSIBLE = 1.0
 """In standard errors: a bias of this size is not corrected, but the interval reaches out towards it."""
@@ -28,59 +30,61 @@ FEWEST_NOISE_FREEDOM = 6.0
 
 def calibrated_ends(
     spread: Spread, level: float, *, other_variance: float = 0.0, other_freedom: float = np.inf
-) -> tuple[float, float]:
+) -> tuple[PerColumn, PerColumn]:
     """`other_variance` is a further independent error, such as an observation's noise, which no range limits."""
     tail = (1 - level) / 2
     parts = spread.parts
     # The mean over finitely many instances of a source that is not held is itself off centre.
-    varies_at_centre = ~np.append(spread.is_held, spread.is_held.any())
-    scale = parts.sum() + parts @ (varies_at_centre / spread.instances)
+    scale = parts.sum(axis=0) + dot(parts, spread.varies_at_centre / spread.instances)
     signal = scale * spread.signal
-    apart = max(spread.centre_variance, HIDDEN_SIGNAL * spread.hidden - signal)
+    apart = np.maximum(spread.centre_variance, HIDDEN_SIGNAL * spread.hidden - signal)
     total = signal + apart + other_variance
     estimate = spread.estimate
 
-    if total > 0:
-        concentrations = [_signal_concentration(spread), 1 / spread.centre_freedom, 1 / other_freedom]
-        concentration = (np.array([signal, spread.centre_variance, other_variance]) / total) ** 2 @ concentrations
-    freedom = 1 / concentration if total > 0 and concentration > 0 else np.inf
-    score = float(-scipy.special.stdtrit(freedom, tail))
-    if spread.rare is not None:
-        ends = np.array(rare_ends(spread.rare, scale * (spread.signal + spread.signal_error), tail, score))
-        sides = np.hypot(ends - estimate, score * np.sqrt(other_variance))
-        middle = estimate
-    elif total > 0:
-        deviation = np.sqrt(spread.signal * (1 - spread.shares @ (1 / spread.instances)))
-        # Effects vary less about their own mean than about the true one, which a deeper quantile makes up for.
-        depth = score * np.sqrt(signal) / deviation if deviation else 0.0
-        # BCa's levels, to first order. Its median bias is expected to equal the acceleration.
-        lean = np.clip(spread.acceleration * (1 + depth**2), -depth / 2, depth / 2)
-        quantiles = spread.shape.at(spread.centre_score + lean + np.array([-depth, depth])) - spread.centre_quantile
-        sides = np.hypot(deviation * quantiles, score * np.sqrt(apart + other_variance))
-        middle = spread.centre - spread.bias + spread.median_offset * signal / total
-    else:
-        return estimate, estimate
+    concentration = (
+        quotient(signal, total) ** 2 * _signal_concentration(spread)
+        + quotient(spread.centre_variance, total) ** 2 / spread.centre_freedom
+        + quotient(other_variance, total) ** 2 / other_freedom
+    )
+    score = -scipy.special.stdtrit(quotient(1.0, concentration, np.inf), tail)
+    deviation = np.sqrt(spread.signal * (1 - dot(spread.shares, 1 / spread.instances)))
+    # Effects vary less about their own mean than about the true one, which a deeper quantile makes up for.
+    depth = score * quotient(np.sqrt(signal), deviation)
+    # BCa's levels, to first order. Its median bias is expected to equal the acceleration.
+    lean = np.clip(spread.acceleration * (1 + depth**2), -depth / 2, depth / 2)
+    quantiles = spread.shape.at(spread.centre_score + lean + np.array([-depth, depth])) - spread.centre_quantile
+    sides = np.hypot(deviation * quantiles, score * np.sqrt(apart + other_variance))
+    middle = spread.centre - spread.bias + spread.median_offset * quotient(signal, total)
+    for column in np.flatnonzero(spread.is_rare).tolist():
+        most = scale[column] * (spread.signal[column] + spread.signal_error[column])
+        ends = np.array(rare_ends(spread.rare[column], most, tail, score[column]))
+        sides[:, column] = np.hypot(ends - estimate[column], score[column] * np.sqrt(other_variance))
+        middle[column] = estimate[column]
+
     further = BIAS_AT_KINK * spread.shrunk_bias(POSSIBLE) - spread.bias
-    low = min(estimate, middle - sides[0] - max(0.0, further))
-    high = max(estimate, middle + sides[1] - min(0.0, further))
-    near = spread.atoms[np.abs(spread.atoms - np.clip(spread.atoms, low, high)) <= NEAR_ATOM * np.sqrt(signal)]
-    low = near.min(initial=low)
-    high = near.max(initial=high)
+    low = np.minimum(estimate, middle - sides[0] - np.maximum(0.0, further))
+    high = np.maximum(estimate, middle + sides[1] - np.minimum(0.0, further))
+    for column, atoms in enumerate(spread.atoms):
+        if atoms is not None:
+            beyond = np.abs(atoms - np.clip(atoms, low[column], high[column]))
+            near = atoms[beyond <= NEAR_ATOM * np.sqrt(signal[column])]
+            low[column] = near.min(initial=low[column])
+            high[column] = near.max(initial=high[column])
     if other_variance:
-        return float(low), float(high)
-    return float(max(low, spread.limits[0])), float(min(high, spread.limits[1]))
+        return low, high
+    return np.maximum(low, spread.limits[0]), np.minimum(high, spread.limits[1])
 
 
-def _signal_concentration(spread: Spread) -> float:
+def _signal_concentration(spread: Spread) -> PerColumn:
     """One over the degrees of freedom of the submodels' variance."""
-    shares = spread.parts / spread.parts.sum()
-    from_data = shares[:-1] ** 2 @ (1 / spread.data_freedom)
-    from_noise = (spread.signal_error / spread.signal) ** 2 / 2 if spread.signal else 0.0
-    return float(from_data + instance_concentration(spread) + min(from_noise, 1 / FEWEST_NOISE_FREEDOM))
+    shares = spread.parts / spread.parts.sum(axis=0)
+    from_data = dot(shares[:-1] ** 2, 1 / spread.data_freedom)
+    from_noise = quotient(spread.signal_error, spread.signal) ** 2 / 2
+    return from_data + instance_concentration(spread) + np.minimum(from_noise, 1 / FEWEST_NOISE_FREEDOM)
 
 
-def instance_concentration(spread: Spread) -> float:
+def instance_concentration(spread: Spread) -> PerColumn:
     """The part of that which is due to the finite number of instances."""
-    shares = spread.parts / spread.parts.sum()
+    shares = spread.parts / spread.parts.sum(axis=0)
     each = 1 / np.maximum(spread.instances - 1, 1)
-    return float(each[-1] + shares[:-1] ** 2 @ (each[:-1] - each[-1]))
+    return each[-1] + dot(shares[:-1] ** 2, each[:-1] - each[-1])

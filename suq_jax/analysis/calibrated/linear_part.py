@@ -3,39 +3,59 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import scipy.special
+from jaxtyping import Float, Int
 
+from suq_jax.analysis.columns import dot, quotient
 from suq_jax.analysis.runs import Source
-from suq_jax.analysis.variance.components import Components
 
 INSTANCES_PER_MEAN = 4
 """The fewest from which to regress a KPI on the means of a source's resamples."""
+COLLINEAR = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearPart:
-    acceleration: float = 0.0
+    acceleration: Float[np.ndarray, " columns"]
     """As in BCa: how the estimate's standard error grows with its value."""
-    chance_offset: float = 0.0
+    chance_offset: Float[np.ndarray, " columns"]
     """In normal scores: how far the resamples that happened to be drawn lie to one side of the data."""
 
 
-def linear_part(components: Components, sources: tuple[Source, ...]) -> LinearPart:
+def linear_part(
+    denoised: Float[np.ndarray, "configurations columns"],
+    design: Int[np.ndarray, "configurations sources"],
+    sources: tuple[Source, ...],
+) -> LinearPart:
     usable = [
         (source.influence[0][column], source.influence[1])
-        for source, column in zip(sources, components.design.T, strict=True)
+        for source, column in zip(sources, design.T, strict=True)
         if source.influence and len(np.unique(column)) >= INSTANCES_PER_MEAN * len(source.influence[1])
     ]
-    if not usable or not components.denoised.any():
-        return LinearPart()
+    if not usable:
+        return LinearPart(*np.zeros((2, denoised.shape[1])))
     # Normal scores stand for the KPI, whose own curvature has no part in this.
-    ranks = pd.Series(components.denoised).rank().to_numpy()
-    scores = scipy.special.ndtri((ranks - 0.5) / len(ranks))
-    means = np.column_stack([means for means, _ in usable])
-    slopes = np.linalg.lstsq(means - means.mean(axis=0), scores)[0]
+    scores = _normal_scores(denoised)
+    means = np.column_stack([means for means, _ in usable]).astype(float)
+    slopes = np.linalg.pinv(means - means.mean(axis=0), COLLINEAR) @ scores
     # Over all resamples the means have unit variance. The rest of the scores is taken to be symmetric.
-    slopes /= np.sqrt(slopes @ slopes + np.var(scores - means @ slopes))
+    slopes = quotient(slopes, np.sqrt(dot(slopes, slopes) + np.var(scores - means @ slopes, axis=0)))
     each = np.split(slopes, np.cumsum([len(third) for _, third in usable])[:-1])
-    skewness = sum(third @ own @ own @ own for (_, third), own in zip(usable, each, strict=True))
-    return LinearPart(float(skewness / 6), float(means.mean(axis=0) @ slopes))
+    skewness = sum(
+        np.einsum("ijc,ic,jc->c", third @ own, own, own) for (_, third), own in zip(usable, each, strict=True)
+    )
+    return LinearPart(np.asarray(skewness) / 6, means.mean(axis=0) @ slopes)
+
+
+def _normal_scores(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
+    """Of the ranks, which ties share."""
+    rows = np.ascontiguousarray(values.T)
+    order = np.argsort(rows, axis=1)
+    is_tied = np.diff(np.take_along_axis(rows, order, axis=1), axis=1) == 0
+    places = np.arange(len(values))
+    first = np.maximum.accumulate(np.where(np.insert(is_tied, 0, False, axis=1), 0, places), axis=1)
+    after = np.where(np.insert(is_tied, len(values) - 1, False, axis=1), len(values), places)
+    last = np.minimum.accumulate(after[:, ::-1], axis=1)[:, ::-1]
+    by_half_rank = scipy.special.ndtri((np.arange(2 * len(values) - 1) + 1) / (2 * len(values)))
+    np.put_along_axis(scores := np.empty_like(rows), order, by_half_rank[first + last], axis=1)
+    return scores.T

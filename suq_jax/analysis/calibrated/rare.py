@@ -5,12 +5,16 @@ for exact Poisson bounds, and the submodels' uncertainty is added to those on th
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
+from jaxtyping import Bool, Shaped
 
 FEWEST_EVENTS = 20
 """That the run on which the interval is centred must expect, for the ordinary interval to hold."""
+USUAL_VALUES = (0, 1, 100)
+"""A KPI that always has one of these is taken for an indicator, a share or a percentage, and not for a constant."""
 RARE = 0.1
 """The largest share of the runs that events may have, to count as rare."""
 
@@ -32,13 +36,24 @@ def count_events(outputs: np.ndarray) -> float:
     """How many runs differ from a value that most runs have. Infinity if there is none, or if it is a mere constant."""
     usual = np.median(outputs.astype(float))
     events = int(np.count_nonzero(outputs != usual))
-    return events if (0 < events < outputs.size / 2) or (not events and usual in (0, 1)) else np.inf
+    return events if (0 < events < outputs.size / 2) or (not events and usual in USUAL_VALUES) else np.inf
+
+
+def carrying_runs(squares: np.ndarray) -> float:
+    """How many equal terms would make a sum of these squared deviations as uncertain as it is."""
+    return float(1 / np.sum((squares / squares.sum()) ** 2)) if squares.any() else np.inf
+
+
+def could_be_rare(parts: Sequence[Shaped[np.ndarray, "_ columns"]]) -> Bool[np.ndarray, " columns"]:
+    """A quick screen. Where most runs have one value, most equal the run before."""
+    changes = sum(np.count_nonzero(values[1::2] != values[:-1:2], axis=0) for values in parts)
+    return np.asarray(changes <= RARE * sum(map(len, parts)))
 
 
 def find_rare_events(
     outputs: np.ndarray, streams: np.ndarray | None, trials_at_centre: int, size: float
 ) -> RareEvents | None:
-    """None unless events are too few. `size` is what to expect of an event if none is seen."""
+    """None unless events are too few. `streams` count from zero. `size` is what to expect of an event never seen."""
     events = count_events(outputs)
     if events > min(RARE, FEWEST_EVENTS / trials_at_centre) * len(outputs):
         return None
@@ -46,9 +61,9 @@ def find_rare_events(
     excesses = outputs.astype(float) - usual
     if excesses.min() < 0 < excesses.max():
         return None
-    by_stream = excesses if streams is None else np.bincount(np.unique(streams, return_inverse=True)[1], excesses)
+    by_stream = excesses if streams is None else np.bincount(streams, excesses)
     if not events:
-        return RareEvents(usual, 0.0, 0.0, len(by_stream), -1.0 if usual else size)
+        return RareEvents(usual, 0.0, 0.0, len(by_stream), -usual or size)
     worth = by_stream.sum() ** 2 / (by_stream @ by_stream)
     return RareEvents(usual, float(excesses.mean()), float(worth), len(by_stream), float(excesses.sum() / events))
 

@@ -2,21 +2,23 @@
 
 import dataclasses
 import itertools
-import math
 
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
-from suq_jax.analysis.calibrated.linear_part import linear_part
-from suq_jax.analysis.calibrated.rare import RareEvents
-from suq_jax.analysis.calibrated.shape import Shape
-from suq_jax.analysis.runs import Cells, Source, row_numbers
+from suq_jax.analysis.calibrated.linear_part import LinearPart
+from suq_jax.analysis.calibrated.shape import FEW_INSTANCES, PerColumn, Shape
+from suq_jax.analysis.cells import Cells
+from suq_jax.analysis.columns import dot, quotient
+from suq_jax.analysis.runs import Source, row_numbers
 from suq_jax.analysis.variance.components import Components, part_scales
 from suq_jax.core.errors import SuqError
 
 SIGNIFICANT = 2.0
 """In standard errors. An interaction or a bias is shrunk to nothing at this size, and hardly at all when far larger."""
+WITHOUT_MAIN_EFFECTS = 0.5
+"""The same for an interaction, where no main effect shows."""
 CHANCE_OFFSET = 0.3
 """In normal scores: how far the instances' median may lie from the centre run and still share its scale."""
 MEDIAN_VARIANCE = 1.3
@@ -27,85 +29,108 @@ SURPRISING = 2.7
 """In standard errors: an offset that is beyond chance."""
 SMALLEST_ATOM = 0.02
 """As a share of the configurations."""
+MISSED_SHOCKS = 10.0
+"""How many times as noisy as the centre run's the design's replications must be, to hold shocks that it lacks."""
+JUMP = 4.0
+"""A gap between two clusters of means, in standard deviations within them."""
 SIMILAR_SCALES = 1.1
 MOST_SHORTFALL = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    centre: float
+    centre: PerColumn
     """The mean of the run on which the interval is centred."""
-    centre_variance: float
+    centre_variance: PerColumn
     """The simulation noise in it."""
     centre_freedom: float
-    is_held: Bool[np.ndarray, " sources"]
+    is_held: Bool[np.ndarray, "sources columns"]
     """The sources that are at their point estimates in that run. The others vary in it."""
-    signal: float
+    signal: PerColumn
     """The variance of the configurations' true means."""
-    signal_error: float
+    signal_error: PerColumn
     """The part of its standard error that is due to noise."""
-    hidden: float
+    hidden: PerColumn
     """The standard error that the signal would have if it were zero, scaled as the sources are."""
-    shares: Float[np.ndarray, " components"]
+    shares: Float[np.ndarray, "components columns"]
     """How the signal divides among the sources, and last their interaction."""
-    scales: Float[np.ndarray, " sources"]
+    scales: Float[np.ndarray, "sources columns"]
     """From each source's variance between instances to its variance in the estimate."""
-    data_freedom: Float[np.ndarray, " sources"]
-    instances: Float[np.ndarray, " components"]
+    data_freedom: Float[np.ndarray, "sources columns"]
+    instances: Float[np.ndarray, "components columns"]
     """Of each source, and last the distinct configurations."""
     shape: Shape
-    centre_score: float
-    centre_quantile: float
+    centre_score: PerColumn
+    centre_quantile: PerColumn
     """Where on the shape the centre stands."""
-    median_offset: float
+    median_offset: PerColumn
     """From the centre to the median, as far as the sources that are not held cause it."""
-    offset: float
+    offset: PerColumn
     """From the centre to the instances' median, as far as the held sources cause it: the plug-in bias, unscaled."""
-    offset_score: float
-    offset_error: float
+    offset_score: PerColumn
+    offset_error: PerColumn
     """The offset and its standard error, in standard deviations of the signal."""
     corrects_bias: bool
-    acceleration: float
+    acceleration: PerColumn
     """As in BCa: how the estimate's standard error grows with its value."""
-    atoms: Float[np.ndarray, " atoms"]
-    """Values that the means of many configurations have exactly, as at a kink or a jump."""
-    limits: tuple[float, float] = (-np.inf, np.inf)
+    atoms: Shaped[np.ndarray, " columns"]
+    """None, or an array of values that the means of many configurations have exactly, as at a kink or a jump."""
+    rare: Shaped[np.ndarray, " columns"]
+    """None, or the `RareEvents`."""
+    jumps: Bool[np.ndarray, " columns"]
+    """Whether the true means fall in two clusters, far apart."""
+    limits: tuple[float, float]
     """The KPI's range."""
-    rare: RareEvents | None = None
 
     @property
-    def parts(self) -> Float[np.ndarray, " components"]:
+    def parts(self) -> Float[np.ndarray, "components columns"]:
         """Each component's variance in the estimate, as a multiple of the signal."""
         return self.shares * part_scales(self.shares, self.scales)
 
     @property
-    def held_scale(self) -> float:
-        """From a bias between instances to the estimate's. Like a variance, it falls as one over the data."""
-        held = self.shares[:-1] * self.is_held
-        return float(held @ self.scales / held.sum() if held.any() else self.scales.min())
+    def varies_at_centre(self) -> Bool[np.ndarray, "components columns"]:
+        return ~np.vstack([self.is_held, self.is_held.any(axis=0)])
 
     @property
-    def bias(self) -> float:
+    def is_rare(self) -> Bool[np.ndarray, " columns"]:
+        return self.rare.astype(bool)
+
+    @property
+    def held_scale(self) -> PerColumn:
+        """From a bias between instances to the estimate's. Like a variance, it falls as one over the data."""
+        held = self.shares[:-1] * self.is_held
+        return quotient(dot(held, self.scales), held.sum(axis=0), self.scales.min(axis=0, initial=np.inf))
+
+    @property
+    def bias(self) -> PerColumn:
         """The plug-in bias that is corrected."""
         return self.shrunk_bias(SIGNIFICANT)
 
-    def shrunk_bias(self, threshold: float) -> float:
+    def shrunk_bias(self, threshold: float) -> PerColumn:
         """The plug-in bias, as far as it exceeds so many standard errors."""
-        if not self.corrects_bias or self.rare is not None:
-            return 0.0
-        return self.offset * self.held_scale * shrinkage(self.offset_score, self.offset_error, threshold)
+        if not self.corrects_bias:
+            return np.zeros_like(self.centre)
+        bias = self.offset * self.held_scale * shrinkage(self.offset_score, self.offset_error, threshold)
+        return np.where(self.is_rare | self.jumps, 0.0, bias)
 
     @property
-    def estimate(self) -> float:
-        if self.rare is not None:
-            return self.rare.usual + self.rare.excess
-        return float(np.clip(self.centre - self.bias, *self.limits))
+    def estimate(self) -> PerColumn:
+        estimate = np.clip(self.centre - self.bias, *self.limits)
+        estimate[self.is_rare] = [rare.usual + rare.excess for rare in self.rare[self.is_rare]]
+        return estimate
 
 
 def measure_spread(
-    cells: Cells, sources: tuple[Source, ...], components: Components, centre: Cells | None, is_held: np.ndarray
+    cells: Cells,
+    sources: tuple[Source, ...],
+    components: Components,
+    linear: LinearPart,
+    centre: Cells | None,
+    is_held: Bool[np.ndarray, " sources"],
+    limits: tuple[float, float],
 ) -> Spread:
     """`centre` is the run on which the interval is centred, if that is not the design itself."""
+    columns = cells.means.shape[1]
     units = np.array([source.units or np.inf for source in sources], float)
     scales = np.array([source.variance_scale for source in sources], float)
     shares = _signal_shares(components, scales)
@@ -121,43 +146,56 @@ def measure_spread(
         # Instances that recur make the configurations vary less than fresh draws would.
         count = len(cells.means)
         recurrence = np.array([each @ each / count - 1 for each in uses]) / max(1, count - 1)
-        signal /= 1 - min(MOST_SHORTFALL, shares @ recurrence)
+        signal = signal / (1 - np.minimum(MOST_SHORTFALL, recurrence @ shares))
 
     # Effects of few instances vary less about their own mean than about the true one.
-    deviation = np.sqrt(signal * (1 - shares @ (1 / instances)))
+    deviation = np.sqrt(signal * (1 - 1 / instances @ shares))
     at_centre = centre or cells
-    is_positive = cells.means.min() > 0 and all(source.kind for source in sources)
-    worth = min(instances[-1], 1 / (shares**2 @ (1 / instances)))
+    # Shocks that the larger design met, and the centre run did not, leave only the design to go by.
+    expected_noise = cells.noise.mean(axis=0) * cells.counts.mean() / at_centre.counts.sum()
+    signal_error = np.hypot(hidden, components.cross_error)
+    noise_matters = expected_noise > signal - SURPRISING * signal_error
+    missed_shocks = noise_matters & (expected_noise > MISSED_SHOCKS * at_centre.noise_of_mean)
+    centre_mean = np.where(missed_shocks, cells.mean, at_centre.mean)
+    is_positive = (cells.means.min(axis=0) > 0) & (limits[0] == 0 and all(source.kind for source in sources))
+    variation = np.where(is_positive, np.minimum(1.0, quotient(deviation, cells.mean)), 0.0)
+    worth = np.minimum(instances[-1], 1 / (1 / instances @ shares**2))
     shape = Shape.of(
         components.denoised,
         instances=worth,
         reliability=components.reliability,
-        expected_skewness=SKEWNESS_OF_POSITIVES * min(1.0, deviation / cells.mean) if is_positive else 0.0,
+        expected_skewness=SKEWNESS_OF_POSITIVES * variation,
     )
-    median = float(shape.at(0.0))
-    held_share = shares[:-1] @ is_held / shares[:-1].sum() if shares[:-1].any() else float(is_held.all())
+    median = shape.at(0.0)
+    held_share = quotient(is_held @ shares[:-1], shares[:-1].sum(axis=0), float(is_held.all()))
     median_offset = (1 - held_share) * median
-    position = median_offset + (at_centre.mean - cells.mean) / deviation if deviation else median
-    from_instances = MEDIAN_VARIANCE * shares @ (np.append(is_held, True) / instances)
-    from_noise = _noise_of_difference(cells, centre) / deviation**2 if deviation and centre else np.inf
+    position = median_offset + quotient(centre_mean - cells.mean, deviation, median - median_offset)
+    from_instances = MEDIAN_VARIANCE * (np.append(is_held, True) / instances) @ shares
+    from_noise = quotient(_noise_of_difference(cells, centre), deviation**2, np.inf) if centre else np.inf
+    from_noise = np.where(missed_shocks, np.inf, from_noise)
     # As far as noise put the centre where it is, that says nothing of its place on the shape.
-    denoised_position = median + (position - median) * from_instances / (from_instances + from_noise)
-    centre_quantile = float(np.clip(denoised_position, shape.at(-CHANCE_OFFSET), shape.at(CHANCE_OFFSET)))
+    denoised_position = median + (position - median) * quotient(from_instances, from_instances + from_noise)
+    lowest, highest = shape.at(np.array([[-CHANCE_OFFSET], [CHANCE_OFFSET]]))
+    centre_quantile = np.clip(denoised_position, lowest, highest)
     centre_score = shape.score_of(centre_quantile)
-    linear = linear_part(components, sources)
-    slope = np.diff(shape.at(np.array([-CHANCE_OFFSET, CHANCE_OFFSET])))[0] / (2 * CHANCE_OFFSET)
+    slope = (highest - lowest) / (2 * CHANCE_OFFSET)
+
+    def for_each_column(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values[:, None], columns, axis=1)
+
     return Spread(
-        centre=at_centre.mean,
-        centre_variance=at_centre.noise_of_mean,
+        centre=centre_mean,
+        centre_variance=np.where(missed_shocks, cells.noise_of_mean, at_centre.noise_of_mean),
         centre_freedom=at_centre.noise_freedom,
-        is_held=is_held,
+        is_held=for_each_column(is_held),
         signal=signal,
-        signal_error=float(np.hypot(hidden, components.cross_error)),
-        hidden=hidden * float(shares @ part_scales(shares, scales)),
+        signal_error=signal_error,
+        hidden=hidden * dot(shares, part_scales(shares, scales[:, None])),
         shares=shares,
-        scales=scales / (1 - 1 / np.maximum(units, 2)),  # A bootstrap's variance has the divisor n, not n - 1.
-        data_freedom=data_freedom,
-        instances=instances,
+        # A bootstrap's variance has the divisor n, not n - 1.
+        scales=for_each_column(scales / (1 - 1 / np.maximum(units, 2))),
+        data_freedom=for_each_column(data_freedom),
+        instances=for_each_column(instances),
         shape=shape,
         centre_score=centre_score,
         centre_quantile=centre_quantile,
@@ -165,16 +203,20 @@ def measure_spread(
         offset=(median - position - slope * linear.chance_offset) * deviation,
         offset_score=centre_quantile - position - centre_score - linear.chance_offset,
         # Few instances leave their own spread uncertain, which makes large scores common.
-        offset_error=float(np.sqrt(from_instances + from_noise) * _student_factor(worth - 1)),
+        offset_error=np.sqrt(from_instances + from_noise) * _student_factor(worth - 1),
         atoms=_atoms(cells),
+        rare=np.full(columns, None),
+        jumps=(_jump(components.denoised) ** 2 > JUMP * cells.noise.max(axis=0)) & (worth >= FEW_INSTANCES),
+        limits=limits,
         acceleration=linear.acceleration,
         corrects_bias={source.kind for source in itertools.compress(sources, is_held)} == {"bootstrap"},
     )
 
 
-def with_more_data(spread: Spread, factors: np.ndarray) -> Spread:
+def with_more_data(spread: Spread, factors: Float[np.ndarray, " sources"]) -> Spread:
     """The spread that the same design would be expected to show with `factors` times each source's data."""
-    left = float(spread.shares @ part_scales(spread.shares, 1 / factors))
+    factors = factors[:, None]
+    left = dot(spread.shares, part_scales(spread.shares, 1 / factors))
     return dataclasses.replace(
         spread,
         scales=spread.scales / factors,
@@ -184,48 +226,71 @@ def with_more_data(spread: Spread, factors: np.ndarray) -> Spread:
     )
 
 
-def shrinkage(value: float, error: float, threshold: float = SIGNIFICANT) -> float:
+def shrinkage(value: PerColumn, error: PerColumn, threshold: PerColumn | float = SIGNIFICANT) -> PerColumn:
     """The part of an estimate to keep, where zero is likely: a non-negative garrote."""
-    return 1 - (threshold * error / value) ** 2 if abs(value) > threshold * error else 0.0
+    return 1 - np.minimum(1.0, quotient(threshold * error, np.abs(value), 1.0)) ** 2
 
 
-def _signal(components: Components) -> tuple[float, float]:
+def _signal(components: Components) -> tuple[PerColumn, PerColumn]:
     """The variance of the true means, and the standard error that noise alone would give it."""
-    *main, interaction = components.unconstrained
-    main_error = math.hypot(*components.noise_errors[:-1])
-    if not main or main_error >= components.total_noise_error:
-        return max(0.0, float(components.unconstrained.sum())), components.total_noise_error
+    main = components.unconstrained[:-1]
+    interaction = components.unconstrained[-1]
+    main_error = np.hypot.reduce(components.noise_errors[:-1], initial=0)
     # Main effects are measured on many runs each, and show through noise that hides an interaction.
-    kept = max(0.0, interaction) * shrinkage(interaction, components.noise_errors[-1])
-    return max(0.0, float(sum(main) + kept)), main_error
+    # An interaction is seldom large beside them, so it needs clear evidence, unless they are all but absent.
+    threshold = np.where(main.sum(axis=0) > SIGNIFICANT * main_error, SIGNIFICANT, WITHOUT_MAIN_EFFECTS)
+    kept = np.maximum(0.0, interaction) * shrinkage(interaction, components.noise_errors[-1], threshold)
+    is_whole = (main_error >= components.total_noise_error) | (not len(main))
+    signal = main.sum(axis=0) + np.where(is_whole, interaction, kept)
+    return np.maximum(0.0, signal), np.where(is_whole, components.total_noise_error, main_error)
 
 
-def _signal_shares(components: Components, scales: np.ndarray) -> np.ndarray:
-    if components.separable and components.variances.any():
-        return components.variances / components.variances.sum()
-    if not components.separable and scales.max() > SIMILAR_SCALES * scales.min():
+def _signal_shares(components: Components, scales: np.ndarray) -> Float[np.ndarray, "components columns"]:
+    equal = np.append(np.full(len(scales), 1 / len(scales)), 0.0)[:, None] if len(scales) else np.ones((1, 1))
+    if components.separable:
+        return quotient(components.variances, components.variances.sum(axis=0), equal)
+    if scales.max() > SIMILAR_SCALES * scales.min():
         raise SuqError(
             "Subsampled submodels have their variances rescaled one by one, which needs a design that tells "
             "them apart. Use at least two stacks."
         )
-    return np.append(np.full(len(scales), 1 / len(scales)), 0.0) if len(scales) else np.ones(1)
+    return np.repeat(equal, len(components.noise), axis=1)
 
 
-def _atoms(cells: Cells) -> np.ndarray:
-    values, counts = np.unique(cells.means[cells.noise == 0], return_counts=True)
-    return values[counts > max(1, SMALLEST_ATOM * len(cells.means))]
+def _atoms(cells: Cells) -> Shaped[np.ndarray, " columns"]:
+    fewest = max(1, SMALLEST_ATOM * len(cells.means))
+    is_exact = cells.noise == 0
+    atoms = np.full(cells.means.shape[1], None)
+    for column in np.flatnonzero(is_exact.sum(axis=0) > fewest):
+        values, counts = np.unique(cells.means[is_exact[:, column], column], return_counts=True)
+        atoms[column] = values[counts > fewest] if counts.max() > fewest else None
+    return atoms
 
 
-def _student_factor(freedom: float) -> float:
-    return float(scipy.special.stdtrit(max(freedom, 1), scipy.special.ndtr(SURPRISING))) / SURPRISING
+def _jump(values: Float[np.ndarray, "configurations columns"]) -> PerColumn:
+    """The gap between two clusters of the values, or zero if they have none."""
+    fewest = max(2, round(SMALLEST_ATOM * len(values)))
+    if len(values) < 2 * fewest:
+        return np.zeros(values.shape[1])
+    ordered = np.sort(values.T, axis=1)
+    gaps = np.diff(ordered[:, fewest - 1 : 1 - fewest], axis=1)
+    is_below = np.arange(len(values)) < fewest + gaps.argmax(axis=1)[:, None]
+    share = is_below.mean(axis=1)
+    between = (ordered * is_below).mean(axis=1) ** 2 / (share * (1 - share))  # The values are centred.
+    widest = gaps.max(axis=1)
+    return np.where(widest**2 > JUMP**2 * (ordered.var(axis=1) - between), widest, 0.0)
 
 
-def _noise_of_difference(cells: Cells, centre: Cells) -> float:
+def _student_factor(freedom: PerColumn) -> PerColumn:
+    return scipy.special.stdtrit(np.maximum(freedom, 1), scipy.special.ndtr(SURPRISING)) / SURPRISING
+
+
+def _noise_of_difference(cells: Cells, centre: Cells) -> PerColumn:
     """Streams that the two runs share take their noise out of the difference between their means."""
     apart = cells.noise_of_mean + centre.noise_of_mean
-    if cells.shared_noise is None or centre.shared_noise is None:
+    if cells.mean_by_stream is None or centre.mean_by_stream is None:
         return apart
-    first = cells.mean_by_stream
-    second = centre.mean_by_stream
-    common = min(len(first), len(second))
-    return max(0.0, apart - 2 * float(first[:common] @ second[:common]))
+    assert cells.streams is not None
+    assert centre.streams is not None
+    _, first, second = np.intersect1d(cells.streams, centre.streams, assume_unique=True, return_indices=True)
+    return np.maximum(0.0, apart - 2 * dot(cells.mean_by_stream[first], centre.mean_by_stream[second]))

@@ -5,13 +5,16 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from suq_jax.analysis.runs import Cells, centred, merge_repeats, row_numbers
-from suq_jax.analysis.variance.minque import Equations, Factor, one_pass, reml
+from suq_jax.analysis.cells import Cells
+from suq_jax.analysis.columns import adder, centred, dot, join_columns, quotient, take_columns
+from suq_jax.analysis.runs import row_numbers
+from suq_jax.analysis.variance.minque import ByUnknown, Centring, Factor, System, floored_residual, reml
+from suq_jax.analysis.variance.noise import ByConfiguration
 
 MAX_REML_LEVELS = 800
 """Over all factors. Beyond it the one-pass estimate stands, which so many instances make precise."""
@@ -19,41 +22,44 @@ MANY_REPEATS = 0.25
 """If this share of the configurations recur in other blocks, the interaction is a factor and not the residual."""
 FEW_BLOCKS = 8
 """Fewer cannot show by their scatter how uncertain the residual is."""
+FEW_RESIDUALS = 0.1
+"""As a share of the configurations."""
 BACKFITTING_SWEEPS = 12
+MOST_OWN_WEIGHTS = 24
+WEIGHT_GROUPS = 4
+"""Beyond so many columns, those with a like ratio of signal to noise share their weights, in so many groups."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Components:
-    """Each array has the sources and then their interaction; or, if they cannot be told apart, just their total."""
+    """The components are the sources and then their interaction; or, if they cannot be told apart, just their total."""
 
     separable: bool
-    variances: Float[np.ndarray, " components"]
+    variances: Float[np.ndarray, "components columns"]
     """None is negative."""
-    unconstrained: Float[np.ndarray, " components"]
+    unconstrained: Float[np.ndarray, "components columns"]
     """The same without that limit, which would push every small component upwards."""
-    errors: Float[np.ndarray, " components"]
+    errors: Float[np.ndarray, "components columns"]
     """Their standard errors, as estimates for the distributions that the instances were drawn from."""
-    noise_errors: Float[np.ndarray, " components"]
+    noise_errors: Float[np.ndarray, "components columns"]
     """What would be left of those if the components were zero."""
-    freedom: Float[np.ndarray, " components"]
+    freedom: Float[np.ndarray, "components columns"]
     """The degrees of freedom behind each."""
-    noise: float
+    noise: Float[np.ndarray, " columns"]
     """The simulation noise in one configuration's mean that its block does not share."""
-    total_noise_error: float
+    total_noise_error: Float[np.ndarray, " columns"]
     """The standard error of the components' sum, if they were zero."""
-    cross_error: float
+    cross_error: Float[np.ndarray, " columns"]
     """What noise adds to that error in proportion to the signal."""
-    denoised: Float[np.ndarray, " configurations"]
+    denoised: ByConfiguration
     """The configurations' true means, as far as they can be known, less their average."""
-    reliability: float
+    reliability: Float[np.ndarray, " columns"]
     """The part of the true means' variance that `denoised` explains."""
-    design: Int[np.ndarray, "configurations sources"]
-    """That of `denoised`, in which repeats are merged."""
 
-    def in_units(self, unit: float) -> "Components":
+    def in_units(self, units: Float[np.ndarray, " columns"]) -> Self:
         names = ("variances", "unconstrained", "errors", "noise_errors", "noise", "total_noise_error", "cross_error")
-        variances = {name: getattr(self, name) * unit**2 for name in names}
-        return dataclasses.replace(self, denoised=self.denoised * unit, **variances)
+        variances = {name: getattr(self, name) * units**2 for name in names}
+        return dataclasses.replace(self, denoised=self.denoised * units, **variances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,32 +67,72 @@ class _Fit:
     """The unknowns are the factors and then, unless it has no signal, the residual."""
 
     factors: list[Factor]
-    equations: Equations
-    effects: list[np.ndarray]
-    """By configuration, for each factor."""
-    residuals: np.ndarray
-    residual_noise: float
+    system: System
+    observed: ByUnknown
+    noise: ByUnknown
+    """The part of `observed` that is simulation noise."""
+    effects: list[ByConfiguration]
+    """For each factor."""
+    residuals: ByConfiguration
+    residual_noise: Float[np.ndarray, " columns"]
     residual_freedom: float
+    leakage: Float[np.ndarray, " columns"]
+    """The standard error that the factors give the residual's variance, by passing for it."""
 
 
 def fit_components(cells: Cells) -> Components:
-    cells = merge_repeats(cells)
+    """The repeats in `cells` must be merged."""
     # In units of the means' own spread, so that no fourth power overflows.
-    unit = float(np.ptp(cells.means) + np.sqrt(cells.noise.max())) or 1.0
-    shared = None if cells.shared_noise is None else cells.shared_noise / unit
+    units = np.ptp(cells.means, axis=0) + np.sqrt(cells.noise.max(axis=0))
+    units[units == 0] = 1.0
     standard = dataclasses.replace(
-        cells, means=centred(cells.means) / unit, noise=cells.noise / unit**2, shared_noise=shared
+        cells, means=centred(cells.means) / units, covariance=cells.covariance.in_units(units)
     )
-    return _standard_components(standard).in_units(unit)
+    groups = _weight_groups(standard)
+    fitted = join_columns([_standard_components(standard.of_columns(group)) for group in groups])
+    return take_columns(fitted, np.argsort(np.concatenate(groups))).in_units(units)
+
+
+def part_scales(
+    shares: Float[np.ndarray, "components columns"], scales: Float[np.ndarray, "sources columns_or_1"]
+) -> Float[np.ndarray, "components columns"]:
+    """The sources' scales, then the interaction's, taken to lie between pairs in proportion to their shares."""
+    weights = shares[:-1] + 1e-6
+    between = _over_pairs(weights * scales) / _over_pairs(weights) if len(scales) > 1 else np.ones(shares.shape[1])
+    return np.vstack([np.broadcast_to(scales, (len(scales), len(between))), between])
+
+
+def _over_pairs(values: ByUnknown) -> Float[np.ndarray, " columns"]:
+    """The sum of the products of every two rows."""
+    return dot(values[1:], np.cumsum(values[:-1], axis=0))
+
+
+def _weight_groups(cells: Cells) -> list[Int[np.ndarray, " group"]]:
+    configurations, columns = cells.means.shape
+    if columns <= MOST_OWN_WEIGHTS:
+        return list(np.arange(columns)[:, None])
+    blocks = np.zeros(configurations, int) if (used := _blocks(cells)) is None else used
+    *by_level, total = Centring(list(cells.design.T), blocks).of(cells.means)
+    return np.array_split(np.argsort(quotient(sum(by_level), total), kind="stable"), WEIGHT_GROUPS)
 
 
 def _standard_components(cells: Cells) -> Components:
     count, sources = cells.design.shape
     levels = [np.unique(column, return_inverse=True)[1] for column in cells.design.T]
     if count < 2:
-        zeros = np.zeros(sources + 1)
+        zeros = np.zeros((sources + 1, cells.means.shape[1]))
         return Components(
-            sources < 2, zeros, zeros, zeros, zeros, zeros + 1, cells.noise[0], 0.0, 0.0, np.zeros(1), 1.0, cells.design
+            sources < 2,
+            zeros,
+            zeros,
+            zeros,
+            zeros,
+            zeros + 1,
+            cells.noise[0],
+            zeros[0],
+            zeros[0],
+            zeros[:1],
+            zeros[0] + 1,
         )
     combinations = row_numbers(cells.design)
     recur = combinations.max() + 1 <= (1 - MANY_REPEATS) * count
@@ -103,77 +149,99 @@ def _standard_components(cells: Cells) -> Components:
         from_instances = components.variances[-1] * np.sqrt(4 / np.mean([level.max() for level in levels]))
         components.errors[-1] = np.hypot(components.errors[-1], from_instances)
     if sources == 1:
-        arrays = ("variances", "unconstrained", "errors", "noise_errors")
-        no_interaction: dict[str, Any] = {name: np.append(getattr(components, name), 0.0) for name in arrays}
-        return dataclasses.replace(components, freedom=np.append(components.freedom, 1.0), **no_interaction)
+        no_interaction = {"variances": 0, "unconstrained": 0, "errors": 0, "noise_errors": 0, "freedom": 1}
+        padded: dict[str, Any] = {
+            name: np.insert(getattr(components, name), 1, value, axis=0) for name, value in no_interaction.items()
+        }
+        return dataclasses.replace(components, **padded)
     return components
 
 
-def part_scales(shares: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The sources' scales, then the interaction's, taken to lie between pairs in proportion to their shares."""
-    weights = shares[:-1] + 1e-6
-    pairs = np.triu(np.outer(weights, weights), 1)
-    return np.append(scales, scales @ pairs @ scales / pairs.sum() if len(scales) > 1 else 1.0)
+def _blocks(cells: Cells) -> Factor | None:
+    """Unless they are too few or too small to have effects of their own."""
+    return cells.blocks if cells.blocks is not None and 0 < cells.blocks.max() < len(cells.means) / 2 + 1 else None
 
 
 def _fit(cells: Cells, factors: list[Factor], *, has_residual: bool) -> _Fit | None:
     """None if the design cannot tell the factors apart."""
-    y = centred(cells.means)
-    blocks = cells.blocks if cells.blocks is not None and 0 < cells.blocks.max() < len(y) / 2 + 1 else None
+    y = cells.means
+    blocks = _blocks(cells)
     effects = factors if blocks is None else [*factors, blocks]
-    unknowns = len(factors) + has_residual
+    unknowns = list(range(len(factors) + has_residual))
     if any(factor.max() == 0 or (has_residual and np.bincount(factor).max() == 1) for factor in factors):
         return None
     if effects and sum(effect.max() + 1 for effect in effects) <= MAX_REML_LEVELS:
-        if (fitted := reml(factors, blocks, y, cells.noise_root(), unknowns)) is None:
+        wanted = [*range(len(factors)), len(effects)]
+        if (weights := reml(effects, y, wanted, len(unknowns))) is None:
             return None
-        equations, variances, residual = fitted
+        observed = weights.of(y)
+        theta = weights.system.solve(observed)
+        variances = theta[:-1]
+        residual = floored_residual(theta, wanted)
+        system = weights.system.of(wanted)
+        observed = observed[wanted]
+        noise = cells.covariance.in_forms(weights)[wanted]
+        # REML's own standard error, less that of so many free residuals.
+        leakage = residual * np.sqrt(2 * max(0.0, system.inverse[-1, -1] - 1 / max(1.0, system.matrix[-1, -1])))
     else:
-        equations = one_pass(
-            factors, 0 * row_numbers(cells.design) if blocks is None else blocks, y, cells.noise_root()
-        )
-        if not equations.of(range(unknowns)).is_regular:
+        centring = Centring(factors, np.zeros(len(y), int) if blocks is None else blocks)
+        system = centring.system
+        if not system.of(unknowns).is_regular:
             return None
-        *of_factors, residual = equations.solve(equations.observed)
-        variances = np.append(of_factors, np.full(len(effects) - len(factors), np.inf))
-    freedom = max(1.0, equations.system[-1, -1])
-    residual_noise = max(0.0, (equations.inverse @ equations.noise)[-1])
+        observed = centring.of(y)
+        theta = system.solve(observed)
+        variances = np.vstack([theta[:-1], np.full((len(effects) - len(factors), y.shape[1]), np.inf)])
+        residual = theta[-1]
+        noise = cells.covariance.in_forms(centring)
+        # The factors' chance correlations in the design, which few stacks magnify.
+        magnified = max(0.0, system.matrix[-1, -1] * system.inverse[-1, -1] - 1) * (1 - 1 / max(1, len(factors)))
+        leakage = np.sqrt((4 * _over_pairs(theta[:-1]) + 2 * magnified * theta[:-1].sum(axis=0) ** 2) / len(y))
     predicted, residuals = _backfit(y, effects, variances, residual)
-    return _Fit(factors, equations.of(range(unknowns)), predicted[: len(factors)], residuals, residual_noise, freedom)
+    return _Fit(
+        factors=factors,
+        system=system.of(unknowns),
+        observed=observed[unknowns],
+        noise=noise[unknowns],
+        effects=predicted[: len(factors)],
+        residuals=residuals,
+        residual_noise=np.maximum(0.0, system.inverse[-1] @ noise),
+        residual_freedom=max(1.0, system.matrix[-1, -1]),
+        leakage=leakage,
+    )
 
 
 def _backfit(
-    y: np.ndarray, effects: Sequence[Factor], variances: np.ndarray, residual: float
-) -> tuple[list[np.ndarray], np.ndarray]:
+    y: ByConfiguration, effects: Sequence[Factor], variances: ByUnknown, residual: Float[np.ndarray, " columns"]
+) -> tuple[list[ByConfiguration], ByConfiguration]:
     """The best linear predictions of each factor's effects, and the residuals."""
-    fitted = [np.zeros(len(y)) for _ in effects]
+    adders = [adder(effect) for effect in effects]
+    uses = [np.bincount(effect)[:, None] for effect in effects]
+    shrinkages = [1 / (each + quotient(residual, own, np.inf)) for each, own in zip(uses, variances, strict=True)]
+    fitted = [np.zeros_like(each) for each in shrinkages]
     residuals = y.copy()
-    uses = [np.bincount(effect) for effect in effects]
     for _ in range(BACKFITTING_SWEEPS):
-        for index in np.argsort(-variances)[: np.count_nonzero(variances)]:
-            residuals += fitted[index]
-            shrunk = np.bincount(effects[index], residuals) / (uses[index] + residual / variances[index])
-            fitted[index] = shrunk[effects[index]]
-            residuals -= fitted[index]
-    return fitted, centred(residuals)
+        for index in np.argsort(-variances.sum(axis=1))[: np.count_nonzero(variances.any(axis=1))]:
+            better = (adders[index] @ residuals + uses[index] * fitted[index]) * shrinkages[index]
+            residuals -= (better - fitted[index])[effects[index]]
+            fitted[index] = better
+    return [each[effect] for each, effect in zip(fitted, effects, strict=True)], centred(residuals)
 
 
 def _components(cells: Cells, fit: _Fit, separable: bool) -> Components:
-    equations = fit.equations
-    inverse = equations.inverse
-    signal = equations.observed - equations.noise
-    variances = equations.solve(signal)
+    inverse = fit.system.inverse
+    signal = fit.observed - fit.noise
+    variances = fit.system.solve(signal)
     count = len(cells.means)
     noise = fit.residual_noise
     has_residual = len(variances) > len(fit.factors)
-    in_residual = variances[-1] if has_residual else 0.0
-    kept = in_residual / (in_residual + noise) if in_residual else 0.0
-    main_effects = sum(fit.effects, np.zeros(count))
+    in_residual = variances[-1] if has_residual else np.zeros_like(noise)
+    kept = quotient(in_residual, in_residual + noise)
+    main_effects = sum(fit.effects, np.zeros_like(fit.residuals))
     denoised = centred(main_effects + np.sqrt(kept) * fit.residuals)
-    explained = np.var(main_effects + kept * fit.residuals)
+    explained = np.var(main_effects + kept * fit.residuals, axis=0)
 
-    sizes = np.array([*(factor.max() + 1.0 for factor in fit.factors), count])[: len(variances)]
-    freedom = np.append(sizes[: len(fit.factors)] - 1, fit.residual_freedom)[: len(sizes)]
+    sizes = np.array([*(factor.max() + 1.0 for factor in fit.factors), count])[: len(variances), None]
+    freedom = np.append(sizes[: len(fit.factors)] - 1, fit.residual_freedom)[: len(sizes), None]
     # A factor's level means carry the residual's variance, spread over the uses of each level.
     carried = sizes / count
     unevenness = _unevenness(cells, fit)
@@ -188,53 +256,58 @@ def _components(cells: Cells, fit: _Fit, separable: bool) -> Components:
         noise_errors[-1] *= np.sqrt(unevenness)
     total_noise_error = noise * np.sqrt(2 * estimation * unevenness / count)
     # Streams that most configurations share leave noise that does not average out over the instances.
-    block_count = np.inf if cells.blocks is None else cells.blocks.max() + 1
-    lasting = np.abs(inverse @ equations.noise) * np.sqrt(2 * estimation) if block_count < FEW_BLOCKS else 0 * sizes
-    noise_errors = np.hypot(noise_errors, lasting / np.sqrt(block_count))
+    if cells.blocks is not None and (block_count := cells.blocks.max() + 1) < FEW_BLOCKS:
+        lasting = np.abs(inverse @ fit.noise) * np.sqrt(2 * estimation / block_count)
+        noise_errors = np.hypot(noise_errors, lasting)
+        total_noise_error = np.hypot(total_noise_error, lasting.sum(axis=0))
 
     parts = [*fit.effects, fit.residuals][: len(sizes)]
     # Predictions are shrunk, so each is first given the variance of what it predicts.
-    cross_errors = np.array([_cross_error(cells, part) / (part.std() or 1.0) for part in parts]) * np.sqrt(variances)
+    cross_errors = np.array([quotient(_cross_error(cells, part), part.std(axis=0)) for part in parts])
+    cross_errors *= np.sqrt(variances)
     if has_residual:
         cross_errors[-1] *= np.sqrt(count * unevenness / fit.residual_freedom)
     sampled = variances + in_residual * np.where(carried < 1, carried, 0)
     # Heavy-tailed effects make a variance less certain than the normal model says.
     widening = np.array([1 + _excess_kurtosis(part) / 2 for part in parts])
     errors = np.sqrt(2 * sampled**2 * widening / freedom + cross_errors**2 + noise_errors**2)
+    freedom = freedom / widening
+    if has_residual:
+        errors[-1] = np.hypot(errors[-1], fit.leakage)
+        if fit.residual_freedom < FEW_RESIDUALS * count:
+            # The levels leave hardly any residuals, so their variance is a difference of large sums, and symmetric.
+            freedom[-1] = count
     return Components(
         separable=separable,
         variances=variances,
         unconstrained=inverse @ signal,
         errors=errors,
         noise_errors=noise_errors,
-        freedom=freedom / widening,
+        freedom=freedom,
         noise=noise,
-        total_noise_error=float(np.hypot(total_noise_error, lasting.sum() / np.sqrt(block_count))),
+        total_noise_error=total_noise_error,
         cross_error=_cross_error(cells, denoised),
         denoised=denoised,
-        design=cells.design,
-        reliability=float(min(1.0, explained / variances.sum())) if variances.any() else 0.0,
+        reliability=np.minimum(1.0, quotient(explained, variances.sum(axis=0))),
     )
 
 
-def _cross_error(cells: Cells, effects: np.ndarray) -> float:
+def _cross_error(cells: Cells, effects: ByConfiguration) -> Float[np.ndarray, " columns"]:
     """The standard error that noise gives the variance of `effects`, by its product with them."""
-    if cells.shared_noise is None or cells.blocks is None:
-        return 2 * float(np.sqrt(effects**2 @ cells.noise)) / len(effects)
-    within_blocks = effects - (np.bincount(cells.blocks, effects) / np.bincount(cells.blocks))[cells.blocks]
-    return 2 * float(np.linalg.norm(within_blocks @ cells.shared_noise)) / len(effects)
+    if cells.blocks is not None:
+        effects = effects - (adder(cells.blocks) @ effects / np.bincount(cells.blocks)[:, None])[cells.blocks]
+    return 2 * np.sqrt(cells.covariance.of_sum(effects)) / len(effects)
 
 
-def _unevenness(cells: Cells, fit: _Fit) -> float:
+def _unevenness(cells: Cells, fit: _Fit) -> Float[np.ndarray, " columns"]:
     """How much more the residual sum of squares varies than it would with even, independent noise."""
     squares = fit.residuals**2
     if cells.blocks is not None and cells.blocks.max() + 1 >= FEW_BLOCKS:
-        squares = np.bincount(cells.blocks, squares)
-    if not squares.any():
-        return 1.0
-    return max(1.0, float(squares.var() / squares.mean() ** 2 / len(squares) * fit.residual_freedom / 2))
+        squares = adder(cells.blocks) @ squares
+    relative = quotient(squares.var(axis=0), squares.mean(axis=0) ** 2)
+    return np.maximum(1.0, relative / len(squares) * fit.residual_freedom / 2)
 
 
-def _excess_kurtosis(effects: np.ndarray) -> float:
+def _excess_kurtosis(effects: ByConfiguration) -> Float[np.ndarray, " columns"]:
     squares = centred(effects) ** 2
-    return max(0.0, float(np.mean((squares / squares.mean()) ** 2) - 3)) if squares.any() else 0.0
+    return np.maximum(0.0, quotient(len(squares) * dot(squares, squares), squares.sum(axis=0) ** 2) - 3)

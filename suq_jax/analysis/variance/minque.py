@@ -10,18 +10,21 @@ replications estimate. It takes out noise of any size in each configuration, and
 
 With P a plain centring, the system takes one pass over the configurations. Iterating with P from the current estimate
 gives REML, whose cost is cubic in the levels, not the configurations.
+Since any P is unbiased, many columns can share one.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from suq_jax.analysis.runs import centred
+from suq_jax.analysis.columns import adder, centred, dot, quotient
+from suq_jax.analysis.variance.noise import ByConfiguration, Pairs
 
 Factor: TypeAlias = Int[np.ndarray, " configurations"]
 """Each configuration's level, from zero."""
@@ -32,44 +35,45 @@ MIN_RESIDUAL = 1e-4
 MIN_RESIDUAL_BESIDE_BLOCKS = 1e-6
 """Of the effects' variance. They keep the weights finite for an exactly additive model; any weights are unbiased."""
 SINGULAR = 1e-9
-SMALL_BLOCK = 64
-"""Up to this size it is cheaper to form the noise's covariance than to keep it in factors."""
+PAIRS_AT_ONCE = 4096
+
+ByUnknown: TypeAlias = Float[np.ndarray, "unknowns columns"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Equations:
+class System:
     """A row and a column for each factor, and last for the residual."""
 
-    system: Float[np.ndarray, "unknowns unknowns"]
-    observed: Float[np.ndarray, " unknowns"]
-    noise: Float[np.ndarray, " unknowns"]
-    """The part of `observed` that is simulation noise."""
+    matrix: Float[np.ndarray, "unknowns unknowns"]
 
-    def of(self, unknowns: Sequence[int]) -> "Equations":
+    def of(self, unknowns: Sequence[int]) -> Self:
         """For these alone, the other variances being zero."""
-        kept = list(unknowns)
-        return Equations(self.system[np.ix_(kept, kept)], self.observed[kept], self.noise[kept])
+        return type(self)(self.matrix[np.ix_(unknowns, unknowns)])
 
     @property
     def is_regular(self) -> bool:
-        scale = self._scale
-        return bool(np.linalg.eigvalsh(self.system / np.outer(scale, scale))[0] > SINGULAR)
+        return bool(np.linalg.eigvalsh(self.matrix / np.outer(self._scale, self._scale))[0] > SINGULAR)
 
-    @property
+    @functools.cached_property
     def inverse(self) -> Float[np.ndarray, "unknowns unknowns"]:
         scale = np.outer(self._scale, self._scale)
-        return np.linalg.pinv(self.system / scale, hermitian=True) / scale
+        return np.linalg.pinv(self.matrix / scale, hermitian=True) / scale
 
-    def solve(self, forms: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
+    def solve(self, forms: ByUnknown) -> ByUnknown:
         """The solution with no negative variance that is nearest in the system's own metric."""
-        scale = self._scale
-        values, vectors = np.linalg.eigh(self.system / np.outer(scale, scale))
-        roots = np.sqrt(np.maximum(values, SINGULAR**2))
-        return scipy.optimize.nnls(roots[:, None] * vectors.T, vectors.T @ (forms / scale) / roots)[0] / scale
+        scale = self._scale[:, None]
+        values, vectors = np.linalg.eigh(self.matrix / (scale * scale.T))
+        roots = np.sqrt(np.maximum(values, SINGULAR**2))[:, None]
+        metric = roots * vectors.T
+        targets = vectors.T @ (forms / scale) / roots
+        solution = vectors @ (targets / roots)
+        for column in np.flatnonzero((solution < 0).any(axis=0)):
+            solution[:, column] = scipy.optimize.nnls(metric, targets[:, column])[0]
+        return solution / scale
 
     @property
     def _scale(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diag(self.system), np.finfo(float).tiny ** 0.5))
+        return np.sqrt(np.maximum(np.diag(self.matrix), np.finfo(float).tiny ** 0.5))
 
 
 def indicator_matrix(factors: Sequence[Factor]) -> scipy.sparse.csr_array:
@@ -80,94 +84,126 @@ def indicator_matrix(factors: Sequence[Factor]) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(columns)), columns, rows), shape=(len(rows) - 1, sizes.sum()))
 
 
-def one_pass(factors: Sequence[Factor], blocks: Factor, y: np.ndarray, noise: scipy.sparse.csr_array) -> Equations:
-    """The equations for P = centring within `blocks`, from sparse counts alone."""
-    each = [indicator_matrix([factor]) for factor in factors]
-    sizes = np.bincount(blocks)
-    y = y - (np.bincount(blocks, y) / sizes)[blocks]
-    parts = [*each, scipy.sparse.csr_array(y[:, None]), noise]
-    columns = scipy.sparse.hstack(parts, format="csr")
-    starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
-    # With B the blocks' indicators scaled to unit length, P = I - B B'.
-    unit_blocks = scipy.sparse.csr_array((sizes[blocks] ** -0.5, (blocks, np.arange(len(y)))))
-    block_sums = unit_blocks @ columns
-    norms = []
-    for indicators in each:
-        crossed = indicators.T @ columns
-        spread = unit_blocks @ indicators
-        overlap = (2 * spread @ crossed - (spread @ spread.T) @ block_sums) * block_sums
-        norms.append((crossed * crossed).sum(axis=0) - overlap.sum(axis=0))
-    norms.append((columns * columns).sum(axis=0) - (block_sums * block_sums).sum(axis=0))
-    forms = np.add.reduceat(np.array(norms), starts, axis=1)
-    system = np.column_stack([forms[:, :-2], np.append(forms[-1, :-2], len(y) - len(sizes))])
-    return Equations(system, forms[:, -2], forms[:, -1])
+class Centring:
+    """The forms and their system for P = centring within `blocks`, from sparse counts alone."""
+
+    def __init__(self, factors: Sequence[Factor], blocks: Factor) -> None:
+        self.factors = factors
+        self.blocks = blocks
+        self.sizes = np.bincount(blocks)
+        self.by_block = adder(blocks)
+        self.by_level = [adder(factor) for factor in factors]
+        self.shares = [(self.by_block @ each.T).tocsr() / self.sizes[:, None] for each in self.by_level]
+        """For each factor, the share that each level has of each block."""
+
+    @functools.cached_property
+    def system(self) -> System:
+        # With B the blocks' indicators scaled to unit length, P = I - B B'.
+        spreads = [scipy.sparse.csr_array(shares * np.sqrt(self.sizes)[:, None]) for shares in self.shares]
+        matrix = np.full((len(spreads) + 1,) * 2, float(len(self.blocks) - len(self.sizes)))
+        for row, (levels, spread) in enumerate(zip(self.by_level, spreads, strict=True)):
+            matrix[row, -1] = matrix[-1, row] = len(self.blocks) - (spread * spread).sum()
+            for column, other in enumerate(spreads[: row + 1]):
+                crossed = levels @ self.by_level[column].T
+                overlap = (2 * spread @ crossed - (spread @ spread.T) @ other) * other
+                matrix[row, column] = matrix[column, row] = (crossed * crossed).sum() - overlap.sum()
+        return System(matrix)
+
+    def of(self, y: ByConfiguration) -> ByUnknown:
+        y = y - (self.by_block @ y / self.sizes[:, None])[self.blocks]
+        return np.array([dot(sums, sums) for sums in [*(levels @ y for levels in self.by_level), y]])
+
+    def at_pairs(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "unknowns pairs"]:
+        block = self.blocks[first]
+        rows = []
+        for factor, shares in zip(self.factors, map(scipy.sparse.csr_array, self.shares), strict=True):
+            shares.sort_indices()
+            own = shares[self.blocks, factor]
+            rows.append((factor[first] == factor[second]) - own[first] - own[second] + (shares**2).sum(axis=1)[block])
+        return np.array([*rows, (first == second) - 1 / self.sizes[block]])
+
+
+class InverseCovariance:
+    """The same for P = the inverse covariance, given the `ratios` of the factors' variances to the residual's."""
+
+    def __init__(self, levels: "_Levels", ratios: Float[np.ndarray, " factors"]) -> None:
+        self.levels = levels
+        self.ratios = ratios
+        self.diagonal = np.repeat(ratios, levels.sizes)
+        # Woodbury's identity: with A = (I + G D)^-1, Z'PZ = A G and Z'Py = A Z'y.
+        self.shrinker = np.linalg.inv(np.eye(len(self.diagonal)) + levels.gram * self.diagonal)
+
+    @functools.cached_property
+    def system(self) -> System:
+        weighted_gram = self.shrinker @ self.levels.gram
+        starts = self.levels.starts
+        matrix = np.empty((len(starts) + 1,) * 2)
+        matrix[:-1, :-1] = np.add.reduceat(np.add.reduceat(weighted_gram**2, starts, axis=1), starts)
+        # The residual's row follows from P V P = P, without forming P.
+        traces = np.add.reduceat(np.diag(weighted_gram), starts)
+        matrix[-1, :-1] = matrix[:-1, -1] = traces - matrix[:-1, :-1] @ self.ratios
+        matrix[-1, -1] = self.levels.count - 1 - self.ratios @ traces - self.ratios @ matrix[-1, :-1]
+        return System(matrix)
+
+    def of(self, y: ByConfiguration) -> ByUnknown:
+        y = y - y.mean(axis=0)
+        scores = self.shrinker @ (self.levels.indicators.T @ y)
+        residuals = centred(y - self.levels.indicators @ (self.diagonal[:, None] * scores))
+        return np.array([dot(part, part) for part in [*np.split(scores, self.levels.starts[1:]), residuals]])
+
+    def at_pairs(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "unknowns pairs"]:
+        pieces = [slice(start, start + PAIRS_AT_ONCE) for start in range(0, len(first), PAIRS_AT_ONCE)]
+        return np.hstack([self._at_pairs(first[piece], second[piece]) for piece in pieces])
+
+    def _at_pairs(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "unknowns pairs"]:
+        levels = self.levels
+        average = levels.uses / levels.count
+        present, places = np.unique(np.append(first, second), return_inverse=True)
+        left, right = places.reshape(2, -1)
+        scores = levels.indicators[present] @ self.shrinker.T - self.shrinker @ average  # Rows of P Z.
+        factors = np.split(scores, levels.starts[1:], axis=1)
+        forms = np.array([np.einsum("pl,pl->p", own[left], own[right]) for own in factors])
+        own_levels = levels.indicators.indices.reshape(levels.count, -1)[first]
+        explained = scores[right[:, None], own_levels] @ self.ratios - (scores @ (self.diagonal * average))[right]
+        entries = (first == second) - 1 / levels.count - explained
+        return np.vstack([forms, entries - self.ratios @ forms])
+
+
+class _Levels:
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self.count = len(factors[0])
+        self.indicators = indicator_matrix(factors)
+        self.sizes = np.array([factor.max() + 1 for factor in factors])
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.gram = (self.indicators.T @ self.indicators).toarray()
+        self.uses = np.diag(self.gram).copy()
+        self.gram -= np.outer(self.uses, self.uses) / self.count
 
 
 def reml(
-    factors: Sequence[Factor], blocks: Factor | None, y: np.ndarray, noise: scipy.sparse.csr_array, unknowns: int
-) -> tuple[Equations, Float[np.ndarray, " effects"], float] | None:
-    """The equations for P = the inverse covariance, in which `blocks` are one more factor.
+    effects: Sequence[Factor], y: ByConfiguration, wanted: Sequence[int], unknowns: int
+) -> InverseCovariance | None:
+    """The weights that suit the columns of `y`, on average. None if the design cannot tell the `unknowns` apart.
 
-    Also the variances behind that P, noise and all: the factors' and the blocks', then the residual's. None if
-    the design cannot tell the first so many `unknowns` apart.
+    The `wanted` are the factors and the residual, as opposed to blocks. The `unknowns` are the first so many of those.
     """
-    effects = [*factors] if blocks is None else [*factors, blocks]
-    indicators = indicator_matrix(effects)
-    sizes = np.array([effect.max() + 1 for effect in effects])
-    starts = np.cumsum(sizes) - sizes
-    count = len(y)
-    gram = (indicators.T @ indicators).toarray()
-    uses = np.diag(gram).copy()
-    gram -= np.outer(uses, uses) / count
-    sums = indicators.T @ y
-    kept = [*range(len(factors)), len(effects)]
-
-    theta = np.ones(len(effects) + 1)
+    levels = _Levels(effects)
+    theta = np.ones((len(effects) + 1, 1))
     for iteration in range(MAX_ITERATIONS):
         previous = theta
-        residual = max(theta[-1], MIN_RESIDUAL * theta[kept].sum(), MIN_RESIDUAL_BESIDE_BLOCKS * theta.sum()) or 1.0
-        ratios = theta[:-1] / residual
-        diagonal = np.repeat(ratios, sizes)
-        # Woodbury's identity: with A = (I + G D)^-1, Z'PZ = A G and Z'Py = A Z'y.
-        shrinker = np.linalg.inv(np.eye(len(uses)) + gram * diagonal)
-        scores = shrinker @ sums
-        residuals = centred(y - indicators @ (diagonal * scores))
-        observed = np.append(np.add.reduceat(scores**2, starts), residuals @ residuals)
-        equations = Equations(_system(shrinker @ gram, starts, ratios, count), observed, 0 * observed)
-        if iteration == 0 and not equations.of(kept[:unknowns]).is_regular:
-            return None
-        theta = equations.solve(observed)
-        if np.abs(theta - previous)[kept].max() <= TOLERANCE * theta[kept].sum():
+        weights = InverseCovariance(levels, theta[:-1, 0] / floored_residual(theta, wanted))
+        observed = weights.of(y)
+        if iteration == 0:
+            if not weights.system.of(wanted[:unknowns]).is_regular:
+                return None
+            sizes = observed[wanted].sum(axis=0)
+            pooling = quotient(sizes.max(), sizes) / len(sizes)
+        theta = weights.system.solve(observed @ pooling[:, None])
+        if np.abs(theta - previous)[wanted].max() <= TOLERANCE * theta[wanted].sum():
             break
-
-    is_blocked = blocks is not None and np.bincount(blocks).max() <= SMALL_BLOCK
-    noise_gram, noise_trace = _noise_moments(indicators, uses, noise, is_blocked)
-    half = shrinker @ noise_gram
-    in_residual = noise_trace - diagonal @ (np.diag(half) + np.sum(shrinker * half.T, axis=1))
-    in_forms = np.append(np.add.reduceat(np.sum(half * shrinker, axis=1), starts), in_residual)
-    return Equations(equations.system, observed, in_forms).of(kept), ratios * residual, residual
+    return weights
 
 
-def _system(weighted_gram: np.ndarray, starts: np.ndarray, ratios: np.ndarray, count: int) -> np.ndarray:
-    system = np.empty((len(starts) + 1,) * 2)
-    system[:-1, :-1] = np.add.reduceat(np.add.reduceat(weighted_gram**2, starts), starts, axis=1)
-    # The residual's row follows from P V P = P, without forming P.
-    traces = np.add.reduceat(np.diag(weighted_gram), starts)
-    system[-1, :-1] = system[:-1, -1] = traces - system[:-1, :-1] @ ratios
-    system[-1, -1] = count - 1 - ratios @ traces - ratios @ system[-1, :-1]
-    return system
-
-
-def _noise_moments(
-    indicators: scipy.sparse.csr_array, uses: np.ndarray, noise: scipy.sparse.csr_array, is_blocked: bool
-) -> tuple[np.ndarray, float]:
-    """Z' C F F' C Z and the trace of C F F' C, where C centres."""
-    if is_blocked:
-        gram = (indicators.T @ ((noise @ noise.T) @ indicators)).toarray()
-    else:
-        by_level = indicators.T @ noise
-        gram = (by_level @ by_level.T).toarray()
-    mean = np.bincount(noise.indices, noise.data, noise.shape[1]) / noise.shape[0]
-    cross = np.outer(indicators.T @ (noise @ mean), uses)
-    trace = (noise * noise).sum() - noise.shape[0] * (mean @ mean)
-    return gram - cross - cross.T + np.outer(uses, uses) * (mean @ mean), float(trace)
+def floored_residual(theta: ByUnknown, wanted: Sequence[int]) -> Float[np.ndarray, " columns"]:
+    floor = np.maximum(MIN_RESIDUAL * theta[wanted].sum(axis=0), MIN_RESIDUAL_BESIDE_BLOCKS * theta.sum(axis=0))
+    return np.where(floor > 0, np.maximum(theta[-1], floor), 1.0)

@@ -1,11 +1,13 @@
 """The published attribution: a fully grown regression tree on the instance labels, alone or bagged.
 
 Ghasemloo, Eckman and Li, section 5.1. A source's score is its mean reduction in the sum of squares per split.
+The cells here have one column.
 """
 
 import numpy as np
 
-from suq_jax.analysis.runs import Cells, centred, summarise
+from suq_jax.analysis.cells import Cells, summarise
+from suq_jax.analysis.columns import centred
 from suq_jax.analysis.variance.minque import indicator_matrix
 
 GRID = 2.0**-20
@@ -15,7 +17,7 @@ def tree_scores(cells: Cells, rng: np.random.Generator) -> np.ndarray:
     """Each source's score. A tree on the means, weighted by replications, is the tree on the outputs."""
     from sklearn.tree import DecisionTreeRegressor
 
-    y = centred(cells.means)
+    y = centred(cells.means[:, 0])
     sources = cells.design.shape[1]
     if not y.any() or not sources:
         return np.zeros(sources)
@@ -45,7 +47,7 @@ def bagged_scores(cells: Cells, values: np.ndarray, rng: np.random.Generator, tr
         chosen = rng.integers(len(starts), size=len(starts))
         counts = cells.counts[chosen]
         picks = np.repeat(starts[chosen], counts) + rng.integers(np.repeat(counts, counts))
-        scores.append(tree_scores(summarise(cells.design[chosen], counts, values[picks]), rng))
+        scores.append(tree_scores(summarise(cells.design[chosen], counts, values[picks, None]), rng))
     return np.array(scores)
 
 
@@ -59,10 +61,10 @@ def variance_split(cells: Cells) -> tuple[float, float, float]:
     leaves = leaf.max() + 1
     outputs = cells.counts.sum()
     replications = cells.counts.mean()
-    y = centred(cells.means)
+    y = centred(cells.means[:, 0])
     y = y - np.average(y, weights=cells.counts)
     fitted = (np.bincount(leaf, cells.counts * y) / np.bincount(leaf, cells.counts))[leaf]
-    rss = (cells.noise * cells.counts * (cells.counts - 1.0) + cells.counts * (y - fitted) ** 2).sum()
+    rss = (cells.noise[:, 0] * cells.counts * (cells.counts - 1.0) + cells.counts * (y - fitted) ** 2).sum()
     mean_square = rss / (outputs - leaves) if outputs > leaves else cells.noise.mean()
     noise = mean_square / replications
     explained = (cells.counts * fitted**2).sum() / (replications * (leaves - 1)) if leaves > 1 else 0.0

@@ -122,7 +122,8 @@ def gradient_misses_jumps(
         def output(path: jax.Array, decision: jax.Array) -> jax.Array:
             models = known | take(stacked, path % len(configurations))
             outputs = traced_outputs(simulator, jax.random.fold_in(run_key, path), models, decision=decision)
-            return jnp.stack(goals.select(outputs))[path % len(goals.labels)]
+            selected = jnp.stack(goals.select(outputs))
+            return selected[path % len(selected)]
 
         return has_jumps(output, jnp.arange(PATHS), *region.segments(segment_key, PATHS))
 

@@ -9,6 +9,7 @@ import optax
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from suq_jax.analysis.derived.statistics import Statistic
 from suq_jax.core.errors import SuqError, check_choice, check_count, check_positive, check_probability, warn
 from suq_jax.core.keys import KeyLike, as_key, numpy_generator, stream
 from suq_jax.core.types import Decision, Executor, Simulator, SimulatorFunction
@@ -35,6 +36,8 @@ DEFAULT_STEPS = {"gradient": 1000, "direct": 200, "gp": 60}
 DEFAULT_RUNS = 16_384
 """For each decision, over all its configurations."""
 FEWEST_DEFAULT_REPLICATIONS = 32
+STATISTIC_MARGIN = 4
+"""By default, so many times the fewest replications from which a statistic can be estimated."""
 _MEAN = Mean()
 
 
@@ -48,7 +51,7 @@ def minimize(
     candidates: Candidates | None = None,
     integer: ArrayLike = False,
     risk: Risk = _MEAN,
-    kpi: str | None = None,
+    kpi: str | Statistic | None = None,
     constraint: Constraint | Sequence[Constraint] | None = None,
     radius: float = 0.0,
     vary: Collection[str] | None = None,
@@ -73,6 +76,9 @@ def minimize(
         candidates: A finite set of decisions, as a list or a pytree with a leading axis. It needs no gradient.
         integer: True, or a flag for each coordinate: which must be whole numbers. If all are, the simulator gets an
             integer array, and otherwise floats.
+        kpi: The KPI whose mean is an instance's cost; or a `Quantile`, `TailMean` or `Ratio` in place of the mean.
+            A statistic takes 32 instances by default, with enough replications to put 40 beyond a quantile, and the
+            method "direct".
         constraint: One or several limits on the risks of KPIs.
         radius: Replaces each instance's mean, in constraints too, by the worst mean over the distributions of a
             replication that lie within this Kullback-Leibler divergence of its own.
@@ -116,6 +122,7 @@ def minimize(
         candidates = stacked_candidates(candidates, 1)[0]
     else:
         needs_direct = whole is not None or max_runs is not None or isinstance(simulator, HostSimulator)
+        needs_direct |= bool(goals.statistics)
         method = check_choice("method", method or ("direct" if needs_direct else "gradient"), DEFAULT_STEPS)
         steps = None if steps is None else check_count("steps", steps)
         max_runs = None if max_runs is None else check_count("max_runs", max_runs)
@@ -131,10 +138,12 @@ def minimize(
         region = make_region(bounds, projection, start, integer)
 
     def draw(purpose: str, method: str) -> NestedSample:
-        default = DEFAULT_INSTANCES[method if max_runs is None else "gp"]
+        default = DEFAULT_INSTANCES[method if max_runs is None and not goals.statistics else "gp"]
         most = MOST_GP_INSTANCES if method == "gp" else np.inf
         drawn = draw_configurations(submodels, stream(key, purpose), instances, default=default, most=most, vary=vary)
-        count = max(FEWEST_DEFAULT_REPLICATIONS, DEFAULT_RUNS // len(drawn))
+        count = max(
+            FEWEST_DEFAULT_REPLICATIONS, DEFAULT_RUNS // len(drawn), STATISTIC_MARGIN * goals.fewest_replications
+        )
         if max_runs is not None:
             count = replications_within(max_runs, region.low.size, len(drawn))
         count = count if replications is None else check_count("replications", replications)
@@ -146,6 +155,11 @@ def minimize(
     sample = draw("search", method)
     if isinstance(risk, Worst) and not sample.configurations.whole_set:
         warn("Worst() over sampled instances grows with their number, and its error is unreliable. Consider CVaR.")
+    if sample.replications < goals.fewest_replications:
+        warn(
+            f"Each instance's statistic comes from its own {sample.replications:,} replications, and is biased from "
+            f"fewer than {goals.fewest_replications:,}. Raise `replications`, and lower `instances` to match."
+        )
     fresh_sample = draw("fresh", "candidates")
     if method == "gradient":
         has_jumps = gradient_misses_jumps(function, sample.configurations, goals, region, stream(key, "jumps"))
@@ -190,13 +204,18 @@ def minimize(
     return _solution(decision, fresh, goals, stopped, trace)
 
 
-def _goals(kpi: str | None, risk: Risk, constraint: Constraint | Sequence[Constraint] | None, radius: float) -> Goals:
+def _goals(
+    kpi: str | Statistic | None, risk: Risk, constraint: Constraint | Sequence[Constraint] | None, radius: float
+) -> Goals:
     check_risk(risk)
     given = () if constraint is None else constraint
     constraints = given if isinstance(given, Sequence) else [given]
     if not all(isinstance(item, Constraint) for item in constraints):
         raise SuqError(f"`constraint` must be a Constraint(kpi, limit, risk), or a list of them, not {constraint!r}.")
-    return Goals(kpi, risk, tuple(constraints), check_positive("radius", radius, zero=True))
+    goals = Goals(kpi, risk, tuple(constraints), check_positive("radius", radius, zero=True))
+    if goals.radius and goals.statistics:
+        raise SuqError("`radius` bounds a mean, so it cannot be combined with a Quantile, a TailMean or a Ratio.")
+    return goals
 
 
 def _refuse(mode: str, **options: object) -> None:

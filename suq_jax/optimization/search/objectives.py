@@ -3,16 +3,16 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from suq_jax.analysis.derived.statistics import Statistic
 from suq_jax.core.errors import SuqError
 from suq_jax.optimization.ambiguity import worst_case_mean
-from suq_jax.optimization.problems import pick
+from suq_jax.optimization.problems import ArrayT, pick
 from suq_jax.optimization.risks import Mean, Risk, check_risk
 from suq_jax.submodels.numerics import backend
 
@@ -21,21 +21,21 @@ RESAMPLES = 200
 MOST_BLOCKS = 64
 """Of replications, from whose spread the noise is resampled."""
 
-ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
-
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """The `risk`, over instances, of the mean of `kpi` must be at most `limit`."""
+    """The `risk`, over instances, of the mean of `kpi`, or of a statistic of it, must be at most `limit`."""
 
-    kpi: str
+    kpi: str | Statistic
     limit: float
     risk: Risk = dataclasses.field(default_factory=Mean)
 
     def __post_init__(self) -> None:
         check_risk(self.risk)
-        if not isinstance(self.kpi, str):
-            raise SuqError(f"A constraint's `kpi` must be a KPI's name, not {self.kpi!r}.")
+        if not isinstance(self.kpi, str | Statistic):
+            raise SuqError(
+                f"A constraint's `kpi` must be a KPI's name, a Quantile, a TailMean or a Ratio, not {self.kpi!r}."
+            )
         if not isinstance(self.limit, numbers.Real) or not math.isfinite(self.limit):
             raise SuqError(f"A constraint's `limit` must be a finite number, not {self.limit!r}.")
 
@@ -44,7 +44,7 @@ class Constraint:
 class Goals:
     """The objective, then the constraints."""
 
-    kpi: str | None
+    kpi: str | Statistic | None
     risk: Risk
     constraints: tuple[Constraint, ...]
     radius: float
@@ -61,20 +61,40 @@ class Goals:
     def labels(self) -> list[str]:
         return ["value", *(f"{constraint.risk} of {constraint.kpi}" for constraint in self.constraints)]
 
+    @property
+    def subjects(self) -> list[str | Statistic | None]:
+        return [self.kpi, *(constraint.kpi for constraint in self.constraints)]
+
+    @property
+    def statistics(self) -> list[Statistic]:
+        return [subject for subject in self.subjects if isinstance(subject, Statistic)]
+
+    @property
+    def fewest_replications(self) -> int:
+        """From which every goal can be estimated at one instance."""
+        return max((statistic._fewest_replications for statistic in self.statistics), default=1)
+
     def select(self, outputs: Mapping[str, ArrayT]) -> list[ArrayT]:
-        return [pick(outputs, kpi) for kpi in (self.kpi, *(constraint.kpi for constraint in self.constraints))]
+        """The KPIs that the goals need, in their order."""
+        return [pick(outputs, kpi) for subject in self.subjects for kpi in _kpis_of(subject)]
 
-    def inner(self, runs: Float[ArrayT, "... replications"]) -> Float[ArrayT, "..."]:
+    def inner(self, runs: Float[ArrayT, "selected ... replications"]) -> Float[ArrayT, "goals ..."]:
         """An instance's cost from its replications, along the last axis."""
-        if not self.radius:
-            return runs.mean(axis=-1)
-        return backend.namespace(runs).asarray(worst_case_mean(runs, self.radius))
+        xp = backend.namespace(runs)
+        if not self.statistics:
+            return xp.asarray(worst_case_mean(runs, self.radius)) if self.radius else runs.mean(axis=-1)
+        selected = iter(runs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            costs = xp.stack([_cost(subject, selected) for subject in self.subjects])
+        if xp is np and not np.isfinite(costs).all():
+            raise SuqError("A ratio's denominator is zero in all of an instance's runs. Raise `replications`.")
+        return costs
 
-    def summarise(self, runs: Float[ArrayT, "... replications"]) -> Float[ArrayT, "... 3"]:
+    def summarise(self, runs: Float[ArrayT, "selected ... replications"]) -> Float[ArrayT, "goals ... 3"]:
         """`inner` of all the replications and of each half, along a new last axis."""
         xp = backend.namespace(runs)
         halves = self.inner(runs.reshape(*runs.shape[:-1], 2, -1))
-        whole = self.inner(runs) if self.radius else halves.mean(axis=-1)
+        whole = self.inner(runs) if self.radius or self.statistics else halves.mean(axis=-1)
         return xp.concatenate([whole[..., None], halves], axis=-1)
 
     def values(self, summaries: Float[ArrayT, "goals ... instances 3"]) -> Float[ArrayT, "goals ..."]:
@@ -115,7 +135,7 @@ def measure(goals: Goals, outputs: Mapping[str, np.ndarray], rng: np.random.Gene
         count = runs.shape[2]
         half = runs.shape[3] // 2
         if whole_set:
-            size = -(-half // (MOST_BLOCKS // 2))
+            size = max(-(-half // (MOST_BLOCKS // 2)), min(half, goals.fewest_replications // 2))
             halves = runs.reshape(*runs.shape[:3], 2, half)[..., : half // size * size]
             blocks = goals.inner(halves.reshape(*runs.shape[:3], 2, -1, size))
             deviations = blocks - blocks.mean(axis=(-1, -2), keepdims=True)
@@ -128,6 +148,16 @@ def measure(goals: Goals, outputs: Mapping[str, np.ndarray], rng: np.random.Gene
         return summaries + np.concatenate([noise.mean(axis=-1, keepdims=True), noise], axis=-1)
 
     return Measured(goals.values(summaries), np.stack([goals.values(resample()) for _ in range(RESAMPLES)], axis=-1))
+
+
+def _kpis_of(subject: str | Statistic | None) -> tuple[str | None, ...]:
+    return subject._kpis if isinstance(subject, Statistic) else (subject,)
+
+
+def _cost(subject: str | Statistic | None, selected: Iterator[ArrayT]) -> ArrayT:
+    if isinstance(subject, Statistic):
+        return subject._of({kpi: next(selected) for kpi in subject._kpis})
+    return next(selected).mean(axis=-1)
 
 
 def _spread(resampled: np.ndarray) -> np.ndarray:

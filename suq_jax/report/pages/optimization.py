@@ -66,6 +66,7 @@ def selection_page(selection: "Selection") -> Page:
 
 def comparison_page(comparison: "Comparison") -> Page:
     level = comparison.level
+    kind = comparison.table.index.name
     caption = "How much worse each candidate is than the chosen one. A bar that is clear of zero rules it out."
     figures = [figure(comparison.plot, caption)]
     drivers: Content
@@ -84,10 +85,10 @@ def comparison_page(comparison: "Comparison") -> Page:
     pairs = folded("The difference of every pair", plain.frame_table(comparison.differences))
     settings = {name.replace("_", " ").capitalize(): value for name, value in comparison.result.settings.items()}
     return Page(
-        title="Which candidate is best, and how surely?",
+        title=f"Which {kind} is best, and how surely?",
         answer=plain.answer(comparison.summary.splitlines()),
         body=[
-            section("The candidates", plain.frame_table(comparison.table), pairs),
+            section(f"The {kind}s", plain.frame_table(comparison.to_frame()), pairs),
             section("What makes the choice uncertain", drivers),
             plain.plots(figures),
         ],

@@ -14,6 +14,7 @@ from suq_jax.report.document.markup import bullets, element, folded, section
 from suq_jax.report.findings import MOST_STATES, Findings, fits_table
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.pages import plain
+from suq_jax.report.plots import arrays
 from suq_jax.report.plots import study as plots
 from suq_jax.report.plots.inputs import plot_fit
 from suq_jax.report.wording import Labels, confidence, percent
@@ -28,6 +29,7 @@ _LIMITS = (
     "count errors in the model's form, which only a comparison with the real system can show.",
 )
 _MOST_FITS = 8
+_MOST_ELEMENTS = 2000
 _MORE_DATA = "How far more data for one submodel would narrow the interval. The lowest line gains most."
 
 
@@ -40,7 +42,7 @@ def study_page(
     observed_as: str = "observed",
     epochs: Labels | None = None,
 ) -> Page:
-    names = [kpis] if isinstance(kpis, str) else result.kpis if kpis is None else kpis
+    names = [kpis] if isinstance(kpis, str) else result._order if kpis is None else kpis
     if not (names := [check_choice("kpis", name, result.kpis) for name in names]):
         raise SuqError("`kpis` must name at least one KPI.")
     if len(names) > 1 and observed is not None and not hasattr(observed, "keys"):
@@ -52,7 +54,7 @@ def study_page(
     warnings = [
         f"Some {observed_as} values of {findings.kpi} are missing, so no comparison with them is stated."
         for findings in found
-        if findings.observed is not None and findings.gap is None
+        if findings.observed is not None and findings.gap is None and not findings.is_array
     ]
     if len(found) == 1:
         body = _details(found[0], epochs, heading=2)
@@ -65,7 +67,7 @@ def study_page(
         answer=[findings.answer() for findings in found],
         body=[body, _fits(result)],
         warnings=warnings,
-        limits=_LIMITS,
+        limits=_LIMITS[1:] if result._derivations else _LIMITS,
         settings=_settings(result, level),
         appendix=section("How well the submodels fit", fits_table(result)) if result.diagnostics else None,
     )
@@ -94,7 +96,11 @@ def _details(findings: Findings, epochs: Labels | None, heading: int) -> list[El
     advice = section("What to do next", bullets(findings.advice()), level=heading)
     parts = [element("div", drivers, advice, class_="columns")]
     if figures := list(_figures(findings, epochs)):
-        listing = folded("Every epoch's forecast", findings.epoch_table(epochs)) if findings.result.states else None
+        listing = None
+        if findings.is_array:
+            listing = folded("Every element", findings.epoch_table(epochs, most=_MOST_ELEMENTS))
+        elif findings.result.states:
+            listing = folded("Every epoch's forecast", findings.epoch_table(epochs))
         parts.append(section("Plots", element("div", figures, class_="plots"), listing, level=heading))
     return parts
 
@@ -107,7 +113,10 @@ def _figures(findings: Findings, epochs: Labels | None) -> Iterator[Element]:
     def beside_observed(plot: Callable[..., object]) -> partial[object]:
         return partial(plot, result, level, kpi=kpi, observed=findings.observed, observed_as=findings.observed_as)
 
-    if result.states:
+    if findings.is_array:
+        caption = "Each element's own interval, and the wider band that holds for all of them at once."
+        yield figure(beside_observed(arrays.plot_band), caption, wide=True)
+    elif result.states:
         caption = "The forecast for each epoch. Its interval is for the mean, so single observations scatter beyond it."
         yield figure(partial(beside_observed(plots.plot_forecasts), epochs=epochs), caption, wide=True)
     elif findings.varies:
@@ -119,7 +128,10 @@ def _figures(findings: Findings, epochs: Labels | None) -> Iterator[Element]:
     if isinstance(findings.shares, str):
         return
     split = isinstance(findings.member_shares, pd.DataFrame)
-    if 1 < (result.states or 0) <= MOST_STATES:
+    if findings.is_array:
+        draw = partial(arrays.plot_element_attribution, result, kpi=kpi, within_groups=split)
+        yield figure(draw, "Where the uncertainty comes from along the array.", wide=True)
+    elif 1 < (result.states or 0) <= MOST_STATES:
         draw = partial(plots.plot_epoch_attribution, result, epochs=epochs, kpi=kpi, within_groups=split)
         yield figure(draw, "Where the uncertainty comes from in each epoch.", wide=True)
     caption = (
@@ -151,5 +163,5 @@ def _settings(result: "Result", level: float) -> dict[str, object]:
     settings: dict[str, object] = {"Interval": f"{confidence(level)}, calibrated", "Attribution": "variance components"}
     if result.states:
         settings["Epochs"] = f"{result.states:,}"
-    settings["Configurations"] = f"{result.means(kpi=result.kpis[0]).shape[-1]:,}"
+    settings["Configurations"] = f"{len(result._runs.counts):,}"
     return settings | {name.replace("_", " ").capitalize(): value for name, value in result.settings.items()}

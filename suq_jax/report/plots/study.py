@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from matplotlib.transforms import Transform
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count, choose_kpi
 from suq_jax.core.formatting import format_alike
 from suq_jax.core.keys import KeyLike
-from suq_jax.report.findings import Findings
 from suq_jax.report.observations import Observed, observed_values
 from suq_jax.report.plots import axes
 from suq_jax.report.wording import Labels, confidence, leading, percent, sources_and_rest
@@ -63,9 +62,9 @@ def plot_intervals(
         observed: A value to mark, or a dict of them by KPI; with states, one for each state.
         observed_as: What to call that value, such as "true" or "target".
     """
-    axes.check_kind(result, "Result", _ORIGIN)
+    _check_number(result, kpi)
     means = np.atleast_2d(result.means(kpi=kpi))
-    at = _state(result, state)
+    at = chosen_state(result, state)
     intervals = {method: result.interval(level, method=method, kpi=kpi) for method in _METHODS}
     marks = observed_values(result, observed, kpi)
     ax = axes.axes_or_new(ax)
@@ -94,7 +93,7 @@ def plot_intervals(
     ax.set_ylabel("Configurations", y=0.25)
     ax.set(
         ylim=(0, (2.1 if marks is None else 2.25) * tallest),
-        xlabel=f"{_kpi_label(result, kpi)}: mean, with {confidence(level)} intervals",
+        xlabel=f"{_kpi_label(result, kpi)}: {result._statistic(kpi)}, with {confidence(level)} intervals",
     )
     return ax
 
@@ -151,12 +150,13 @@ def plot_forecasts(
         epochs: A label for each state, such as its timestamp.
     """
     count = _count_states(result)
+    _check_number(result, kpi)
     interval = result.interval(level, kpi=kpi)
     marks = observed_values(result, observed, kpi)
     ax = axes.axes_or_new(ax, (8.0, 3.6))
     axes.label_epochs(ax, count, epochs)
     positions = np.arange(count)
-    band = f"{confidence(level)} interval of the mean"
+    band = f"{confidence(level)} interval of the {result._statistic(kpi)}"
     if few := count <= _MOST_SEPARATE_EPOCHS:
         ax.plot(positions, interval.estimate, "o", color=axes.BLUE, markersize=4, label="forecast")
         ax.vlines(positions, interval.low, interval.high, color=axes.SKY, linewidth=3, zorder=1, label=band)
@@ -183,16 +183,23 @@ def plot_epoch_attribution(
     count = _count_states(result)
     if "aggregate" in options:
         raise SuqError("This plot shows each state alone. For `aggregate`, use `plot_attribution`.")
-    by_state = result.attribution(aggregate=None, **options)
-    overall, singles = leading(by_state.groupby("source", sort=False).mean(), len(axes.COLOURS))
-    shares = by_state["share"].unstack("source")
+    _check_number(result, options.get("kpi"))
+    ax = plot_stacked_shares(result.attribution(aggregate=None, **options), ax)
+    axes.label_epochs(ax, count, epochs)
+    return ax
+
+
+def plot_stacked_shares(tables: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Attributions side by side, in the order of the index's other levels."""
+    overall, singles = leading(tables.groupby("source", sort=False).mean(), len(axes.COLOURS))
+    shares = tables["share"].unstack("source")
+    count = len(shares)
     last = sources_and_rest(overall)[1].index
     named = [*overall.index[:singles], *last]
     layers = [shares[name] for name in named]
     if len(overall) > len(named):
         layers.insert(singles, shares.drop(columns=named).sum(axis=1))
     ax = axes.axes_or_new(ax, (8.0, 3.6))
-    axes.label_epochs(ax, count, epochs)
     colours = [*axes.COLOURS[: len(layers) - len(last)], *(axes.GREY, axes.PALE)[-len(last) :]]
     bottom = np.zeros(count)
     for name, layer, colour in zip(overall.index, layers, colours, strict=True):
@@ -223,18 +230,6 @@ def plot_more_data(plan: "Plan", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_study(result: "Result", kpi: str, ax: Axes | None) -> Axes:
-    """The plot that says most about one KPI."""
-    if result.states:
-        return plot_forecasts(result, kpi=kpi, ax=ax)
-    findings = Findings(result, kpi)
-    if isinstance(findings.shares, str):
-        return plot_intervals(result, kpi=kpi, ax=ax)
-    ax = plot_attribution(result, kpi=kpi, ax=ax)
-    ax.set_title(f"{axes.plain(kpi)}: {findings.interval}", fontsize="medium")
-    return ax
-
-
 def _note(
     ax: Axes, text: str, place: tuple[float, float], transform: Transform, color: str | None = None, ha: str = "left"
 ) -> None:
@@ -246,6 +241,12 @@ def _kpi_label(result: "Result", kpi: str | None) -> str:
     return axes.plain(result.kpis[0] if kpi is None else kpi)
 
 
+def _check_number(result: "Result", kpi: str | None) -> None:
+    axes.check_kind(result, "Result", _ORIGIN)
+    if result.shapes[name := choose_kpi(kpi, result.kpis)]:
+        raise SuqError(f"{name!r} is an array. Use `plot_band` and `plot_element_attribution`.")
+
+
 def _count_states(result: "Result") -> int:
     axes.check_kind(result, "Result", _ORIGIN)
     if result.states is None:
@@ -253,10 +254,12 @@ def _count_states(result: "Result") -> int:
     return result.states
 
 
-def _state(result: "Result", state: int | None) -> int:
+def chosen_state(result: "Result", state: int | None) -> int:
     count = result.states or 1
     if state is None and count > 1:
-        raise SuqError(f"There are {count} states. Choose one with `state=`, or draw them all with `plot_forecasts`.")
+        raise SuqError(
+            f"There are {count} states. Choose one with `state=`. `plot_forecasts` draws a number at all of them."
+        )
     if state is not None and check_count("state", state, 0) >= count:
         raise SuqError(f"`state` must be under {count}, the number of states, not {state}.")
     return state or 0

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Shaped
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.io.writing import atomic_write
-from suq_jax.simulation.work import Evaluator, Outputs
+from suq_jax.simulation.work import Evaluator, Outputs, shapes_of
 
 T = TypeVar("T")
 
@@ -95,7 +95,7 @@ def reruns_agree(evaluator: Evaluator, stored: Outputs, done: Bool[np.ndarray, "
     stretches = np.unique(np.searchsorted(edges, sample, side="right") - 1)
     positions = np.concatenate([np.arange(edges[stretch], edges[stretch + 1]) for stretch in stretches])
     reruns = [evaluator.evaluate(int(edges[stretch]), int(edges[stretch + 1])) for stretch in stretches]
-    if any(rerun.keys() != stored.keys() for rerun in reruns):
+    if any(shapes_of(rerun, 1) != shapes_of(stored, 1) for rerun in reruns):
         return False
     kept = done[positions]
     return all(
@@ -132,7 +132,7 @@ def _sample_of_each_case(done: Bool[np.ndarray, " positions"], cases: int) -> np
 def _sample(stored: Outputs, done: Bool[np.ndarray, " positions"], edges: np.ndarray) -> np.ndarray:
     """Positions evenly spread over the stored runs, and those of each KPI's extremes, which a rare branch may make."""
     positions = np.flatnonzero(done)
-    columns = [values[positions] for values in stored.values()]
+    columns = [values[positions].reshape(len(positions), -1).sum(axis=1) for values in stored.values()]
     if all(np.mean(column == np.median(column.astype(float))) >= MOSTLY_CONSTANT for column in columns):
         return positions
     runs = max(SMALLEST_SAMPLE, SAMPLE_SHARE * len(positions))

@@ -89,8 +89,10 @@ class Version2Checkpoint:
     def chunks(self, evaluator: BatchedEvaluator | HostEvaluator, stage: str) -> tuple[Chunks, list[str]]:
         """A stage's chunks, and the parts that a rerun of some of them must confirm."""
         work = evaluator.work
-        if "simulator" not in self.found:
-            self._check_simulator(evaluator)
+        # A simulator may be traced to another program at each decision.
+        part = f"simulator at the decision {fingerprint(work.keywords)[:8]}" if work.keywords else "simulator"
+        if part not in self.found:
+            self._check_simulator(evaluator, part)
         design = fingerprint((self.study, work.design, work.streams, work.first_replication, work.replications))
         self.require(f"sizes or design of the {stage or 'main'} runs", design)
         return Chunks(self.folder, stage, fingerprint((design, self._origin))), sorted(self.unproven)
@@ -179,10 +181,10 @@ class Version2Checkpoint:
                 self.unproven.add(SUBMODELS)
         return dataclasses.replace(epoch, draws=draws)
 
-    def _check_simulator(self, evaluator: BatchedEvaluator | HostEvaluator) -> None:
+    def _check_simulator(self, evaluator: BatchedEvaluator | HostEvaluator, name: str) -> None:
         work = evaluator.work
         found = {
-            "simulator": evaluator_fingerprint(evaluator),
+            name: evaluator_fingerprint(evaluator),
             "fixed data or states": fingerprint((work.known, self._fixed, work.cases)),
         }
         self.found |= found
@@ -190,7 +192,8 @@ class Version2Checkpoint:
             # No run would be mixed with another simulator's, so a mended one may keep the fits.
             self.found[_ORIGIN] = fingerprint(found)
             return
-        different = [part for part, value in found.items() if self.stored.get(part) != value]
+        is_new = bool(work.keywords) and name not in self.stored  # The runs are those of earlier scenarios.
+        different = [part for part in found if self.stored.get(part) != found[part] and not (part == name and is_new)]
         if different and not self.versions_changed:
             raise another_study(self.folder, different)
         self.unproven.update(different)

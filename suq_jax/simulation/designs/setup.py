@@ -13,11 +13,11 @@ from suq_jax.analysis.result import Result
 from suq_jax.analysis.runs import PARTS, Runs, Source
 from suq_jax.core.errors import check_count, warn
 from suq_jax.core.keys import numpy_generator, stream
-from suq_jax.core.types import Simulator, Stacked
+from suq_jax.core.types import Decision, Simulator, Stacked
 from suq_jax.simulation.checkpoints.folder import Checkpoint
 from suq_jax.simulation.designs.layout import AT_ESTIMATE, Layout, lay_out, walks
 from suq_jax.simulation.designs.models import StudyModels, Submodels, draw_epochs
-from suq_jax.simulation.work import UNNAMED, Outputs, Work, check_size
+from suq_jax.simulation.work import UNNAMED, Outputs, Work, check_size, in_released_order
 from suq_jax.submodels.sources import DrawnSubmodels
 
 DEFAULT_INSTANCES = 64
@@ -53,6 +53,7 @@ class Setup:
         key: jax.Array,
         replications: int,
         cases: Mapping[str, Stacked],
+        keywords: Mapping[str, Decision] | None = None,
         cases_share_streams: bool = False,
     ) -> Work:
         return Work(
@@ -63,6 +64,7 @@ class Setup:
             stacked=self.models.stacked,
             design=self.design,
             cases=cases,
+            keywords=keywords or {},
             cases_share_streams=cases_share_streams,
             streams=self.layout.leaders if self.common_numbers else None,
         )
@@ -97,8 +99,8 @@ class Setup:
         column = self.models.varying.index
         return {source: np.unique(design[..., column(members[0])]) for source, members in self.models.groups.items()}
 
-    def result(self, outputs: Outputs, *, has_states: bool, are_differences: bool = False) -> Result:
-        """Analyse `outputs` of shape (cases, rows of the layout, replications)."""
+    def result(self, outputs: Outputs, *, has_states: bool) -> Result:
+        """Analyse `outputs` of shape (cases, rows of the layout, replications, ...)."""
         named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
         diagnostics = {name: dict(d.diagnostics) for name, d in self.models.epochs[-1].draws.items() if d.diagnostics}
         settings = {
@@ -109,9 +111,9 @@ class Setup:
             "common_numbers": self.common_numbers,
         }
         return Result(
-            {part: self._runs(part, named) for part in PARTS if part in self.layout.parts},
+            {part: self._runs(part, in_released_order(named)) for part in PARTS if part in self.layout.parts},
             has_states=has_states,
-            are_differences=are_differences,
+            order=list(named),
             diagnostics=diagnostics,
             settings=settings,
             fit_plots={name: d.fit_plots for name, d in self.models.epochs[-1].draws.items() if d.fit_plots},
@@ -124,7 +126,7 @@ class Setup:
         groups = {name: (name,) for name in varying} if part == "split" else self.models.groups
         columns = {source: varying.index(members[0]) for source, members in groups.items()}
         columns = {source: column for source, column in columns.items() if instances[0, 0, column] != AT_ESTIMATE}
-        cases, _, replications = next(iter(outputs.values())).shape
+        cases, _, replications = next(iter(outputs.values())).shape[:3]
         is_contiguous = rows[-1] - rows[0] == len(rows) - 1
         taken = slice(rows[0], rows[-1] + 1) if is_contiguous else rows  # A slice copies nothing.
         streams = (self.layout.leaders[rows, None] * replications + np.arange(replications)).ravel()
@@ -132,7 +134,7 @@ class Setup:
             sources=tuple(self.models.source(source, groups[source]) for source in columns),
             design=instances[..., list(columns.values())],
             counts=np.full(len(rows), replications),
-            outputs={name: values[:, taken].reshape(cases, -1) for name, values in outputs.items()},
+            outputs={name: values[:, taken].reshape(cases, -1, *values.shape[3:]) for name, values in outputs.items()},
             streams=streams if self.common_numbers else None,
         )
 

@@ -29,7 +29,7 @@ _MEND = "Draw from `rng`, or seed your tool from it, as in `random.seed(int(rng.
 class Rerun:
     """What one replication did when it was watched."""
 
-    outputs: Mapping[str, float]
+    outputs: Mapping[str, np.ndarray]
     used_rng: bool
     drawn: Globals
     """The final states of the global generators that it drew from."""
@@ -51,7 +51,7 @@ def audit(work: Work, chunks: Mapping[int, Outputs], watch: Watch) -> bool:
     starts = sorted(chunks)
     kpis = list(chunks[starts[0]])
     positions = np.concatenate([start + np.arange(len(chunks[start][kpis[0]])) for start in starts])
-    outputs = {kpi: np.concatenate([chunks[start][kpi] for start in starts]) for kpi in kpis}
+    outputs = {kpi: np.concatenate([_as_numbers(chunks[start][kpi]) for start in starts]) for kpi in kpis}
     try:
         problem = _find_problem(work, positions, outputs, watch)
     except SuqError as error:
@@ -79,7 +79,7 @@ def _find_problem(work: Work, positions: Int[np.ndarray, " runs"], outputs: Outp
             # A value that other replications give too, as a coin's is, can come again by chance.
             is_common = (~_differ(values[rows == rows[index]], values[index])).sum() > 1
             is_unexplained = is_common and rows[index] in varies[kpi] and not rerun.uses_stream
-            if is_unexplained or _differ(values[index], rerun.outputs.get(kpi, np.nan)):
+            if is_unexplained or _differ(values[index], _as_numbers(np.array([rerun.outputs.get(kpi, np.nan)]))[0]):
                 loose.append(kpi)
         if loose:
             return _not_decided(loose, rerun)
@@ -116,6 +116,12 @@ def _not_decided(kpis: Iterable[str], rerun: Rerun) -> str:
         "generator that is unseeded or made outside it, or keep something from one replication to the next. The "
         f"result cannot be reproduced, and workers with copies of one generator repeat each other's draws. {_MEND}"
     )
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray:
+    """One for each run. Unequal weights keep an array with a fixed total, such as shares, from looking constant."""
+    table = values.reshape(len(values), -1)
+    return table @ np.sqrt(np.arange(1, table.shape[1] + 1))
 
 
 def _differ(one: np.ndarray, other: np.ndarray | float) -> np.ndarray:

@@ -50,12 +50,10 @@ def test_the_interval_keeps_to_the_kpis_range():
             "a": m["a"],
         }
 
-    with pytest.warns(suq.SuqWarning, match="only 3 instances"):
-        result = suq.quantify(simulator, {"a": suq.Instances([-4.0, 0.5, 3.0])}, key=0, replications=2)
-    table = result.table.set_index("kpi")
-    assert table.loc["share", ["low", "high"]].tolist() == [0, 1]
-    assert table["low"]["cost"] == table["high"]["gain"] == 0
-    assert table["low"]["a"] < -4
+    result = suq.quantify(simulator, {"a": suq.Instances(np.linspace(-3, 3, 32))}, key=0, replications=2)
+    share, cost, gain, free = (result.interval(0.999, kpi=kpi) for kpi in ("share", "cost", "gain", "a"))
+    assert (share.low, share.high, cost.low, gain.high) == (0, 1, 0, 0)
+    assert free.low < -3
 
 
 def test_noise_that_a_few_runs_carry_gets_a_warning():

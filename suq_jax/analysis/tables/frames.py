@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from suq_jax.analysis.runs import Runs
+from suq_jax.report.wording import element_names
 
 ESTIMATE = "estimate"
 """The instance label of a run at the point estimates."""
@@ -21,7 +22,7 @@ class Columns:
 
     @classmethod
     def of(cls, runs: Runs) -> "Columns":
-        taken = set(runs.outputs)
+        taken = {name for kpi in runs.outputs for name in element_names(kpi, runs.shape(kpi))}
 
         def claim(name: str) -> str:
             while name in taken:
@@ -47,4 +48,8 @@ def to_frame(runs: Runs, *, has_states: bool, columns: Columns | None = None) ->
     for index, source in enumerate(runs.sources):
         instances = np.concatenate([runs.design_at(state)[configuration, index] for state in range(runs.states)])
         frame |= {columns.submodels[member]: np.asarray(source.labels)[instances] for member in source.members}
-    return pd.DataFrame(frame | {kpi: values.ravel() for kpi, values in runs.outputs.items()})
+    outputs = [
+        pd.DataFrame(values.reshape(runs.states * len(configuration), -1), columns=element_names(kpi, runs.shape(kpi)))
+        for kpi, values in runs.outputs.items()
+    ]
+    return pd.concat([pd.DataFrame(frame), *outputs], axis=1)

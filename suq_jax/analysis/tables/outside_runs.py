@@ -1,15 +1,19 @@
 """Another simulation tool's table of runs as a Result."""
 
+import collections
+import itertools
+import re
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.special
 from jaxtyping import Int
 
-from suq_jax.analysis.frames import ESTIMATE
 from suq_jax.analysis.result import Result
 from suq_jax.analysis.runs import Runs, Source, row_numbers
+from suq_jax.analysis.tables.frames import ESTIMATE
 from suq_jax.core.errors import RESERVED_NAMES, SuqError, check_choice, check_flag, check_kind, warn
 from suq_jax.core.types import FilePath, Kind
 from suq_jax.io.options import ReadOptions
@@ -22,12 +26,14 @@ SHARING_P_VALUE = 1e-4
 ROUNDING = 1e-20
 """A sum of squares this far below that of the outputs is rounding error."""
 
+KpiColumns: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+
 
 @keeps_warnings
 def analyze(
     table: pd.DataFrame | FilePath | Table,
     *,
-    kpi: str | Sequence[str],
+    kpi: KpiColumns,
     submodels: Sequence[str],
     kinds: Kind | Mapping[str, Kind | None] | None = None,
     common_numbers: bool | None = None,
@@ -37,7 +43,8 @@ def analyze(
 
     Args:
         table: A DataFrame or the path of a file, with a row for each replication, in any order.
-        kpi: The column of outputs, or several.
+        kpi: The column of outputs, or several. Columns `queue[0]`, `queue[1]` and so on are the array KPI "queue".
+            A dict gives each KPI its column, or for an array its list of columns.
         submodels: The columns of instance labels. Rows labelled "estimate" in all of them are runs at the point
             estimates. Rows labelled so in some, always the same ones, hold just those submodels there.
         kinds: How the instances were drawn, "bootstrap" or "posterior": for all the submodels, or by name. Undeclared
@@ -50,11 +57,14 @@ def analyze(
     Returns:
         The same Result as `quantify` gives.
     """
-    kpis, names = ([value] if isinstance(value, str) else list(value) for value in (kpi, submodels))
+    names = [submodels] if isinstance(submodels, str) else list(submodels)
     check_flag("common_numbers", common_numbers)
     declared = _declared(kinds, names)
-    table, used = _read(table, kpis, names, options)
-    outputs = {name: table.numbers(name) for name in kpis}
+    table, kpis, used = _read(table, kpi, names, options)
+    outputs = {
+        name: np.column_stack([table.numbers(column) for column in columns.flat]).reshape(-1, *columns.shape)
+        for name, columns in kpis.items()
+    }
     factorized = [pd.factorize(table.labels(name), sort=True) for name in names]
     codes = np.column_stack([code for code, _ in factorized])
     labels = [label for _, label in factorized]
@@ -90,21 +100,40 @@ def _declared(kinds: Kind | Mapping[str, Kind | None] | None, names: list[str]) 
 
 
 def _read(
-    source: pd.DataFrame | FilePath | Table, kpis: list[str], names: list[str], options: ReadOptions | None
-) -> tuple[Table, list[object]]:
-    """The table, and the columns that are KPIs or submodels."""
-    if not kpis or not names:
+    source: pd.DataFrame | FilePath | Table, kpi: KpiColumns, names: list[str], options: ReadOptions | None
+) -> tuple[Table, dict[str, np.ndarray], list[object]]:
+    """The table, each KPI's columns in its own shape, and all the columns that are KPIs or submodels."""
+    given = kpi if isinstance(kpi, Mapping) else {name: name for name in ([kpi] if isinstance(kpi, str) else kpi)}
+    kpis = {name: np.array(columns, object) for name, columns in given.items()}
+    if not names or not kpis or not all(columns.size for columns in kpis.values()):
         raise SuqError("Name at least one column in `kpi` and one in `submodels`.")
-    table = read_table(source, options, expect=[*kpis, *names]).without_repeated_runs(names)
-    columns: list[object] = [table.find(name) for name in [*kpis, *names]]
-    for name, column in zip([*kpis, *names], columns, strict=True):
-        if columns.count(column) > 1:
+    expected = [column for columns in kpis.values() for column in columns.flat]
+    table = read_table(source, options, expect=[*expected, *names]).without_repeated_runs(names)
+    kpis = {name: columns if columns.ndim else _elements(table, columns.item()) for name, columns in kpis.items()}
+    wanted = [*(column for columns in kpis.values() for column in columns.flat), *names]
+    columns: list[object] = [table.find(name) for name in wanted]
+    counts = collections.Counter(columns)
+    for name, column in zip(wanted, columns, strict=True):
+        if counts[column] > 1:
             raise SuqError(f"Column {name!r} is named twice among the KPIs and submodels.")
     for name in set(names) & set(RESERVED_NAMES):
         raise SuqError(f"{name!r} names a row of the attribution. Rename that column.")
     if "state" in table and table.find("state") not in columns and len(set(table.labels("state"))) > 1:
         warn("The table has several values in `state`, whose differences count as noise. Analyze one at a time.")
-    return table, columns
+    return table, kpis, columns
+
+
+def _elements(table: Table, kpi: str) -> np.ndarray:
+    """The column `kpi`; or else those of its elements, whose numbers may start from 0 or 1."""
+    matches = [re.fullmatch(rf"{re.escape(str(kpi))}\[(\d+(?:, ?\d+)*)\]", str(column)) for column in table.columns]
+    found = {tuple(map(int, match[1].split(","))): match[0] for match in matches if match}
+    if kpi in table or not found:
+        return np.array(kpi, object)
+    axes = [sorted(set(numbers)) for numbers in zip(*found, strict=False)]
+    indices = list(itertools.product(*(range(min(axis[0], 1), axis[-1] + 1) for axis in axes)))
+    if missing := [list(index) for index in indices if index not in found]:
+        raise SuqError(f"The array {kpi!r} has no column for the element {missing[0]}. List its columns in a dict.")
+    return np.array([found[index] for index in indices], object).reshape([len(axis) for axis in axes])
 
 
 def _rows_by_part(at_estimate: np.ndarray) -> dict[str, np.ndarray]:
@@ -177,7 +206,7 @@ def _share_noise(outputs: np.ndarray, seeds: np.ndarray, configurations: np.ndar
     """An F test for an effect of the seed that is common to the configurations."""
     between = seeds.max()
     within = len(seeds) - configurations.max() - 1 - between
-    outputs = outputs - outputs[0]
+    outputs = (outputs - outputs[0]).reshape(len(outputs), -1).sum(axis=1)
     residuals = outputs - (np.bincount(configurations, outputs) / np.bincount(configurations))[configurations]
     total = residuals @ residuals
     if min(between, within) < 1 or total <= ROUNDING * (outputs @ outputs):
@@ -190,7 +219,8 @@ def _ordered(columns: Mapping[Source, np.ndarray], outputs: dict[str, np.ndarray
     """Sorted by configuration and then by value, so the table's row order changes nothing."""
     rows = len(next(iter(outputs.values())))
     design = np.array(list(columns.values()), np.int32).reshape(len(columns), rows).T
-    order = np.lexsort([*([] if streams is None else [streams]), *outputs.values(), *design.T[::-1]])
+    totals = [values.reshape(rows, -1).sum(axis=1) for values in outputs.values()]
+    order = np.lexsort([*([] if streams is None else [streams]), *totals, *design.T[::-1]])
     design = design[order]
     starts = np.flatnonzero(np.append(True, (design[1:] != design[:-1]).any(axis=1)))
     return Runs(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from suq_jax.analysis.frames import ESTIMATE, Columns, to_frame
 from suq_jax.analysis.runs import Runs, Source
+from suq_jax.analysis.tables.frames import ESTIMATE, Columns, to_frame
+from suq_jax.report.wording import element_names
 from suq_jax.results.files import ROWS
 
 
@@ -28,6 +29,7 @@ def to_fields(parts: Mapping[str, Runs], *, has_states: bool) -> dict[str, objec
         ROWS: pd.DataFrame(arrays, copy=False),
         "states": parts["design"].states if has_states else None,
         "kpis": list(parts["design"].outputs),
+        "shapes": {kpi: parts["design"].shape(kpi) for kpi in parts["design"].outputs},
         "columns": dataclasses.asdict(columns),
         "sources": {part: [vars(source) for source in runs.sources] for part, runs in parts.items()},
     }
@@ -37,6 +39,7 @@ def from_fields(fields: Mapping[str, Any]) -> dict[str, Runs]:
     frame = fields[ROWS]
     columns = Columns(**fields["columns"])
     states = fields["states"] or 1
+    shapes = fields.get("shapes", dict.fromkeys(fields["kpis"], ()))
     parts = {}
     for part, described in fields["sources"].items():
         sources = tuple(Source(**{name: _as_tuples(value) for name, value in s.items()}) for s in described)
@@ -49,7 +52,10 @@ def from_fields(fields: Mapping[str, Any]) -> dict[str, Runs]:
             design[:, index] = pd.Index(map(str, source.labels)).get_indexer(labels)
         if design.min(initial=0) < 0:
             raise ValueError("an instance label is unknown")
-        outputs = {kpi: rows[kpi].to_numpy().reshape(states, counts.sum()) for kpi in fields["kpis"]}
+        outputs = {
+            kpi: np.ascontiguousarray(rows[element_names(kpi, shape)]).reshape(states, counts.sum(), *shape)
+            for kpi, shape in shapes.items()
+        }
         has_streams = columns.positions.get("stream") in rows
         streams = rows[columns.positions["stream"]].to_numpy()[: counts.sum()] if has_streams else None
         parts[part] = Runs(sources, design.reshape(states, len(counts), len(sources)), counts, outputs, streams)

@@ -1,0 +1,249 @@
+"""Statistics across replications: a quantile, a tail mean and a ratio of means.
+
+Each is turned into an influence value for every run, whose mean over a configuration's replications is the statistic
+of that configuration. The analysis of means then carries over. An influence value is exact only to first order, so
+it is taken around a guess for each configuration, which the whole design makes precise: the guess supplies the
+curvature, and the runs correct what it has wrong.
+"""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from suq_jax.analysis.derived.thresholds import ByRun, fit_thresholds, true_means
+from suq_jax.analysis.runs import Runs
+from suq_jax.core.errors import SuqError, check_probability
+
+FEWEST_EVENTS = 10
+"""Independent runs beyond a quantile, or in which a ratio's part is not zero, for its interval to be trusted."""
+CLEAR_OF_ZERO = 4.0
+"""In standard errors: how far a denominator's mean must be from zero."""
+SMALLEST_DENOMINATOR = 0.1
+"""The least that is guessed for a configuration's, as a multiple of the average one."""
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
+
+
+class Statistic(abc.ABC):
+    """What `Result.derive` takes, and `kpi=` in `compare`, `minimize` and `Constraint`."""
+
+    @property
+    @abc.abstractmethod
+    def _kpis(self) -> tuple[str, ...]: ...
+
+    @property
+    def _fewest_replications(self) -> int:
+        """From which it can be estimated for one configuration alone."""
+        return 2 * FEWEST_EVENTS
+
+    @abc.abstractmethod
+    def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
+        """The sample's own, along the last axis."""
+
+    @abc.abstractmethod
+    def _influence(self, runs: Runs) -> ByRun: ...
+
+    @abc.abstractmethod
+    def _doubt(self, runs: Runs) -> str | None:
+        """Why an interval that is centred on these runs may not hold."""
+
+    @abc.abstractmethod
+    def _limits(self, runs: Runs) -> tuple[float, float]: ...
+
+    def _is_whole(self, runs: Runs) -> bool:
+        """Whether it is the next whole number above the influence values' mean."""
+        return False
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfTail(Statistic):
+    kpi: str
+    level: float
+
+    def __post_init__(self) -> None:
+        _check_name(self.kpi)
+        check_probability("level", self.level)
+
+    @property
+    def _kpis(self) -> tuple[str, ...]:
+        return (self.kpi,)
+
+    @property
+    def _tail(self) -> float:
+        return 1 - self.level
+
+    @property
+    def _fewest_replications(self) -> int:
+        return round(FEWEST_EVENTS / min(self.level, self._tail))
+
+    def _sample_quantile(self, values: Float[ArrayT, "... replications"]) -> Float[ArrayT, "..."]:
+        rank = max(1, math.ceil(round(self.level * values.shape[-1], 9)))  # 0.07 * 100 is a hair above 7.
+        return values.__array_namespace__().sort(values, axis=-1)[..., rank - 1]
+
+    def _doubt(self, runs: Runs) -> str | None:
+        if runs.independent_runs >= self._fewest_replications:
+            return None
+        return (
+            f"fewer than {FEWEST_EVENTS} of the {runs.independent_runs:,} independent runs on which it is centred lie "
+            f"beyond the quantile. Raise `replications` {self._fewest_replications / runs.independent_runs:.2g}-fold."
+        )
+
+    def _limits(self, runs: Runs) -> tuple[float, float]:
+        values = runs.outputs[self.kpi]
+        return 0.0 if values.min() >= 0 else -np.inf, 0.0 if values.max() <= 0 else np.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(_OfTail):
+    """The value that one replication's `kpi` stays at or under with probability `level`.
+
+    This is about the system's own randomness: the loss of a bad year. `optimization.VaR` is about the submodels'
+    uncertainty: how high the *mean* loss could be, given the data. It is usually far smaller.
+
+    Args:
+        kpi: The name of a KPI. A simulator's single unnamed one is "output".
+        level: Between 0 and 1.
+
+    >>> print(Quantile("loss", 0.99))
+    the 99% quantile of loss
+    """
+
+    def __str__(self) -> str:
+        return f"the {100 * self.level:g}% quantile of {self.kpi}"
+
+    def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
+        return self._sample_quantile(outputs[self.kpi])
+
+    def _influence(self, runs: Runs) -> ByRun:
+        values = _values(runs, self.kpi)
+        if self._is_whole(runs):
+            # Spread over the step below it, a count has a density, and its quantile rounds up to the count's own.
+            streams = np.arange(len(values)) if runs.streams is None else runs.streams
+            values = values - np.random.default_rng(0).random(streams.max() + 1)[streams, None]
+        thresholds = fit_thresholds(runs, values, self.level)
+        return thresholds.values + thresholds.slopes * (thresholds.is_beyond - thresholds.is_beyond.mean(axis=0))
+
+    def _is_whole(self, runs: Runs) -> bool:
+        values = runs.outputs[self.kpi]
+        return values.dtype.kind != "f" or bool((values == np.rint(values)).all())
+
+    def _doubt(self, runs: Runs) -> str | None:
+        values = _values(runs, self.kpi)
+        quantile = self._sample_quantile(values.T)
+        # Ties matter if the quantile could as well lie just outside them.
+        edges = np.array([(values < quantile).mean(axis=0), (values <= quantile).mean(axis=0)])
+        tail = min(self.level, self._tail)
+        is_near = np.abs(scipy.special.ndtri(edges) - scipy.special.ndtri(self.level)).min(axis=0) < 1
+        is_tied = np.ptp(edges, axis=0) > max(tail / 2, runs.counts.max() / len(values) * (len(runs.counts) > 1))
+        if (is_near & is_tied).any() and not self._is_whole(runs):
+            return "many runs have exactly the quantile's value, so it moves in jumps, which the interval may miss."
+        return super()._doubt(runs)
+
+
+@dataclasses.dataclass(frozen=True)
+class TailMean(_OfTail):
+    """The mean of `kpi` over the largest 1 - `level` of the replications: the expected shortfall.
+
+    Like `Quantile`, it is about the system's own randomness, whereas `optimization.CVaR` is about the submodels'.
+
+    Args:
+        kpi: The name of a KPI. A simulator's single unnamed one is "output".
+        level: Between 0 and 1.
+
+    >>> print(TailMean("loss", 0.99))
+    the mean of the largest 1% of loss
+    """
+
+    def __str__(self) -> str:
+        return f"the mean of the largest {100 * self._tail:g}% of {self.kpi}"
+
+    def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
+        values = outputs[self.kpi]
+        quantile = self._sample_quantile(values)
+        return quantile + (values - quantile[..., None]).clip(0).mean(axis=-1) / self._tail
+
+    def _influence(self, runs: Runs) -> ByRun:
+        values = _values(runs, self.kpi)
+        thresholds = fit_thresholds(runs, values, self.level).values
+        return thresholds + np.maximum(values - thresholds, 0) / self._tail
+
+
+@dataclasses.dataclass(frozen=True)
+class Ratio(Statistic):
+    """The mean of one KPI over the mean of another, such as the total wait over the number of patients.
+
+    Unlike the mean of each replication's own ratio, it is defined when some replications have no patient.
+
+    Args:
+        numerator: The name of a KPI.
+        denominator: Another of the same shape, or a single number.
+
+    >>> print(Ratio("cost", "jobs"))
+    mean cost over mean jobs
+    """
+
+    numerator: str
+    denominator: str
+
+    def __post_init__(self) -> None:
+        _check_name(self.numerator)
+        _check_name(self.denominator)
+
+    def __str__(self) -> str:
+        return f"mean {self.numerator} over mean {self.denominator}"
+
+    @property
+    def _kpis(self) -> tuple[str, ...]:
+        return self.numerator, self.denominator
+
+    def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
+        return outputs[self.numerator].mean(axis=-1) / outputs[self.denominator].mean(axis=-1)
+
+    def _influence(self, runs: Runs) -> ByRun:
+        top, bottom = self._both(runs)
+        average = bottom.mean(axis=0)
+        if not average.all():
+            raise SuqError(f"The mean of {self.denominator!r} is zero, so {self} is undefined. Raise `replications`.")
+        ratio = top.mean(axis=0) / average
+        guesses = average * np.maximum(true_means(runs, bottom) / average, SMALLEST_DENOMINATOR)
+        return ratio + (top - ratio * bottom) / guesses
+
+    def _doubt(self, runs: Runs) -> str | None:
+        top, bottom = self._both(runs)
+        errors = bottom.std(axis=0) / np.sqrt(runs.independent_runs)
+        if (np.abs(bottom.mean(axis=0)) < CLEAR_OF_ZERO * errors).any():
+            return f"the mean of {self.denominator!r} is not clear of zero. Raise `replications`."
+        events = (top != 0).mean(axis=0) * runs.independent_runs
+        if (events < min(FEWEST_EVENTS, runs.independent_runs / 2)).any():
+            return f"{self.numerator!r} is zero in all but a few runs. Raise `replications`."
+        return None
+
+    def _limits(self, runs: Runs) -> tuple[float, float]:
+        top, bottom = self._both(runs)
+        if min(top.min(), bottom.min()) < 0:
+            return -np.inf, np.inf
+        return 0.0, 1.0 if (top <= bottom).all() else np.inf
+
+    def _both(self, runs: Runs) -> tuple[ByRun, ByRun]:
+        above, below = map(runs.shape, self._kpis)
+        if below not in ((), above):
+            raise SuqError(f"The denominator {self.denominator!r} needs the shape () or {above}, not {below}.")
+        top = _values(runs, self.numerator)
+        bottom = _values(runs, self.denominator)
+        return top, np.repeat(bottom, top.shape[1] // bottom.shape[1], axis=1)
+
+
+def _values(runs: Runs, kpi: str) -> ByRun:
+    return runs.columns(kpi, slice(None)).astype(float)
+
+
+def _check_name(kpi: object) -> None:
+    if not isinstance(kpi, str):
+        raise SuqError(f"A statistic takes the name of a KPI, such as 'output', not {kpi!r}.")

@@ -1,0 +1,1 @@
+"""Runs as tables: for users, in files, and from other tools."""
