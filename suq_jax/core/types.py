@@ -44,6 +44,13 @@ Histogram: TypeAlias = Float[np.ndarray, "3 edges"]
 FitPlot: TypeAlias = tuple[str, str, Histogram]
 """A family's name, what it was fitted to, and the two side by side."""
 
+Learning: TypeAlias = tuple[Float[np.ndarray, "instances summaries"], Float[np.ndarray, "retrains summaries"], float]
+"""Of a surrogate whose variance need not fall as one over its data: a few summaries of each instance's predictions,
+the same for fits that differ only in their training, and the share of the variance at a point that training causes."""
+
+UNMEASURED: Learning = (np.zeros((0, 0)), np.zeros((0, 0)), 1.0)
+"""More data may remove any part of the variance, or none."""
+
 Output: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """What one replication returns: a KPI, or several by name."""
 

@@ -91,4 +91,6 @@ def _classifier(surrogate: str, classes: int) -> Learner:
         from sklearn.tree import DecisionTreeClassifier
 
         return sm.Trees(DecisionTreeClassifier(max_depth=10), classes=classes)
-    return sm.Logistic(classes=classes) if surrogate == "logistic" else sm.MLPClassifier(classes=classes)
+    if surrogate == "logistic":
+        return sm.Logistic(classes=classes)
+    return sm.MLPClassifier(classes=classes, variational="all")  # the paper's mean-field method

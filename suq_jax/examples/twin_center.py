@@ -66,7 +66,7 @@ def contact_center_twin(*, bayesian: bool = False) -> TwinExample:
 
     The six submodels are each group's arrivals and durations, and the two routers. They are bootstrapped
     maximum likelihood fits and logistic regressions; with `bayesian`, posteriors and 128-unit Bayesian neural
-    networks.
+    networks, by the paper's mean-field method.
     """
 
     def observe(key: KeyLike) -> ObservedDay:
@@ -134,7 +134,7 @@ def _fit(log: queueing.Log, bayesian: bool) -> dict[str, Submodel]:
             capacity=_MOST_CONTACTS,
         )
     for trigger, options in (("contact", 3), ("expert", 2)):
-        learner = sm.MLPClassifier(classes=options) if bayesian else sm.Logistic(classes=options)
+        learner = sm.MLPClassifier(classes=options, variational="all") if bayesian else sm.Logistic(classes=options)
         # On so busy a day only a dozen arrivals find a choice of experts, too few to learn from on their own.
         decisions = log.decisions(trigger, forced=trigger == "contact")
         submodels[f"{trigger}_routing"] = uncertain(learner, decisions, capacity=_MOST_DECISIONS)

@@ -24,6 +24,7 @@ from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult, keeps_warnings
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.designs.setup import set_up
+from suq_jax.simulation.extrapolation.report import with_extrapolation
 from suq_jax.simulation.plain import state_cases
 from suq_jax.simulation.runner import Runner, check_same_kpis
 from suq_jax.simulation.study import varied
@@ -267,10 +268,12 @@ def compare(
     runner = Runner(batch_size=batch_size, executor=executor, checkpoint=folder, progress=progress)
     work = setup.work(simulator, key=stream(key, "runs"), replications=replications, cases=cases)
     if stacked is not None and not cases:
-        outputs = runner.run(dataclasses.replace(work, cases={"decision": stacked}, cases_share_streams=True))
+        works = [dataclasses.replace(work, cases={"decision": stacked}, cases_share_streams=True)]
+        outputs = runner.run(works[0])
     else:
-        outputs = _one_after_another(runner, work, decisions)
-    result = setup.result(outputs, has_states=True)
+        works = [dataclasses.replace(work, keywords={"decision": None} | decision_keywords(d)) for d in decisions]
+        outputs = _one_after_another(runner, works)
+    result = with_extrapolation(setup, works, runner).result(outputs, has_states=True)
 
     judged = _judged(kpi, result)
     statistics = {str(each): each for each in judged if isinstance(each, Statistic)}
@@ -294,10 +297,9 @@ def _labelled(
     return pd.DataFrame(index=pd.Index(list(scenarios), name="scenario")), tuple(scenarios.values()), None
 
 
-def _one_after_another(runner: Runner, work: Work, decisions: Sequence[Decision]) -> Outputs:
+def _one_after_another(runner: Runner, works: Sequence[Work]) -> Outputs:
     each: list[Outputs] = []
-    for number, decision in enumerate(decisions):
-        own = dataclasses.replace(work, keywords={"decision": None} | decision_keywords(decision))
+    for number, own in enumerate(works):
         each.append(runner.run(own, f"scenario{number}"))
         check_same_kpis(each[-1], each[0], own)
     return {name: np.concatenate([outputs[name] for outputs in each]) for name in each[0]}

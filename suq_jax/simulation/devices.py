@@ -50,6 +50,18 @@ def compiler_options(platform: str, *, lanes: int, fills_cores: bool) -> Compile
     return tuple((name, value) for name, value in options.items() if name not in os.getenv("XLA_FLAGS", ""))
 
 
+def quick_compiler_options() -> dict[str, int | bool]:
+    """For a program that runs a few times only, and so is not worth optimising."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, int | bool] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = (
+            False  # The older code generator, which later versions lack, is faster.
+        )
+    return options
+
+
 def partitioner(devices: int) -> contextlib.AbstractContextManager[object]:
     """The context in which to compile and call a program that is sharded over so many devices."""
     if devices == 1 or jax.__version_info__ >= (0, 12, 1):

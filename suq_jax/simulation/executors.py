@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import secrets
 import threading
 import weakref
@@ -14,6 +15,7 @@ import cloudpickle
 import jax
 import joblib
 import loky
+import numpy as np
 
 from suq_jax.core.errors import SuqError, warn
 from suq_jax.core.threads import x64_is_on
@@ -31,6 +33,7 @@ _IDLE_SECONDS = 300
 _THIS_PROCESS = secrets.token_hex(8)
 _FEWEST_AUDITED = 4
 _SMALL_WORK = 100
+_FEW_CHUNKS = 16
 _passed: "weakref.WeakSet[object]" = weakref.WeakSet()
 """Host functions in which an audit found nothing. The many small calls of a search then pay for no more."""
 
@@ -51,6 +54,14 @@ def open_executor(evaluator: BatchedEvaluator | HostEvaluator, executor: Executo
         if audit(evaluator.work, chunks, functools.partial(call, "watch")):
             with contextlib.suppress(TypeError):  # Not every callable can be held weakly.
                 _passed.add(evaluator.function)
+
+
+def run_unaudited(evaluator: HostEvaluator, executor: Executor | None) -> Outputs:
+    """The flat outputs of a few further runs, of a simulator that has been audited already."""
+    with _open(evaluator, executor) as call:
+        futures = [call("run_chunk", *ends) for ends in itertools.pairwise(evaluator.edges(_FEW_CHUNKS).tolist())]
+        chunks = [future.result() for future in futures]
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.checkpoints.version_1 import Version1Checkpoint
 from suq_jax.simulation.designs.models import Submodels
 from suq_jax.simulation.designs.setup import DEFAULT_INSTANCES, Setup, instances_key, set_up
+from suq_jax.simulation.extrapolation.report import with_extrapolation
 from suq_jax.simulation.plain import state_cases
 from suq_jax.simulation.runner import Runner
 from suq_jax.simulation.stages import Study
@@ -144,7 +145,8 @@ def quantify(
     if needs_walks:
         study = study.with_walks()
     _warn_of_rounding(study.outputs)
-    return study.result()._checked()
+    setup = with_extrapolation(study.setup, [study.work], runner)
+    return setup.result(study.outputs, has_states=bool(cases))._checked()
 
 
 def varied(vary: Collection[str] | None) -> list[str] | None:

@@ -60,10 +60,7 @@ def trace_replication(
 ) -> Replication:
     """Trace `simulator` on the shapes of `inputs`: the known leaves, one configuration's instances, one case."""
     seen: dict[str, Any] = {}
-    if isinstance(simulator, jax.stages.Wrapped):
-        simulator = inspect.unwrap(
-            simulator, stop=lambda f: not isinstance(f, jax.stages.Wrapped)
-        )  # A jit hides `require`.
+    simulator = without_jit(simulator)
 
     def replicate(
         key: jax.Array, known: list[jax.Array], instances: dict[str, Instance], case: PyTree
@@ -127,6 +124,14 @@ def trace_replication(
         has_loop=any(equation.primitive.name in ("scan", "while") for equation in all_equations(program)),
         bytes=peak_bytes(program),
     )
+
+
+def without_jit(simulator: SimulatorFunction) -> SimulatorFunction:
+    """A jit around the whole simulator would hide its calls of `require`."""
+    if not isinstance(simulator, jax.stages.Wrapped):
+        return simulator
+    plain: SimulatorFunction = inspect.unwrap(simulator, stop=lambda f: not isinstance(f, jax.stages.Wrapped))
+    return plain
 
 
 def _misuse_of_randomness(

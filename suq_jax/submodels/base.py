@@ -8,7 +8,7 @@ from typing import Protocol
 from jaxtyping import PRNGKeyArray
 
 from suq_jax.core.errors import SuqError, check_kind
-from suq_jax.core.types import Data, FitPlot, Influence, Instance, Kind, Stacked
+from suq_jax.core.types import Data, FitPlot, Influence, Instance, Kind, Learning, Stacked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Draws:
     """From `Bootstrap`, for the interval's allowance for skewed data."""
     fit_plots: tuple[FitPlot, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
     """From the check of a fitted law, for the report."""
+    learning: Learning | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    """From `Bootstrap`, for `plan`. None if the variance falls as one over the data."""
 
     def __post_init__(self) -> None:
         check_kind(self.kind)

@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 
 import suq_jax as suq
+from suq_jax import submodels as sm
 from suq_jax import validation
+from suq_jax.simulation.checkpoints.version_1 import as_released
 from tests.released import studies
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/grouped.parquet"))
@@ -73,3 +75,19 @@ def test_a_monitor_state_goes_on_as_if_never_saved(release, tmp_path):
     assert expected["ledger"]["alarm"][0] >= 10
     for name, values in expected["ledger"].items():
         np.testing.assert_allclose(found["ledger"][name], values)
+
+
+def test_a_released_checkpoint_draws_its_networks_as_that_release_did():
+    data = (studies.LOADS, studies.DELAYS)
+    whole = suq.Posterior(sm.MLPRegressor(), data, group="both")
+    submodels = {
+        "refitted": suq.Bootstrap(sm.MLPRegressor(), data),
+        "sampled": suq.Posterior(sm.MLPRegressor(), data, method="nuts"),
+        "first": whole["noise"],
+        "second": whole["network"],
+    }
+    (released,) = as_released([submodels])
+    assert released["refitted"].learner == sm.MLPRegressor(polish=False, retrains=0)
+    assert released["sampled"].method == "nuts"
+    assert released["first"].whole is released["second"].whole
+    assert released["first"].whole.method == "svi"

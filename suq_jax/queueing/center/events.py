@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from suq_jax.core.calls import answers_used_where
 from suq_jax.queueing.center.routing import Situation
 from suq_jax.queueing.lanes import Rule
 from suq_jax.queueing.routers import best_option
@@ -164,8 +165,8 @@ def _step(layout: Layout, inputs: Inputs, routers: tuple[Rule, Rule], state: _St
     )
     for_contact = situation(group=arriving, feasible=_column(layout.skills.T, arriving) & (free <= time))
     for_expert = situation(group=freed, feasible=_column(layout.skills, freed) & (queues.arrival < time))
-    team = jnp.where(by_expert, freed, _choose(routers[0], for_contact))
-    group = jnp.where(by_expert, _choose(routers[1], for_expert), arriving)
+    team = jnp.where(by_expert, freed, _choose(routers[0], for_contact, starts & ~by_expert))
+    group = jnp.where(by_expert, _choose(routers[1], for_expert, starts & by_expert), arriving)
     router_failed = starts & ((group == groups) | (team == teams))
     starts &= ~router_failed
 
@@ -252,11 +253,12 @@ def _insert(finish: Array, done: Float[Array, "expert_groups lanes"]) -> Array:
     return jnp.where(finish >= done, finish, jnp.where(later < done, later, done))
 
 
-def _choose(router: Rule, situation: Situation) -> Int[Array, " lanes"]:
+def _choose(router: Rule, situation: Situation, is_asked: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
     """The feasible option with the highest score, or the number of options if a feasible score is NaN."""
     if len(situation.feasible) == 1:
         return jnp.zeros_like(situation.group)
-    return best_option(router(situation), situation.feasible)
+    with answers_used_where(is_asked & (situation.feasible.sum(axis=0) > 1)):
+        return best_option(router(situation), situation.feasible)
 
 
 def _earliest(skills: np.ndarray, times: Float[Array, "columns lanes"]) -> Float[Array, "rows lanes"]:

@@ -63,7 +63,9 @@ def restored(record: Record, like: Draws | None = None) -> Draws | None:
     if like is None:
         return stored
     # What a submodel declares changes no run, so a user may correct it. The figures belong to the stored arrays.
-    return dataclasses.replace(like, **{name: getattr(stored, name) for name in (*_TREES, "diagnostics", "influence")})
+    return dataclasses.replace(
+        like, **{name: getattr(stored, name) for name in (*_TREES, "diagnostics", "influence", "learning")}
+    )
 
 
 def matches(record: Record, draws: Draws, *, exactly: bool) -> bool:

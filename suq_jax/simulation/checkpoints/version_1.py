@@ -8,7 +8,7 @@ differ, a rerun of some stored runs decides. Nothing but further chunks is ever 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import numpy as np
@@ -26,6 +26,8 @@ from suq_jax.simulation.checkpoints.fingerprints import (
     pickled_parts,
 )
 from suq_jax.simulation.hosted import HostEvaluator
+from suq_jax.submodels.bayesian.posterior import Posterior
+from suq_jax.submodels.resampling.bootstrap import Bootstrap
 from suq_jax.submodels.sources import DrawnSubmodels
 
 T = TypeVar("T")
@@ -49,6 +51,7 @@ _RELEASED_CLASSES = {
 }
 """Where the instances' classes that have moved since then lived."""
 _RELEASED_MODULE = {name: f"suq_jax.{home}" for home, names in _RELEASED_CLASSES.items() for name in names.split()}
+_RELEASED_TRAINING = {"polish": False, "retrains": 0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +107,30 @@ class Version1Checkpoint:
 
     def _differences(self, found: Mapping[str, object]) -> list[str]:
         return [part for part, value in found.items() if self.hashes.get(part) != value]
+
+
+def as_released(submodels: T) -> T:
+    """The submodels with that release's defaults: networks are not polished, and Bayesian ones are mean-field."""
+    changed: dict[int, Any] = {}
+
+    def change(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {name: change(each) for name, each in item.items()}
+        if isinstance(item, list | tuple):
+            return list(map(change, item))
+        if module_name(type(item)) != "suq_jax":
+            return item
+        if hasattr(item, "whole"):  # The parts of one posterior go on sharing it.
+            return dataclasses.replace(item, whole=changed.setdefault(id(item.whole), change(item.whole)))
+        if isinstance(item, Posterior) and item.method is None and hasattr(item.model, "variational"):
+            return dataclasses.replace(item, method="svi")
+        if isinstance(item, Bootstrap) and module_name(type(item.learner)) == "suq_jax":
+            settings = {name: value for name, value in _RELEASED_TRAINING.items() if hasattr(item.learner, name)}
+            if settings:
+                return dataclasses.replace(item, learner=dataclasses.replace(cast(Any, item.learner), **settings))
+        return item
+
+    return cast(T, change(submodels))
 
 
 def _released_fingerprint(value: object) -> str:

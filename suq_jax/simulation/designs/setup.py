@@ -15,6 +15,7 @@ from suq_jax.core.errors import check_count, warn
 from suq_jax.core.keys import numpy_generator, stream
 from suq_jax.core.types import Decision, Simulator, Stacked
 from suq_jax.simulation.checkpoints.folder import Checkpoint
+from suq_jax.simulation.checkpoints.version_1 import as_released
 from suq_jax.simulation.designs.layout import AT_ESTIMATE, Layout, lay_out, walks
 from suq_jax.simulation.designs.models import StudyModels, Submodels, draw_epochs
 from suq_jax.simulation.work import UNNAMED, Outputs, Work, check_size, in_released_order
@@ -37,6 +38,8 @@ class Setup:
     checkpoint: Checkpoint | None
     common_numbers: bool = False
     """Whether the configurations of a block share their streams."""
+    diagnostics: Mapping[str, Mapping[str, float]] = dataclasses.field(default_factory=dict)
+    """Those that the runs have added to the submodels' own."""
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -102,7 +105,8 @@ class Setup:
     def result(self, outputs: Outputs, *, has_states: bool) -> Result:
         """Analyse `outputs` of shape (cases, rows of the layout, replications, ...)."""
         named = {"output" if name == UNNAMED else name: values for name, values in outputs.items()}
-        diagnostics = {name: dict(d.diagnostics) for name, d in self.models.epochs[-1].draws.items() if d.diagnostics}
+        draws = self.models.epochs[-1].draws
+        diagnostics = {name: {**d.diagnostics, **self.diagnostics.get(name, {})} for name, d in draws.items()}
         settings = {
             "key": np.asarray(jax.random.key_data(self.key)).tolist(),
             "instances": self.instances,
@@ -114,7 +118,7 @@ class Setup:
             {part: self._runs(part, in_released_order(named)) for part in PARTS if part in self.layout.parts},
             has_states=has_states,
             order=list(named),
-            diagnostics=diagnostics,
+            diagnostics={name: figures for name, figures in diagnostics.items() if figures},
             settings=settings,
             fit_plots={name: d.fit_plots for name, d in self.models.epochs[-1].draws.items() if d.fit_plots},
         )
@@ -166,10 +170,11 @@ def set_up(
     count = DEFAULT_INSTANCES if instances is None else check_count("instances", instances, 2)
     stacks = check_count("stacks", stacks)
     check_size(count, stacks, designs)
+    is_version_1 = checkpoint is not None and checkpoint.is_version_1
+    submodels = as_released(submodels) if is_version_1 else submodels
     models = StudyModels.of(_draws(submodels, key, count, checkpoint, "instances"), vary)
     if instances is None:
         count = min(max([count, *models.counts.values()]), MAX_DEFAULT_INSTANCES)
-    is_version_1 = checkpoint is not None and checkpoint.is_version_1
     wanted = {"centre": centre, "split": split_groups, "partial": centre and not is_version_1}
 
     chosen = {}

@@ -22,10 +22,10 @@ Builder: TypeAlias = Callable[..., nnx.Module]
 
 
 class MLP(nnx.Module):
-    """A `Perceptron` in training. `widths` runs from the inputs to the outputs."""
+    """A `Perceptron` in training. `widths` runs from the inputs to the outputs; or `start` gives its weights."""
 
-    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs) -> None:
-        blocks = starting_weights(rngs.params(), list(itertools.pairwise(widths)))
+    def __init__(self, widths: Sequence[int] = (), *, rngs: nnx.Rngs, start: Sequence[jax.Array] = ()) -> None:
+        blocks = start or starting_weights(rngs.params(), list(itertools.pairwise(widths)))
         self.layers = nnx.List([linear_layer(block, rngs) for block in blocks])
 
     def __call__(self, x: Array) -> jax.Array:

@@ -28,11 +28,14 @@ class Perceptron:
     biases: tuple[Float[Array, " _outputs"], ...]
 
     def __call__(self, x: Float[Array, "*batch features"]) -> Array:
+        return backend.matmul(self.last_inputs(x), self.kernels[-1]) + self.biases[-1]
+
+    def last_inputs(self, x: Float[Array, "*batch features"]) -> Array:
         xp = backend.namespace(self, x)
         product = np.matmul if xp is np else backend.matmul
         for kernel, bias in zip(self.kernels[:-1], self.biases[:-1], strict=True):
             x = xp.maximum(product(x, kernel) + bias, 0)
-        return product(x, self.kernels[-1]) + self.biases[-1]
+        return x
 
 
 @pytree

@@ -11,11 +11,12 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from suq_jax.core.errors import SuqError, check_choice, check_count
+from suq_jax.core.errors import SuqError, check_choice, check_count, check_flag
 from suq_jax.core.types import Data
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural.modules import MLP, Builder, FlaxNetwork, as_widths, checked_module
-from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction
+from suq_jax.submodels.neural.polishing import polished
+from suq_jax.submodels.neural.predictors import Network, NeuralClassifier, NeuralFunction, Perceptron
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import NeuralLearner, label_log_likelihood
 from suq_jax.submodels.numerics.backend import Array
@@ -31,9 +32,19 @@ if TYPE_CHECKING:
     from suq_jax.submodels.bayesian.model import BayesianModel
 
 
+class _Unnamed(str):
+    """A default guide. Naming any guide, even that one, asks for variational inference."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Supervised(NeuralLearner, abc.ABC):
     """An architecture, which the two classes below supply, and a task, which the next two do."""
+
+    retrains: int = 8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("retrains", self.retrains, 0)
 
     @abc.abstractmethod
     def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> nnx.Module: ...
@@ -62,12 +73,26 @@ class _Supervised(NeuralLearner, abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class _BuiltIn(_Supervised):
     hidden: int | tuple[int, ...] = 128
-    variational: str = dataclasses.field(default="all", kw_only=True)
+    variational: str = dataclasses.field(default=_Unnamed("all"), kw_only=True)
+    polish: bool = dataclasses.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "hidden", as_widths(self.hidden))
         check_choice("variational", self.variational, ("all", "last"))
+        check_flag("polish", self.polish)
+
+    def _fit_network(
+        self,
+        key: PRNGKeyArray,
+        x: Float[jax.Array, "rows features"],
+        outputs: int,
+        loss: Callable[[jax.Array, jax.Array], jax.Array],
+        weights: Weights,
+    ) -> Network:
+        network = super()._fit_network(key, x, outputs, loss, weights)
+        assert isinstance(network, Perceptron)
+        return polished(network, x, loss, weights, float(self.penalty)) if self.polish else network
 
     def _module(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> MLP:
         return MLP((inputs, *as_widths(self.hidden), outputs), rngs=rngs)
@@ -76,9 +101,10 @@ class _BuiltIn(_Supervised):
         assert isinstance(module, MLP)
         return module.frozen()
 
-    def _variational_settings(self) -> tuple[tuple[int, ...], str, int, float, int]:
-        """Sampled weights make the gradients noisier, so a guide trains for longer and on larger batches."""
-        return as_widths(self.hidden), self.variational, 4 * self.steps, self.learning_rate, 2 * self.batch_size
+    def _bayesian_settings(self) -> tuple[tuple[int, ...], str, bool, int, float, int]:
+        """A posterior is fitted once, so it can train for longer and on larger batches."""
+        guide = (str(self.variational), not isinstance(self.variational, _Unnamed))
+        return as_widths(self.hidden), *guide, 4 * self.steps, self.learning_rate, 2 * self.batch_size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,11 +185,13 @@ class MLPClassifier(_Classification, _BuiltIn):
     """A ReLU network with layers of `hidden` units, learned from `(features, labels)` by the log loss.
 
     The labels are 0, 1, ...; give `classes` if the data may lack the last. Features may be in any units.
-    `steps`, `batch_size`, `learning_rate` and `penalty` set the training.
+    `steps`, `batch_size`, `learning_rate` and `penalty` set the training, and with `polish` it ends by solving for
+    the last layer on all the rows. A `Bootstrap` also trains it on the same data up to `retrains` more times, to
+    measure the training's own noise.
 
-    Under `Posterior` this is a Bayesian network of the same shape, with Normal(0, variance 0.1) priors. Its
-    guide gives independent normals to the weights of "all" layers, or with `variational="last"` to those of the
-    last, and single values to the others.
+    Under `Posterior` this is a Bayesian network of the same shape, by default under a linearised Laplace
+    approximation. `method="svi"`, or naming a `variational` guide, gives the published mean-field method:
+    independent normals for the weights of "all" layers, or for those of the "last" and single values for the others.
 
     >>> x = np.linspace(-1, 1, 200)
     >>> rule = MLPClassifier(16, steps=300).fit(jax.random.key(0), (x, abs(x) > 0.5), np.ones(200))
@@ -172,29 +200,29 @@ class MLPClassifier(_Classification, _BuiltIn):
     """
 
     def bayesian(self) -> "BayesianModel":
-        from suq_jax.submodels.neural.bayesian import BayesianClassifier
+        from suq_jax.submodels.neural.bayesian.networks import BayesianClassifier
 
-        return BayesianClassifier(*self._variational_settings(), self.classes)
+        return BayesianClassifier(*self._bayesian_settings(), self.classes)
 
 
 @dataclasses.dataclass(frozen=True)
 class MLPRegressor(_Regression, _BuiltIn):
     """A ReLU network with layers of `hidden` units, learned from `(features, responses)` by least squares.
 
-    The responses are `(n,)` or `(n, k)`, and all the data may be in any units. `steps`, `batch_size`,
-    `learning_rate` and `penalty` set the training.
+    The responses are `(n,)` or `(n, k)`, and all the data may be in any units. The settings are as in
+    `MLPClassifier`.
 
-    Under `Posterior` this is a Bayesian network of the same shape, with standard normal priors and normal noise.
-    `variational` is as in `MLPClassifier`, but "last" by default: with "all", the guide takes the noise of its
-    own weights for noise in the data, and on a few hundred rows it fits little more than a constant.
+    Under `Posterior` this is a Bayesian network of the same shape, with normal noise. With `method="svi"` the guide
+    is "last" by default: "all" takes the noise of its own weights for noise in the data, and on a few hundred rows it
+    fits little more than a constant.
     """
 
-    variational: str = dataclasses.field(default="last", kw_only=True)
+    variational: str = dataclasses.field(default=_Unnamed("last"), kw_only=True)
 
     def bayesian(self) -> "BayesianModel":
-        from suq_jax.submodels.neural.bayesian import BayesianRegressor
+        from suq_jax.submodels.neural.bayesian.networks import BayesianRegressor
 
-        return BayesianRegressor(*self._variational_settings())
+        return BayesianRegressor(*self._bayesian_settings())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float, PRNGKeyArray
 
-from suq_jax.core.errors import SuqError, check_count, check_flag
+from suq_jax.core.errors import SuqError, check_count, check_flag, warn
 from suq_jax.core.keys import KeyLike, as_key
-from suq_jax.core.pytree import as_arrays
+from suq_jax.core.pytree import as_arrays, take
 from suq_jax.core.types import Data, Influence, Instance, Stacked
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.checks.columns import CheckedLearner, only_column
@@ -22,6 +22,8 @@ from suq_jax.submodels.learner import Learner, PreparingLearner, has_hook
 from suq_jax.submodels.predictors.estimators import Estimator, EstimatorLearner, is_estimator
 from suq_jax.submodels.predictors.functions import FunctionLearner, takes_argument
 from suq_jax.submodels.resampling.influence import influence, row_statistics
+from suq_jax.submodels.resampling.learning import measure_learning, retrains_for
+from suq_jax.submodels.resampling.overfitting import overfitting
 from suq_jax.submodels.resampling.resampler import Resampler, generators
 from suq_jax.submodels.resampling.schemes import (
     ArrangingLearner,
@@ -33,6 +35,7 @@ from suq_jax.submodels.resampling.schemes import (
     Subsample,
 )
 from suq_jax.submodels.resampling.windows import last_clusters, last_rows, room_for
+from suq_jax.submodels.sources import named
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +46,8 @@ class Bootstrap(Submodel):
     `data` is an array, Series or DataFrame, or a tuple or dict of them, with a row per observation. `scheme`
     says how rows are resampled; by default, one by one. Submodels of one `group` are resampled together. With
     `capacity`, the data are padded to that many rows, so that they can grow without a new compilation.
-    A law that does not fit its data, and rows that are not independent, give a warning unless `check` is False.
+    A law that misfits, rows that are not independent and a surrogate that overfits give a warning, unless `check` is
+    False.
 
     >>> from suq_jax import submodels as sm
     >>> service = Bootstrap(sm.Exponential(), [1.0, 2.0, 3.0, 2.0])
@@ -79,7 +83,12 @@ class Bootstrap(Submodel):
     def draw(self, key: KeyLike, count: int) -> Draws:
         resampler, observations = self._resampler(settle=True)
         resampler.scheme.warn_if_unreliable(resampler.rows)
-        estimate, instances, scores = resampler.run(as_key(key), check_count("count", count))
+        count = check_count("count", count)
+        retrains = retrains_for(resampler, count)
+        estimate, fits, scores = resampler.run(as_key(key), count, retrains)
+        instances = take(fits, slice(count)) if retrains else fits
+        if self.check and (problem := overfitting(resampler, as_key(key), estimate, instances, scores)):
+            warn(named(problem))
         checked = _checked(resampler, estimate, instances) if self.check else Checked()
         return Draws(
             instances,
@@ -91,6 +100,7 @@ class Bootstrap(Submodel):
             fit_plots=checked.plots,
             kind="bootstrap",
             influence=self._influence(as_key(key), count),
+            learning=measure_learning(resampler, estimate, fits, count),
         )
 
     def estimate(self, key: KeyLike = 0) -> Instance:

@@ -42,6 +42,8 @@ class Batch:
     rows: int = 0
     """How many rows of `data` are not padding. A learner is scored on those of them that have no weight."""
     resample: Callable[[int], Data] | None = None
+    program_count: int | None = None
+    """The `count` of an earlier batch, whose compiled program is to serve this one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +79,7 @@ def refit(learner: Learner, key: PRNGKeyArray, batch: Batch) -> Fits:
                 own = jax.tree.map(lambda *parts: np.stack(parts), *map(batch.resample, numbers))
             return numbers.astype(np.uint32), np.stack([batch.weights(number) for number in numbers]), own
 
-        program = _program(learner, shared, arguments(np.arange(1)), count)
+        program = _program(learner, shared, arguments(np.arange(1)), batch.program_count or count)
 
         def run(start: int) -> _Outcome:
             # A short last chunk repeats its last fit, and so needs no program of its own.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import stream
@@ -38,8 +38,11 @@ class Resampler:
     scheme: Scheme
     capacity: int | None
 
-    def run(self, key: PRNGKeyArray, count: int) -> tuple[Instance, Stacked, dict[str, float]]:
-        """The estimate, `count` instances, and the mean of each of the learner's scores out of bag."""
+    def run(self, key: PRNGKeyArray, count: int, retrains: int = 0) -> tuple[Instance, Stacked, dict[str, float]]:
+        """The estimate, `count` instances, and the mean of each of the learner's scores out of bag.
+
+        If the resamples are weightings, the instances may be followed by `retrains` further fits to all the data.
+        """
         generator = generators(key)
         fit_key = stream(key, "fits")
         by_rows = isinstance(self.learner, FunctionLearner) and not self.learner.weighted
@@ -47,23 +50,31 @@ class Resampler:
             self._check_whole_rows()
         parametric = isinstance(self.scheme, Parametric)
         weighted = 0 if by_rows or parametric else count
-        needs_scoring = count and has_hook(self.learner, ScoringLearner) and not self.scheme.leaves_rows_out
-        for_scoring = _SCORING_RESAMPLES if needs_scoring else 0
 
         def weights(number: int) -> np.ndarray:
-            if number == 0:
+            if number == 0 or weighted < number <= weighted + retrains:
                 return np.ones(self.rows)
             return (self.scheme if number <= weighted else Rows()).weights(generator(number), self.rows)
 
         if by_rows and not parametric:
             return (*self._by_rows(fit_key, generator, count), {})
-        fits = self._by_weights(fit_key, 1 + weighted + for_scoring, weights)
-        estimate, instances = _first_and_rest(fits, 1 + weighted)
+        fits = self._by_weights(fit_key, self._weighted_fits(weighted, count) + retrains, weights)
+        estimate, instances = _first_and_rest(fits, 1 + weighted + retrains)
         if parametric and count:
             instances = self._by_simulation(fit_key, generator, count, estimate)
         left_out = fits.scores.get("rows", np.zeros(1)).sum()
         means = {name: float(total.sum() / left_out) for name, total in fits.scores.items() if left_out}
         return estimate, instances, {name: mean for name, mean in means.items() if name != "rows"}
+
+    def trial(self, key: PRNGKeyArray, weights: Float[np.ndarray, "fits rows"], count: int, retrains: int) -> Stacked:
+        """A fit for each row of `weights`, by the program that `run(key, count, retrains)` compiled."""
+        earlier = self._weighted_fits(0 if isinstance(self.scheme, Parametric) else count, count) + retrains
+        fits = self._by_weights(stream(key, "trial"), len(weights), lambda number: weights[number], earlier)
+        return _checked(fits, has_estimate=False)
+
+    def _weighted_fits(self, weighted: int, count: int) -> int:
+        needs_scoring = count and has_hook(self.learner, ScoringLearner) and not self.scheme.leaves_rows_out
+        return 1 + weighted + (_SCORING_RESAMPLES if needs_scoring else 0)
 
     @property
     def _on_host(self) -> bool:
@@ -80,7 +91,9 @@ class Resampler:
     def _refit(self, key: PRNGKeyArray, batch: Batch) -> Fits:
         return (refit_on_host if self._on_host else refit)(self.learner, key, batch)
 
-    def _by_weights(self, key: PRNGKeyArray, count: int, weights: Callable[[int], np.ndarray]) -> Fits:
+    def _by_weights(
+        self, key: PRNGKeyArray, count: int, weights: Callable[[int], np.ndarray], program_count: int | None = None
+    ) -> Fits:
         data, slots, size = self._layout()
 
         def placed(number: int) -> np.ndarray:
@@ -92,7 +105,7 @@ class Resampler:
                 )
             return np.bincount(slots, counts, minlength=size)
 
-        return self._refit(key, Batch(count, placed, data, self.rows))
+        return self._refit(key, Batch(count, placed, data, self.rows, program_count=program_count))
 
     def _layout(self) -> tuple[Data, Int[np.ndarray, " rows"], int]:
         """The data as the program holds them, the slot of each row in them, and the number of slots."""

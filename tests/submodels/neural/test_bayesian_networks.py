@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpyro import distributions
-from scipy import stats
+from scipy import special, stats
 
 import suq_jax as suq
 from suq_jax import submodels as sm
@@ -20,7 +20,7 @@ def rule(x):
 
 
 def classify(features, labels):
-    return suq.Posterior(sm.MLPClassifier(classes=3, steps=500), (features, labels), capacity=ROWS).draw(0, COUNT)
+    return suq.Posterior(sm.MLPClassifier(classes=3, steps=500), (features, labels), capacity=ROWS).draw(0, 32)
 
 
 def predictions(draws, x):
@@ -32,6 +32,20 @@ def test_the_classifier_learns_in_any_units_and_reports_its_accuracy():
     accuracy = np.mean(predictions(draws, 1e3 * NEW + 1e12) == rule(NEW))
     assert np.mean(draws.estimate(1e3 * NEW + 1e12) == rule(NEW)) > accuracy > 0.85
     assert draws.diagnostics["held_out_accuracy"] == pytest.approx(accuracy, abs=3 * 0.3 / np.sqrt(ROWS / 5))
+    # Draws from the normal approximation alone would misclassify many rows of these separable classes.
+    assert 1 - accuracy < 3 * np.mean(draws.estimate(1e3 * NEW + 1e12) != rule(NEW))
+
+
+def test_the_mean_field_method_is_chosen_by_name():
+    def first_method(learner, **prior):
+        return learner.bayesian().methods_for((X, X[:, 0]), prior)[0]
+
+    assert first_method(sm.MLPClassifier()) == first_method(sm.MLPRegressor()) == "laplace"
+    assert first_method(sm.MLPClassifier(variational="all")) == "svi"
+    assert first_method(sm.MLPRegressor(), weights=distributions.StudentT(3)) == "svi"
+    learner = sm.MLPClassifier(32, classes=3, steps=500)
+    draws = suq.Posterior(learner, (X, rule(X)), method="svi").draw(0, COUNT)
+    assert np.mean(draws.estimate(NEW) == rule(NEW)) > 0.85
     # The estimate is the guide's mean, about which the instances scatter.
     kernels = draws.instances.network.kernels[0]
     scores = (kernels.mean(axis=0) - draws.estimate.network.kernels[0]) / kernels.std(axis=0) * np.sqrt(COUNT)
@@ -64,10 +78,11 @@ def test_the_regressor_fits_few_rows_with_a_spread_of_the_size_of_its_error():
     assert draws.diagnostics["held_out_rmse"] == pytest.approx(expected, rel=3 / np.sqrt(2 * 40))
 
 
-def test_with_no_hidden_layer_it_is_bayesian_linear_regression():
+@pytest.mark.parametrize("method", ["laplace", "svi"])
+def test_with_no_hidden_layer_it_is_bayesian_linear_regression(method):
     y = X @ [1.0, -0.5] + rng.normal(size=ROWS)
     prior = {"weights": distributions.Normal(0, 0.05)}
-    draws = suq.Posterior(sm.MLPRegressor(()), (X, y), prior=prior).draw(0, COUNT)
+    draws = suq.Posterior(sm.MLPRegressor(()), (X, y), prior=prior, method=method).draw(0, COUNT)
     design = np.column_stack([np.ones(ROWS), (X - X.mean(axis=0)) / X.std(axis=0)])
     noise = draws.estimate.noise
     covariance = np.linalg.inv(design.T @ design / noise**2 + np.eye(3) / (0.05 * y.std()) ** 2)
@@ -76,6 +91,15 @@ def test_with_no_hidden_layer_it_is_bayesian_linear_regression():
     assert noise == pytest.approx(np.std(y - mean), rel=3 / np.sqrt(2 * ROWS))
     assert (np.abs(draws.estimate(X) - mean) < spread / 2).all()
     np.testing.assert_allclose(predictions(draws, X).std(axis=0), spread, rtol=4 / np.sqrt(2 * COUNT))
+
+
+def test_the_mean_of_a_classifier_is_as_uncertain_as_that_of_its_labels():
+    chances = special.softmax(np.column_stack([0 * X[:, 0], 1.5 * X[:, 0] - 1, X[:, 1] - 1]), axis=1)
+    labels = (chances.cumsum(axis=1) < np.random.default_rng(1).random((ROWS, 1))).sum(axis=1)
+    instances = classify(X, labels).instances
+    means = np.array([take(instances, index).probabilities(X).mean(axis=0) for index in range(32)])
+    error = np.sqrt(np.mean(chances * (1 - chances), axis=0) / ROWS)
+    np.testing.assert_allclose(means.std(axis=0, ddof=1), error, rtol=3.5 / np.sqrt(2 * 32))
 
 
 def test_mcmc_draws_are_never_averaged():

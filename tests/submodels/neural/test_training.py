@@ -61,6 +61,8 @@ def test_diverged_training_is_an_error(learning_rate):
         (sm.MLPClassifier, {"classes": 1}),
         (sm.MLPClassifier, {"variational": "first"}),
         (sm.MLPRegressor, {"steps": 0}),
+        (sm.MLPRegressor, {"retrains": -1}),
+        (sm.MLPRegressor, {"polish": "yes"}),
         (sm.MLPRegressor, {"batch_size": 2.5}),
         (sm.MLPRegressor, {"learning_rate": float("nan")}),
         (sm.VAE, {"penalty": -1}),

@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
 
 
 def draw(learner, data, **options):
-    return sm.Bootstrap(learner, data, capacity=256, **options).draw(KEY, 8)
+    return sm.Bootstrap(learner, data, capacity=256, check=False, **options).draw(KEY, 8)
 
 
 def pick(instances, index):

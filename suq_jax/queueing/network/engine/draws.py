@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from suq_jax.core.calls import answers_used_where
 from suq_jax.core.pytree import pytree
 from suq_jax.queueing.lanes import Rule, TracedRule, trace_rule
 from suq_jax.queueing.network.engine.laws import Chosen, Computed, Law, Ranked, known_value
@@ -159,7 +160,8 @@ class Drawing:
             place = look_up(places, stage)
             law = self._member(members, jnp.maximum(place, 0))
             situation = self._own(members[0], request.situation)
-            drawn = method(law, self._name(members[0]), key, situation, place >= 0)
+            with answers_used_where(place >= 0):
+                drawn = method(law, self._name(members[0]), key, situation, place >= 0)
             value = jnp.where(place >= 0, drawn.astype(self.dtype), value)
         return value
 

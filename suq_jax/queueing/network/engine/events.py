@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from suq_jax.core.calls import answers_used_where
 from suq_jax.queueing.network.engine import queues
 from suq_jax.queueing.network.engine.deadlocks import find_deadlocks
 from suq_jax.queueing.network.engine.queues import Visit
@@ -123,7 +124,7 @@ def _route(
     plan = engine.plan
     layout = plan.layout
     services = before.services
-    destination = once(engine.value("route", before, visit))
+    destination = once(engine.value("route", before, visit, finishes | arrives))
     ends = finishes
     if _can_block(engine):
         blocked_for = jnp.where(place, services.blocked_for, NOWHERE).max(0)
@@ -190,9 +191,10 @@ def _come(
     joins = comes & ~is_lost
     if not plan.seats:
         return engine.enqueue(state, joins, visit, state.time, state.time)  # A line reads neither of the last two.
-    patience = engine.value("patience", before, visit)
+    patience = engine.value("patience", before, visit, joins)
     state = engine.fail(state, joins & ~(patience >= 0), Fault.PATIENCE, station)
-    return engine.enqueue(state, joins, visit, engine.value("priority", before, visit), state.time + patience)
+    priority = engine.value("priority", before, visit, joins)
+    return engine.enqueue(state, joins, visit, priority, state.time + patience)
 
 
 def _abandon(engine: Engine, state: State, abandons: Array, visit: Visit) -> State:
@@ -220,7 +222,7 @@ def _start(engine: Engine, state: State) -> State:
         state = engine.fail(state, culprit != NOWHERE, Fault.PRIORITY, culprit)
     visit = queues.next_in_turn(plan.layout, state.queues, priority, is_eligible, plan.spare)
     starts = visit.row < plan.spare
-    duration = engine.value("duration", state, visit)
+    duration = engine.value("duration", state, visit, starts)
     state = engine.fail(state, starts & ~((duration >= 0) & (duration < jnp.inf)), Fault.DURATION, visit.station)
 
     def visit_in(row: Array) -> Visit:
@@ -246,7 +248,8 @@ def _dispatch(engine: Engine, state: State, pool: Array) -> tuple[State, Array |
     for index in ruled:
         members = layout.names.members(index)
         feasible = jnp.stack([state.counts.queue_lengths[member] > 0 for member in members])
-        scores = engine.rules[f"pool {index}"](dataclasses.replace(request, number=state.counts.started[index]))
+        with answers_used_where((pool == index) & (feasible.sum(axis=0) > 1)):
+            scores = engine.rules[f"pool {index}"](dataclasses.replace(request, number=state.counts.started[index]))
         option = best_option(scores, feasible)
         state = engine.fail(state, (pool == index) & (option == len(members)), Fault.DISPATCH, index)
         station = jnp.where(pool == index, look_up(np.array([*members, NOWHERE], np.int32), option), station)
@@ -258,7 +261,7 @@ def _seat_priorities(engine: Engine, state: State) -> Float[Array, "seats lanes"
     seats = state.queues.seats
     if seats is None or not engine.plan.sources["priority"].reads_state:
         return None if seats is None else seats.priority
-    return jax.vmap(lambda visit: engine.value("priority", state, visit))(seats.visits)
+    return jax.vmap(lambda visit: engine.value("priority", state, visit, visit.row < engine.plan.spare))(seats.visits)
 
 
 def _ready_pool(engine: Engine, state: State) -> Int[Array, " lanes"]:
@@ -294,7 +297,7 @@ def _fill(engine: Engine, state: State, present: Present) -> State:
 
         waits = each.used & (each.started == jnp.inf)
         is_served = each.used & ~waits
-        priority = engine.value("priority", state, visit)
+        priority = engine.value("priority", state, visit, waits)
         state = engine.fail(state, waits & jnp.isnan(each.due), Fault.PATIENCE, each.station)
         state = engine.fail(state, is_served & ~jnp.isfinite(each.due), Fault.DURATION, each.station)
         state = engine.enqueue(state, waits, visit, priority, each.due)

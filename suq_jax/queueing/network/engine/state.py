@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from suq_jax.core.calls import answers_used_where
 from suq_jax.queueing.lanes import Rule
 from suq_jax.queueing.network.engine import queues
 from suq_jax.queueing.network.engine.draws import Customers, Numbering, Request, Source
@@ -177,13 +178,14 @@ class Engine:
         )
         return Request(situation, self.stage_of(visit), self.plan.numbering.number_of(visit.customer))
 
-    def value(self, purpose: str, state: State, visit: Visit) -> Array:
-        """The route, duration, patience or priority of `visit`."""
+    def value(self, purpose: str, state: State, visit: Visit, is_used: Array) -> Array:
+        """The route, duration, patience or priority of `visit`, which matters only where it `is_used`."""
         source = self.plan.sources[purpose]
         # Most laws see nothing, and a situation takes time to trace.
         request = self.request(state, visit) if source.in_loop.any() else None
         table = self.inputs.tables[purpose]
-        return source.value(table, self.rules[purpose], self.stage_of(visit), visit.customer, request)
+        with answers_used_where(is_used):
+            return source.value(table, self.rules[purpose], self.stage_of(visit), visit.customer, request)
 
     def fail(self, state: State, condition: Array, fault: Fault, place: int | Array = 0) -> State:
         is_first = condition & (state.fault == Fault.NONE)

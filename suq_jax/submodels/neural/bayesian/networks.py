@@ -16,15 +16,17 @@ from numpyro import distributions
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator, stream
+from suq_jax.core.pytree import take
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws
 from suq_jax.submodels.bayesian.model import BayesianModel, Method, Priors, Problem, Sites
 from suq_jax.submodels.learner import Weights
-from suq_jax.submodels.neural.guide import WeightGuide
+from suq_jax.submodels.neural.bayesian.guide import WeightGuide
+from suq_jax.submodels.neural.bayesian.laplace import LEAST_NOISE, ROUNDS, Laplace, Linearised
 from suq_jax.submodels.neural.predictors import NeuralClassifier, NeuralFunction, Perceptron, starting_weights
 from suq_jax.submodels.neural.scaling import Scaling
 from suq_jax.submodels.neural.training import RowSampler, label_log_likelihood
-from suq_jax.submodels.numerics.backend import Array
+from suq_jax.submodels.numerics.backend import TINY, Array
 from suq_jax.submodels.numerics.fitting import as_float, never_zero
 from suq_jax.submodels.predictors.supervised import (
     classification_data,
@@ -39,7 +41,6 @@ _SCORED_INSTANCES = 32
 _FEWEST_ROWS = 10
 _MONITORED_ROWS = 16
 _LOG_NOISE = -1.0  # the prior's median, in standard units
-_LEAST_NOISE = 1e-3  # in standard units; an exact fit would otherwise have an unbounded likelihood
 
 
 class _Context(NamedTuple):
@@ -56,20 +57,22 @@ class _BayesianNetwork(BayesianModel):
     """A perceptron on standardised data, with independent priors on its weights.
 
     Swapping two hidden units changes the weights but not the function, so the mean of MCMC draws is no network
-    at all. A variational guide settles on one arrangement, and its mean is the point estimate.
+    at all. The other methods settle on one arrangement, and their centre is the point estimate.
     """
 
     hidden: tuple[int, ...]
     variational: str
+    guide_is_named: bool
     steps: int = dataclasses.field()
     learning_rate: float = dataclasses.field()
     batch_size: int
     outputs: int | None = None
     in_batches: bool = False
-    methods: ClassVar[tuple[str, ...]] = ("svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
     identified: ClassVar[bool] = False
     float64: ClassVar[bool] = True
     prior_variance: ClassVar[float]
+    """Of each weight, under the methods that do not fit it."""
 
     @property
     def name(self) -> str:
@@ -84,6 +87,17 @@ class _BayesianNetwork(BayesianModel):
 
     @abc.abstractmethod
     def _accuracy(self, instance: Instance, rows: Data) -> dict[str, float]: ...
+
+    @abc.abstractmethod
+    def _linearised_instance(self, found: Linearised, index: int, context: _Context) -> Instance: ...
+
+    def methods_for(self, rows: Data, prior: Priors) -> tuple[str, ...]:
+        weights = prior.get("weights", distributions.Normal())
+        if not isinstance(weights, distributions.Distribution) or weights.shape() != ():
+            raise SuqError("the prior of 'weights' must be a NumPyro distribution of one number, such as Normal(0, 1).")
+        if not isinstance(weights, distributions.Normal) or weights.loc != 0:
+            return ("svi", "nuts")
+        return ("svi", "laplace", "nuts") if self.guide_is_named else self.methods
 
     def initial(self, key: PRNGKeyArray, context: _Context) -> dict[str, jax.Array]:
         layers = self._layers(context)
@@ -113,9 +127,8 @@ class _BayesianNetwork(BayesianModel):
 
     def infer(self, problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
         """Draw from the posterior of all the rows; then fit again without some, to see how it does on them."""
-        prior = problem.prior.get("weights", distributions.Normal())
-        if not isinstance(prior, distributions.Distribution) or prior.shape() != ():
-            raise SuqError("the prior of 'weights' must be a NumPyro distribution of one number, such as Normal(0, 1).")
+        if method.name == "laplace":
+            method = dataclasses.replace(method, sampler=self._laplace)
         model = dataclasses.replace(self, in_batches=method.name == "svi")
         problem = dataclasses.replace(problem, model=model)
         draws = method.run(problem, key, count)
@@ -131,6 +144,23 @@ class _BayesianNetwork(BayesianModel):
         trial = method.run(dataclasses.replace(problem, weights=weights), key, count)
         scores = self._held_out_scores(trial, count, [np.asarray(part)[held_out] for part in problem.rows])
         return dataclasses.replace(draws, diagnostics={**draws.diagnostics, **scores})
+
+    def _laplace(self, problem: Problem, key: PRNGKeyArray, count: int, method: Method) -> Draws:
+        context, start = jax.device_get(_context_and_start(problem, key))
+        classifies = context.responses is None
+        steps = math.ceil(method.steps / ROUNDS)
+        settings = Laplace(
+            steps=steps, batch_size=self.batch_size, learning_rate=method.learning_rate, classifies=classifies
+        )
+        blocks = [start[site] for site in self._layers(context)]
+        data = (context.x, np.eye(blocks[-1].shape[1])[context.y] if classifies else context.y)
+        prior = problem.prior.get("weights")
+        precision = float(prior.scale) ** -2 if isinstance(prior, distributions.Normal) else None
+        found = settings.draw(key, blocks, data, problem.weights, precision, count)
+        for doubt in found.doubts:
+            method.warn(doubt)
+        *each, estimate = (self._linearised_instance(found, index, context) for index in range(count + 1))
+        return Draws(jax.tree.map(lambda *leaves: np.stack(leaves), *each), estimate, diagnostics=found.diagnostics)
 
     def _held_out_scores(self, trial: Draws, count: int, rows: Data) -> dict[str, float]:
         """The instances drive the simulation, so theirs is the accuracy that counts most."""
@@ -170,6 +200,9 @@ class BayesianClassifier(_BayesianNetwork):
     def instance(self, sites: Sites, context: _Context) -> NeuralClassifier:
         return NeuralClassifier(self._network(sites), context.features)
 
+    def _linearised_instance(self, found: Linearised, index: int, context: _Context) -> NeuralClassifier:
+        return NeuralClassifier(take(found.networks, index), context.features)
+
     def monitored(self, instance: NeuralClassifier, rows: Data) -> Array:
         return instance.probabilities(rows[0][:_MONITORED_ROWS])
 
@@ -203,14 +236,21 @@ class BayesianRegressor(_BayesianNetwork):
     def instance(self, sites: Sites, context: _Context) -> NeuralFunction:
         assert context.responses is not None
         spread = context.responses.spread
-        noise = spread * (_LEAST_NOISE + sites["noise"].reshape(spread.shape))
+        noise = spread * (LEAST_NOISE + sites["noise"].reshape(spread.shape))
         return NeuralFunction(self._network(sites), context.features, context.responses, never_zero(noise))
+
+    def _linearised_instance(self, found: Linearised, index: int, context: _Context) -> NeuralFunction:
+        assert context.responses is not None
+        assert found.noise is not None
+        spread = context.responses.spread
+        noise = np.maximum(spread * found.noise[index].reshape(spread.shape), TINY)
+        return NeuralFunction(take(found.networks, index), context.features, context.responses, noise)
 
     def monitored(self, instance: NeuralFunction, rows: Data) -> Array:
         return instance.responses.standardise(instance(rows[0][:_MONITORED_ROWS]))
 
     def _log_likelihood(self, output: Array, y: jax.Array, context: _Context) -> jax.Array:
-        noise = _LEAST_NOISE + numpyro.sample(
+        noise = LEAST_NOISE + numpyro.sample(
             "noise", distributions.LogNormal(_LOG_NOISE, 1.0).expand(y.shape[1:]).to_event(1)
         )
         return distributions.Normal(output, noise).log_prob(y).sum(axis=-1)
@@ -219,6 +259,12 @@ class BayesianRegressor(_BayesianNetwork):
         error = regression_score(instance, rows)["squared_error"].mean()
         variance = rows[1].var(axis=0).mean()
         return {"rmse": math.sqrt(error), **({"r2": float(1 - error / variance)} if variance > 0 else {})}
+
+
+@jax.jit
+def _context_and_start(problem: Problem, key: PRNGKeyArray) -> tuple[_Context, dict[str, jax.Array]]:
+    context = problem.context()
+    return context, problem.model.initial(stream(key, "start"), context)
 
 
 def _site(depth: int) -> str:

@@ -1,0 +1,1 @@
+"""How often a simulator calls its surrogates outside their training data, from a small sample of its runs."""

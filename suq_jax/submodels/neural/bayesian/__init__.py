@@ -1,0 +1,1 @@
+"""Bayesian neural networks, and the ways to draw from their posteriors."""
