@@ -14,10 +14,10 @@ import pandas as pd
 
 import suq_jax as suq
 from experiments.common.rates import print_table
-from experiments.coverage_cells import bayesian, bootstrap, new_models, other_calls, outputs
+from experiments.coverage_cells import bayesian, bootstrap, new_models, other_calls, outputs, surrogates
 from experiments.coverage_cells.cell import Cell
 
-CELLS = [*bootstrap.CELLS, *bayesian.CELLS, *outputs.CELLS, *new_models.CELLS, *other_calls.CELLS]
+CELLS = [*bootstrap.CELLS, *bayesian.CELLS, *outputs.CELLS, *new_models.CELLS, *surrogates.CELLS, *other_calls.CELLS]
 QUICK_CELLS = ("60 parameters, kinked", "48 rates, kinked", "60 parameters and a skewed input")
 HEADER = [
     "Sources",

@@ -13,9 +13,11 @@ from suq_jax.analysis.attribution import attribution_table
 from suq_jax.analysis.calibrated.ends import calibrated_ends
 from suq_jax.analysis.calibrated.spread import with_more_data
 from suq_jax.analysis.estimates import Estimates
+from suq_jax.analysis.learning import Lasting, effective_multiples
 from suq_jax.analysis.monte_carlo import Growth, monte_carlo_error
 from suq_jax.analysis.runs import Source
 from suq_jax.core.errors import SuqError, check_choice
+from suq_jax.core.formatting import listing
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult
 
@@ -31,13 +33,19 @@ NOTICEABLE_GAIN = 0.03
 PRECISE_SHARE = 0.15
 """Instances suffice if every submodel's share is known to within this."""
 STABILITY_POINTS = 8
+TOLERATED_DOUBT = 1.25
+"""No width is predicted that might be off by more than this factor."""
+MATERIAL_TRAINING = 0.2
+MATERIAL_SOURCE = 0.1
+"""Longer training is advised if it causes the first share of a network's variance, and that is the second of all."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan(BaseResult, stored_as="Plan"):
     """Widths are those of the calibrated interval for the same design, averaged over states and elements.
 
-    They assume that a submodel's variance falls as one over its data.
+    A submodel's variance is taken to fall as one over its data, apart from the noise of a network's training. That
+    of a tree or another flexible surrogate need not, so where it matters the width is NaN.
     """
 
     width: float
@@ -53,6 +61,10 @@ class Plan(BaseResult, stored_as="Plan"):
     """The shares from the first stacks alone, by number of stacks."""
     stacks_suffice: bool
     instances_suffice: bool
+    training_shares: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """For each network, the share of its variance that retraining on the same data gives too."""
+    needs_training: tuple[str, ...] = ()
+    """The networks for which that is a material part of the whole."""
 
     @property
     def advice(self) -> list[str]:
@@ -62,10 +74,24 @@ class Plan(BaseResult, stored_as="Plan"):
             f"{factor:g} times the data for {name} would cut the interval's width from {self.width:.3g} to {width:.3g}."
             for name, width in ranked.head(3).items()
             if width < (1 - NOTICEABLE_GAIN) * self.width
-        ] or ["More data for any one submodel would hardly narrow the interval."]
-        if self.allocation is not None:
+        ]
+        if unknown := list(self.more_data.index[self.more_data.isna().any(axis=1)]):
+            lines.append(
+                f"The gain from much more data for {listing(unknown)} cannot be predicted: a flexible surrogate's "
+                "variance need not fall as one over its data. To see how it falls, run the study with fewer."
+            )
+        lines = lines or ["More data for any one submodel would hardly narrow the interval."]
+        lines += [
+            f"About {self.training_shares[name]:.0%} of the variance from {name} is the noise of its training, which "
+            "more data will not remove. Train it for longer: raise `steps` or `batch_size`."
+            for name in self.needs_training
+        ]
+        if self.allocation is not None and self.allocation_width is not None:
             bought = ", ".join(f"{extra:,} for {name}" for name, extra in self.allocation["extra"].items())
-            lines.append(f"Spend the budget on observations: {bought}. Expect a width of {self.allocation_width:.3g}.")
+            outcome = f"Expect a width of {self.allocation_width:.3g}."
+            if math.isnan(self.allocation_width):
+                outcome = "That is a guess, since the gain cannot be predicted."
+            lines.append(f"Spend the budget on observations: {bought}. {outcome}")
         if self.replications is None:
             lines.append("No submodel variance shows above the simulation noise; more replications may reveal some.")
         else:
@@ -124,17 +150,29 @@ def make_plan(
         low, high = calibrated_ends(with_more_data(estimates.spread, multiples), level)
         return float(np.mean(high - low))
 
-    widths = [[width_at(1 + (factor - 1) * alone) for factor in factors] for alone in np.eye(len(sources))]
+    lasting = Lasting.of(estimates, table["variance"].to_numpy())
+
+    def predicted(multiples: np.ndarray) -> float:
+        width = width_at(effective_multiples(multiples, lasting.expected))
+        if not (lasting.most * (multiples > 1)).any():
+            return width
+        least, most = (width_at(effective_multiples(multiples, share)) for share in (lasting.least, lasting.most))
+        return width if most / TOLERATED_DOUBT <= width <= least * TOLERATED_DOUBT else math.nan
+
+    widths = [[predicted(1 + (factor - 1) * alone) for factor in factors] for alone in np.eye(len(sources))]
     allocation = allocation_width = None
     if costs is not None and budget is not None:
-        allocation = _allocate(table["variance"], _data_sizes(sources, costs, observations), costs, budget)
+        removable = table["variance"][names] * (1 - lasting.expected)
+        allocation = _allocate(removable, _data_sizes(sources, costs, observations), costs, budget)
         growth = 1 + allocation["extra"] / allocation["observations"]
-        allocation_width = width_at(growth.reindex(names, fill_value=1.0).to_numpy())
+        allocation_width = predicted(growth.reindex(names, fill_value=1.0).to_numpy())
 
     noise = table["variance"]["noise"]
     signal = table["variance"].iloc[:-1].sum()
     needed = estimates.runs.counts.mean() * noise / signal * (1 - noise_share) / noise_share if signal > 0 else None
     stability = _stability(estimates, stacks, level)
+    training = pd.Series(lasting.expected, names)[list(lasting.is_measured)]
+    is_material = (training >= MATERIAL_TRAINING) & (table["share"][training.index] >= MATERIAL_SOURCE)
     return Plan(
         width=width_at(np.ones(len(sources))),
         more_data=pd.DataFrame(widths, pd.Index(names, name="source"), pd.Index(factors, name="factor")),
@@ -145,6 +183,8 @@ def make_plan(
         stability=stability,
         stacks_suffice=_stacks_suffice(estimates, stability, level),
         instances_suffice=bool(((table["high"] - table["low"])[names] <= 2 * PRECISE_SHARE).all()),
+        training_shares=dict(training.items()),
+        needs_training=tuple(training.index[is_material]),
     )
 
 

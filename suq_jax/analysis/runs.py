@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from suq_jax.analysis.variance.noise import Sharing
-from suq_jax.core.types import Influence, Kind
+from suq_jax.core.types import Influence, Kind, Learning
 
 PARTS = {
     "design": "the stacked hypercubes",
@@ -38,6 +38,7 @@ class Source:
     """Each state's units and variance scale, where the states have submodels of their own."""
     kind: Kind | None = None
     influence: Influence | None = dataclasses.field(default=None, compare=False, repr=False)
+    learning: Learning | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def at(self, state: int) -> "Source":
         units, scale = self.by_state[state] if self.by_state else (self.units, self.variance_scale)

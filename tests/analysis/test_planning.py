@@ -1,7 +1,12 @@
+import dataclasses
+import re
+
 import numpy as np
 import pytest
 
 import suq_jax as suq
+from suq_jax import submodels as sm
+from suq_jax.core.types import UNMEASURED
 
 
 @pytest.fixture(scope="module")
@@ -60,3 +65,53 @@ def test_tells_a_sufficient_design_from_a_small_one(study):
 def test_bad_arguments(study, options, message):
     with pytest.raises(suq.SuqError, match=message):
         study(instances=8, observations=None).plan(**options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned(sm.Submodel):
+    """Predictions in two regions. Training causes `training` of the first's variance, and none of the second's."""
+
+    training: float | None
+
+    def draw(self, key, count):
+        rng = np.random.default_rng(0)
+        predictions = rng.normal(size=(count, 2))
+        learning = UNMEASURED
+        if self.training is not None:
+            learning = (predictions, rng.normal(size=(400, 2)) * [self.training**0.5, 0], self.training / 2)
+        return sm.Draws(predictions, np.zeros(2), kind="bootstrap", observations=100, learning=learning)
+
+
+def learned_study(training, weight=1.0):
+    def simulator(key, models):
+        return {name: weight * models["f"][index] + 0.1 * models["x"][0] for index, name in enumerate(["one", "two"])}
+
+    submodels = {"f": Learned(training), "x": suq.Instances(np.random.default_rng(1).normal(size=(256, 1)))}
+    return suq.quantify(simulator, submodels, key=0, instances=256, stacks=3, replications=2)
+
+
+def test_more_data_leave_the_training_noise_that_reaches_the_kpi(tmp_path):
+    learned_study(0.5).save(tmp_path / "study.parquet")
+    result = suq.load(tmp_path / "study.parquet")
+    noisy, clean = (result.plan(kpi=kpi) for kpi in ("one", "two"))
+    # Two sample variances, of 256 and 400 normals.
+    assert noisy.training_shares["f"] == pytest.approx(0.5, rel=3 * np.sqrt(2 / 256 + 2 / 400))
+    share = noisy.training_shares["f"]
+    assert noisy.more_data.loc["f", 10] / noisy.width == pytest.approx(
+        np.sqrt(share + (1 - share) / 10 + 0.01), rel=0.05
+    )
+    assert "Train it for longer" in str(noisy)
+    assert clean.more_data.loc["f", 10] / clean.width == pytest.approx(np.sqrt(0.1 + 0.01), rel=0.1)
+    assert not clean.needs_training
+
+
+def test_no_width_is_promised_for_a_surrogate_whose_learning_is_unknown_unless_it_hardly_matters(tmp_path):
+    plan = learned_study(None).plan(kpi="one", costs={"f": 1}, budget=1000)
+    assert plan.more_data.isna().to_numpy().tolist() == [[False, True, True], [False] * 3]
+    assert np.isnan(plan.allocation_width)
+    assert "for f cannot be predicted" in str(plan)
+    plan.report(tmp_path / "plan.html")
+    assert (
+        "nan" not in str(plan) + re.sub(r"<img.*?>", "", (tmp_path / "plan.html").read_text()).lower().split("<body")[1]
+    )
+    assert learned_study(None, weight=0.03).plan(kpi="one").more_data.notna().all(axis=None)

@@ -3,7 +3,15 @@
 import numpy as np
 from scipy import stats
 
-from experiments import block_bootstrap, family_averaging, input_checks, neural_accuracy, posterior_accuracy
+from experiments import (
+    bayesian_networks,
+    block_bootstrap,
+    family_averaging,
+    input_checks,
+    neural_accuracy,
+    posterior_accuracy,
+    surrogate_checks,
+)
 from tests.experiments.tolerances import CHANCE, assert_near, assert_rate, deviations
 
 
@@ -56,3 +64,17 @@ def test_neural_accuracy():
     # The errors of the data's own figures: a share of 0.3, the mean of that mode, and the mean of both.
     errors = np.sqrt([0.3 * 0.7 / rows, 0.5**2 / (0.3 * rows), 1.97**2 / rows])
     assert_near(table["Mean estimate"], table["True"], errors)
+
+
+def test_bayesian_networks():
+    figures = bayesian_networks.main(quick=True)["spreads"]
+    of_mean = figures.query("KPI == 'mean'")
+    error = 0.5 / np.sqrt(300)  # that of the mean of the noise
+    assert_near(of_mean["spread"] / error, 1, np.sqrt(1 / (2 * 64) + 1 / 300))
+    assert_near(of_mean["error"], 0, 1.1 * error)
+
+
+def test_surrogate_checks():
+    figures = surrogate_checks.main(quick=True)["overfitting"]
+    assert figures["overfits"].tolist() == [True] * 3 + [False] * 3
+    assert not figures["extrapolates"].any()

@@ -87,7 +87,7 @@ def plan_page(plan: "Plan") -> Page:
             section("The shares as stacks are added", plain.frame_table(plan.stability.map(percent))),
             plain.plots(figure(plan.plot, _MORE_DATA)),
         ],
-        limits=("The widths assume that a submodel's variance falls as one over its data.",),
+        limits=("The widths assume that a submodel's variance falls as one over its data, but for training noise.",),
     )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from suq_jax.analysis.runs import Source
 from suq_jax.core.errors import SuqError, check_choice
-from suq_jax.core.types import Influence, Instance, Stacked
+from suq_jax.core.types import UNMEASURED, Influence, Instance, Learning, Stacked
 from suq_jax.simulation.checkpoints.fingerprints import fingerprint
 from suq_jax.simulation.designs.layout import AT_ESTIMATE, Factor
 from suq_jax.submodels.base import Draws, Submodel
@@ -83,6 +83,7 @@ class StudyModels:
             by_state=tuple(by_state) if len(self.epochs) > 1 else (),
             kind=kinds.pop() if len(kinds) == 1 else None,
             influence=draws[0].influence if len(self.epochs) == len(members) == 1 else None,
+            learning=_learning_of([epoch.draws[member].learning for epoch in self.epochs for member in members]),
         )
 
     def indices(self, instances: Int[np.ndarray, "designs rows submodels"]) -> Int[np.ndarray, "cases rows stacked"]:
@@ -177,6 +178,14 @@ def _joined_influence(first: Influence | None, second: Influence | None) -> Infl
     if first is None or second is None or first[1].shape != second[1].shape or not np.allclose(first[1], second[1]):
         return None
     return np.concatenate([first[0], second[0]]), first[1]
+
+
+def _learning_of(parts: Sequence[Learning | None]) -> Learning | None:
+    """Of a source with several members or epochs, only the most that more data may leave is known."""
+    ceilings = [part[2] for part in parts if part is not None]
+    if len(parts) == 1 or not ceilings:
+        return parts[0]
+    return *UNMEASURED[:2], max(ceilings)
 
 
 def _stack_of_one(leaf: object) -> np.ndarray:
