@@ -35,7 +35,9 @@ def censored(learner, law):
 
 def conditional(rng, rows):
     x = rng.normal(size=(rows, 2))
-    return suq.Bootstrap(sm.Conditional(sm.LogNormal()), (x, rng.lognormal(x[:, 0], np.exp(0.3 * x[:, 1]))))
+    spread = rows > SIZES[0]  # Resamples of fewer rows can be fitted exactly.
+    values = rng.lognormal(x[:, 0], np.exp(0.3 * spread * x[:, 1]))
+    return suq.Bootstrap(sm.Conditional(sm.LogNormal(), spread=spread), (x, values))
 
 
 def copula(rng, rows):
