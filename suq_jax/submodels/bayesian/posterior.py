@@ -16,7 +16,7 @@ from suq_jax.core.pytree import as_arrays
 from suq_jax.core.types import Data, Instance
 from suq_jax.submodels.base import Draws, Submodel
 from suq_jax.submodels.bayesian.model import BayesianLearner, BayesianModel, Method, Priors, Problem
-from suq_jax.submodels.checks.verdicts import Checked, check_columns
+from suq_jax.submodels.checks.verdicts import check_columns
 from suq_jax.submodels.data import (
     append_rows,
     as_rows,
@@ -238,7 +238,8 @@ class Posterior(Submodel):
             if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(instances)):
                 raise SuqError("some instances hold NaN. Check the model's deterministic sites and its priors.")
             diagnostics = {**draws.diagnostics, **model.report(draws, problem.rows, problem.weights)}
-        checked = check_columns(model.checked_columns(draws, problem), one_by_one=True) if self.check else Checked()
+        columns = model.checked_columns(draws, problem) if self.check else []
+        checked = check_columns(columns, one_by_one=True, has_prior=bool(self.prior))
         return Draws(
             instances,
             estimate,

@@ -7,6 +7,9 @@ distinct values, so counts and rounded data need nothing else.
 
 Two likelihood ratios are taken: against any shares of the cells, and, with more power for the usual misfits, against
 the family with two more terms in the normal score, as in Neyman's smooth test.
+
+Cells hide how far out a value lies, so the family can pass though an outlier has dragged the fitted law away from the
+data. The distance between those two is therefore held against the Dvoretzky-Kiefer-Wolfowitz bound as well.
 """
 
 import dataclasses
@@ -38,6 +41,9 @@ _PLOTTED = 0.995  # of the values, so that one outlier does not squeeze the rest
 @dataclasses.dataclass(frozen=True)
 class Fit:
     p_value: float
+    """Of the family."""
+    p_value_of_law: float
+    """Of the fitted law itself. It is far too large for a law that was fitted well."""
     value: float
     """Where the law's distribution function is furthest from the data's."""
     data_share: float
@@ -66,17 +72,16 @@ def goodness_of_fit(column: Column, inflation: float = 1.0) -> Fit | None:
     if law is None or steps.events.sum() < FEWEST_EVENTS:
         return None
     borders = _borders(column)
-    trials = _trials(column, borders)
-    freedom = len(trials.edges) - column.parameters
-    if freedom < 1:
-        return None
     with np.errstate(all="ignore"):  # A law may give a cell no probability at all.
+        trials = _trials(column, borders)
+        if (freedom := len(trials.edges) - column.parameters) < 1:
+            return None
         deviance, extended = _deviances(law, column.parameters, trials)
         chi_square = backend.special(np).chdtrc
         p_value = chi_square(freedom, deviance / inflation)
         if freedom > _EXTRA_TERMS:
             p_value = min(1.0, 2 * p_value, 2 * chi_square(_EXTRA_TERMS, max(deviance - extended, 0) / inflation))
-        return _described(column, law, borders, float(p_value))
+        return _described(column, law, borders, float(p_value), inflation)
 
 
 def _borders(column: Column) -> Float[np.ndarray, " steps+1"]:
@@ -177,19 +182,25 @@ def _least_deviance(
     return max(deviance, 0.0), change
 
 
-def _described(column: Column, law: MovableLaw, borders: Float[np.ndarray, " steps+1"], p_value: float) -> Fit:
+def _described(
+    column: Column, law: MovableLaw, borders: Float[np.ndarray, " steps+1"], p_value: float, inflation: float
+) -> Fit:
     steps = column.steps
     # Few censored rows make the far end of the estimate mere noise, and beyond the last it is unknown.
     known = len(borders) if column.censored is None else max(2, np.count_nonzero(steps.at_risk >= FEWEST_EVENTS))
     data = steps.survival[:known]
     fitted = np.exp(law.log_survival(borders[:known]))
     worst = np.abs(data - fitted).argmax()
+    before = max(worst - 1, 0)
+    rows = steps.at_risk[before] / steps.survival[before]  # less those censored by then
+    bound = min(1.0, 2 * math.exp(-2 * rows / inflation * (data[worst] - fitted[worst]) ** 2))
     tail_share = data[fitted <= TAIL].max(initial=0.0)
 
     # Bars hold equally many of the values that rounded data could take.
     resolution = 2 * (steps.values[0] - borders[0]) or np.spacing(abs(borders[0]))
-    span = np.quantile(column.values, _PLOTTED, method="higher") + resolution / 2 - borders[0]
+    seen = column.values if column.censored is None else column.values[~column.censored]
+    span = np.quantile(seen, _PLOTTED, method="higher") + resolution / 2 - borders[0]
     width = resolution * np.ceil(span / min(_MOST_BARS, 2 * math.sqrt(steps.events.sum())) / resolution)
     edges = borders[0] + width * np.arange(np.ceil(span / width) + 1)
     histogram = np.array([edges, 1 - steps.survival_at(edges), -np.expm1(law.log_survival(edges))])
-    return Fit(p_value, borders[worst], 1 - data[worst], 1 - fitted[worst], tail_share, histogram)
+    return Fit(p_value, bound, borders[worst], 1 - data[worst], 1 - fitted[worst], tail_share, histogram)

@@ -31,9 +31,13 @@ class Checked:
 
 
 def check_columns(
-    columns: list[Column], *, one_by_one: bool, clusters: Int[np.ndarray, " rows"] | None = None
+    columns: list[Column],
+    *,
+    one_by_one: bool,
+    has_prior: bool = False,
+    clusters: Int[np.ndarray, " rows"] | None = None,
 ) -> Checked:
-    """`one_by_one` says whether the submodel takes its rows for independent."""
+    """`one_by_one` says whether the submodel takes its rows for independent. A prior may hold a law off its data."""
     checked = Checked()
     for column in columns:
         suffix = f"_{column.label}" if column.label else ""
@@ -44,13 +48,15 @@ def check_columns(
             inflation = cluster_inflation(column, clusters)
 
         if fit := goodness_of_fit(column, inflation):
-            checked.diagnostics |= {f"fit_p{suffix}": fit.p_value, f"fit_distance{suffix}": float(fit.distance)}
+            p_value = fit.p_value if has_prior else min(fit.p_value, fit.p_value_of_law)
+            checked.diagnostics |= {f"fit_p{suffix}": p_value, f"fit_distance{suffix}": float(fit.distance)}
             checked.plots += ((column.family, subject, fit.histogram),)
-            if fit.p_value < BEYOND_CHANCE and (evidence := _misfit(fit)):
+            if p_value < BEYOND_CHANCE and (evidence := _misfit(fit)):
+                first = "Try" if fit.p_value < BEYOND_CHANCE else "Look for outliers, or try"
                 warn(
                     named(
                         f"{column.family} does not fit {subject}: {evidence}. No interval allows for a wrong family. "
-                        f"Try {column.alternatives}. {_TO_SILENCE}"
+                        f"{first} {column.alternatives}. {_TO_SILENCE}"
                     )
                 )
         if dependence and one_by_one:

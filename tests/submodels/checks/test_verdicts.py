@@ -79,6 +79,16 @@ def test_a_misfit_must_be_large_as_well_as_certain():
         suq.Bootstrap(sm.Normal(), generator.permutation(tailed)).draw(0, 2)
 
 
+def test_a_prior_that_holds_the_law_off_its_data_is_no_fault_of_the_family():
+    diagnostics = suq.Posterior(sm.Normal(), NARROW, prior={"std": 3.0}).draw(0, 8).diagnostics
+    assert diagnostics["fit_distance"] > 0.2
+    assert diagnostics["fit_p"] > 0.001
+
+
+def test_constant_values_are_checked_quietly():
+    assert suq.Bootstrap(sm.Weibull(), np.full(30, 2.0)).draw(0, 8).diagnostics == {}
+
+
 def test_the_checks_compile_nothing(compilations):
     suq.Bootstrap(sm.Gamma(), NARROW, check=False).draw(0, 8)
     compilations.clear()
@@ -97,6 +107,7 @@ def test_the_checks_compile_nothing(compilations):
             suq.Posterior(sm.FamilyAverage((sm.Normal(), sm.LogNormal())), NARROW + 9 * (rng.random(200) < 0.5)),
             "likeliest",
         ),
+        (suq.Bootstrap(sm.Normal(), np.append(NARROW, 1e4)), "Look for outliers"),
         (suq.Bootstrap(sm.Bernoulli(), [False] * 30), "no uncertainty. Use Posterior"),
         (suq.Bootstrap(lambda rows: rows.mean(), SERIES), "not independent"),
         (suq.Posterior(sm.Normal(), SERIES), "MovingBlocks"),
