@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.pytree import take
 from suq_jax.core.types import Data
+from suq_jax.submodels.checks.columns import Column
 from suq_jax.submodels.learner import Weights
 from suq_jax.submodels.neural import generative
 from suq_jax.submodels.neural.modules import FlaxNetwork
@@ -58,6 +59,9 @@ class LSTM(generative.GenerativeLearner):
                 f"needs over {2 * self.window}."
             )
         return self._with_range_of(values), values
+
+    def checked_columns(self, instance: SeriesDistribution, data: Data) -> list[Column]:
+        return []  # The values depend on each other by design.
 
     def fit(self, key: PRNGKeyArray, data: Data, weights: Weights) -> SeriesDistribution:
         scaling = self._scaling(data, weights)

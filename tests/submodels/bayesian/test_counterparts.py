@@ -72,6 +72,11 @@ CASES = {
         sm.Conditional(sm.Gamma()), (X, rng.gamma(4, np.exp(X[:, 0]))), 4 * np.exp(0.5), at(POINT), "importance"
     ),
     "GaussianProcess": Case(sm.GaussianProcess(features=256), (X[:60], Y[:60]), -500, at(POINT), capacity=64),
+    "Poisson": Case(sm.Poisson(), rng.poisson(3, ROWS), 3),
+    "NegativeBinomial": Case(sm.NegativeBinomial(), rng.negative_binomial(3, 0.5, ROWS), 3),
+    "Bernoulli": Case(sm.Bernoulli(), rng.random(ROWS) < 0.3, 0.3),
+    "Categorical": Case(sm.Categorical(3), rng.integers(3, size=ROWS), 1),
+    "Beta": Case(sm.Beta(), rng.beta(2, 6, ROWS), 0.25),
 }
 every_case = pytest.mark.parametrize("name", CASES)
 
