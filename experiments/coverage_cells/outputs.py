@@ -81,6 +81,7 @@ def band(simulator, world):
 QUANTILE = suq.Quantile("output", LEVEL)
 TAIL_MEAN = suq.TailMean("output", LEVEL)
 TRUE_TAIL_MEAN = np.exp(0.5) * scipy.stats.norm.cdf(1 - SCORE) / (1 - LEVEL)
+tail_world = functools.partial(loss_world, truth=TRUE_TAIL_MEAN)
 CELLS = [
     Cell(
         "99% quantile of a lognormal loss",
@@ -88,12 +89,8 @@ CELLS = [
         "exact",
         study(loss, functools.partial(loss_world, truth=np.exp(SCORE)), QUANTILE),
     ),
-    Cell(
-        "its tail mean",
-        "bootstrap",
-        "exact",
-        study(loss, functools.partial(loss_world, truth=TRUE_TAIL_MEAN), TAIL_MEAN),
-    ),
+    Cell("its tail mean", "bootstrap", "other", study(loss, tail_world, TAIL_MEAN), FEW),
+    Cell("its tail mean, 128 replications", "bootstrap", "exact", study(loss, tail_world, TAIL_MEAN, replications=128)),
     Cell("ratio, denominator mostly zero", "bootstrap", "exact", study(cases, cases_world, suq.Ratio("cost", "cases"))),
     Cell(
         "95% quantile of a count",

@@ -57,7 +57,9 @@ def _fully_correlated(spread: Spread) -> Spread:
     mean["signal_error"] /= np.sqrt(states)
     mean["hidden"] /= np.sqrt(states)
     mean["centre_variance"] /= states
-    mean |= dict.fromkeys(["centre_score", "centre_quantile", "median_offset", "acceleration"], np.zeros(1))
+    mean |= dict.fromkeys(
+        ["centre_score", "centre_quantile", "centre_skewness", "median_offset", "acceleration"], np.zeros(1)
+    )
     mean |= dict.fromkeys(["rare", "atoms"], np.full(1, None))
     return dataclasses.replace(take_columns(spread, [0]), shape=Shape.normal(1), **mean)
 

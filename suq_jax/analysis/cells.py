@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from suq_jax.analysis.columns import adder, dot
+from suq_jax.analysis.columns import adder, dot, quotient
 from suq_jax.analysis.runs import row_numbers
 from suq_jax.analysis.variance.noise import ByConfiguration, Noise, PairNoise, Sharing
 
@@ -51,6 +51,16 @@ class Cells:
         runs = self.counts.sum()
         streams = runs if self.streams is None else len(self.streams)
         return max(1.0, float(streams * (1 - len(self.counts) / runs)))
+
+    @property
+    def noise_shape(self) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, " columns"]]:
+        """The skewness of the noise in `mean`, and the degrees of freedom that its heavy tails leave its variance."""
+        freedom = np.full(self.means.shape[1], self.noise_freedom)
+        if self.mean_by_stream is None:
+            return np.zeros_like(freedom), freedom
+        parts = quotient(self.mean_by_stream, np.sqrt(self.noise_of_mean))
+        squares = parts**2
+        return dot(squares, parts), np.minimum(freedom, quotient(2, dot(squares, squares), np.inf))
 
     def of_columns(self, index: Int[np.ndarray, " chosen"]) -> Self:
         """Without the noise by stream."""

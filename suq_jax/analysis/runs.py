@@ -93,8 +93,10 @@ class Runs:
 
     @functools.cached_property
     def as_one_configuration(self) -> Self:
-        """For runs in which nothing varies."""
-        return dataclasses.replace(self, design=self.design[:, :1], counts=self.counts.sum(keepdims=True))
+        """For runs in which nothing varies. Each has a stream, so that the shape of their noise is kept."""
+        counts = self.counts.sum(keepdims=True)
+        streams = np.arange(counts[0]) if self.streams is None else self.streams
+        return dataclasses.replace(self, design=self.design[:, :1], counts=counts, streams=streams)
 
     @functools.cached_property
     def sharing(self) -> Sharing | None:

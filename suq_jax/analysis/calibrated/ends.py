@@ -6,6 +6,7 @@
 3. They are taken further out, at Student's quantile in place of the normal one, for the degrees of freedom of the
    instances, the data and the noise (Satterthwaite's). Under a bootstrap of skewed data, both lean as in BCa.
 4. Errors that are independent of the submodels, such as the centre run's noise, are added to each side in quadrature.
+   Skewed noise moves both ends its way.
 """
 
 import numpy as np
@@ -55,6 +56,9 @@ def calibrated_ends(
     quantiles = spread.shape.at(spread.centre_score + lean + np.array([-depth, depth])) - spread.centre_quantile
     sides = np.hypot(deviation * quantiles, score * np.sqrt(apart + other_variance))
     middle = spread.centre - spread.bias + spread.median_offset * quotient(signal, total)
+    # A run that met too few of the large values has a low mean and shows little noise, both at once (Hall's expansion).
+    skewed_noise = spread.centre_skewness * np.sqrt(spread.centre_variance) * quotient(spread.centre_variance, total)
+    middle += np.clip(skewed_noise * (2 * score**2 + 1) / 6, -sides[1] / 2, sides[0] / 2)
     for column in np.flatnonzero(spread.is_rare).tolist():
         most = scale[column] * (spread.signal[column] + spread.signal_error[column])
         ends = np.array(rare_ends(spread.rare[column], most, tail, score[column]))

@@ -43,7 +43,8 @@ class Spread:
     """The mean of the run on which the interval is centred."""
     centre_variance: PerColumn
     """The simulation noise in it."""
-    centre_freedom: float
+    centre_skewness: PerColumn
+    centre_freedom: PerColumn
     is_held: Bool[np.ndarray, "sources columns"]
     """The sources that are at their point estimates in that run. The others vary in it."""
     signal: PerColumn
@@ -180,13 +181,16 @@ def measure_spread(
     centre_score = shape.score_of(centre_quantile)
     slope = (highest - lowest) / (2 * CHANCE_OFFSET)
 
+    centre_skewness, centre_freedom = np.where(missed_shocks, cells.noise_shape, at_centre.noise_shape)
+
     def for_each_column(values: np.ndarray) -> np.ndarray:
         return np.repeat(values[:, None], columns, axis=1)
 
     return Spread(
         centre=centre_mean,
         centre_variance=np.where(missed_shocks, cells.noise_of_mean, at_centre.noise_of_mean),
-        centre_freedom=at_centre.noise_freedom,
+        centre_skewness=centre_skewness,
+        centre_freedom=centre_freedom,
         is_held=for_each_column(is_held),
         signal=signal,
         signal_error=signal_error,

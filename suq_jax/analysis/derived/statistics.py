@@ -10,7 +10,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from suq_jax.core.errors import SuqError, check_probability
 
 FEWEST_EVENTS = 10
 """Independent runs beyond a quantile, or in which a ratio's part is not zero, for its interval to be trusted."""
+FEWEST_TAIL_EVENTS = 40
+"""A tail mean needs more, since a few runs seldom show how far a tail reaches."""
 CLEAR_OF_ZERO = 4.0
 """In standard errors: how far a denominator's mean must be from zero."""
 SMALLEST_DENOMINATOR = 0.1
@@ -66,6 +68,7 @@ class Statistic(abc.ABC):
 class _OfTail(Statistic):
     kpi: str
     level: float
+    _trusted_events: ClassVar[int] = FEWEST_EVENTS
 
     def __post_init__(self) -> None:
         _check_name(self.kpi)
@@ -88,11 +91,13 @@ class _OfTail(Statistic):
         return values.__array_namespace__().sort(values, axis=-1)[..., rank - 1]
 
     def _doubt(self, runs: Runs) -> str | None:
-        if runs.independent_runs >= self._fewest_replications:
+        events = runs.independent_runs * min(self.level, self._tail)
+        if round(events) >= self._trusted_events:
             return None
         return (
-            f"fewer than {FEWEST_EVENTS} of the {runs.independent_runs:,} independent runs on which it is centred lie "
-            f"beyond the quantile. Raise `replications` {self._fewest_replications / runs.independent_runs:.2g}-fold."
+            f"{events:.2g} of the {runs.independent_runs:,} independent runs on which it is centred lie beyond the "
+            f"quantile, and it needs {self._trusted_events}. Raise `replications` "
+            f"{math.ceil(self._trusted_events / events):,}-fold."
         )
 
     def _limits(self, runs: Runs) -> tuple[float, float]:
@@ -160,6 +165,8 @@ class TailMean(_OfTail):
     >>> print(TailMean("loss", 0.99))
     the mean of the largest 1% of loss
     """
+
+    _trusted_events: ClassVar[int] = FEWEST_TAIL_EVENTS
 
     def __str__(self) -> str:
         return f"the mean of the largest {100 * self._tail:g}% of {self.kpi}"
