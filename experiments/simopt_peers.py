@@ -1,4 +1,11 @@
-"""`minimize`, through `suq.host`, beside SimOpt's ASTRO-DF and random search on four of its problems."""
+"""`minimize`, through `suq.host`, beside SimOpt's ASTRO-DF and random search on four of its problems.
+
+simoptlib is no dependency of this project, and it pins an older NumPy. Put it beside the environment:
+
+    pip install --target ../simopt --no-deps simoptlib==1.2.4 mrg32k3a mrg32k3a-core boltons
+    pip install --target ../simopt pydantic
+    PYTHONPATH=../simopt python -m experiments simopt_peers
+"""
 
 import dataclasses
 import importlib
@@ -12,7 +19,7 @@ import suq_jax as suq
 from experiments.common.rates import mean, print_table
 from suq_jax import optimization as opt
 
-ABSENT = "simoptlib is not installed. It pins NumPy, so give it an environment of its own."
+ABSENT = "simoptlib is not installed. The top of experiments/simopt_peers.py says how to get it."
 POST_REPLICATIONS = 200
 """On common random numbers that no solver has seen."""
 LARGEST_SEED = 2**31

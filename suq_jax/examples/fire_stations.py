@@ -121,7 +121,10 @@ def _select(key: jax.Array, models: Models, state: State, moves: jax.Array) -> j
     def share_late(key: jax.Array, models: Models, decision: jax.Array) -> jax.Array:
         return 1 - _simulator(key, models, state, decision)
 
-    return optimization.kn(share_late, models, key=key, candidates=moves, delta=INDIFFERENCE, replications=20).decision
+    # The dispatcher acts on the choice with or without a guarantee, so no runs are spent on checking it.
+    return optimization.kn(
+        share_late, models, key=key, candidates=moves, delta=INDIFFERENCE, replications=20, check_replications=0
+    ).decision
 
 
 def _simulator(key: jax.Array, models: Models, state: State = None, decision: Decision = None) -> jax.Array:

@@ -34,6 +34,8 @@ OPTIONS = np.linspace(-1, 1, 17)[:, None]
 MOST_DIAGONALS = 128
 MARGIN_ERRORS = 2
 """A limit must be met by this many standard errors, or half the answers on an active limit would break it."""
+HANDOVER = 0.4
+"""A sample is left once this share of the next one's budget is spent. More steps would only fit its noise."""
 STEPS_IN_BUDGET = 5
 """By default a budget would pay for so many steps on the largest sample."""
 
@@ -85,7 +87,7 @@ class DirectSearch:
         point = self.region.start.ravel()
         move = FIRST_MOVE
         try:
-            for count in counts:
+            for level, count in enumerate(counts, 1):
                 self._replications = count
                 self._trials = {}
                 (start,) = self._try([point])
@@ -93,7 +95,8 @@ class DirectSearch:
                     self._explore(point)
                 is_last = count == counts[-1]
                 least = finest if is_last else max(finest, ROUGH_MOVE / (count * self.configurations) ** 0.5)
-                has_settled = self._descend(max(move, least), least, steps, with_diagonals=is_last)
+                runs = np.inf if is_last else self.max_runs * HANDOVER ** (len(counts) - level)
+                has_settled = self._descend(max(move, least), least, steps, runs, with_diagonals=is_last)
                 point = self._best().point
                 move = min(FIRST_MOVE, GROWTH * least)
             stopped = "converged" if has_settled else "cap"
@@ -119,10 +122,12 @@ class DirectSearch:
         high = np.minimum(self._high, point + self._scale)
         self._try(low + (high - low) * qmc.LatinHypercube(len(point), seed=self.rng).random(2 * len(point) + 4))
 
-    def _descend(self, move: float, least: float, steps: int, *, with_diagonals: bool) -> bool:
-        """Whether it reached a decision that no move of the `least` size improves."""
+    def _descend(self, move: float, least: float, steps: int, runs: float, *, with_diagonals: bool) -> bool:
+        """Whether, within so many `steps` and `runs` in all, it came to where no move of the `least` size helps."""
         visited: list[np.ndarray] = []
         for _ in range(steps):
+            if self._runs >= runs:
+                break
             centre = self._best()
             self._path.append((centre, self._runs))
             visited.append(centre.point)

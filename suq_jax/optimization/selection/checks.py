@@ -26,8 +26,13 @@ ROUNDING = 32
 """Of an output, in units of the machine's precision."""
 
 
+def skewed_quantile(normal: float | jax.Array, skewness: float | jax.Array, count: int | jax.Array) -> jax.Array:
+    """What a `normal` quantile becomes for the t statistic of `count` skewed values (Cornish and Fisher)."""
+    return normal + skewness * (2 * normal**2 + 1) / (6 * jnp.sqrt(count))
+
+
 def is_far_from_normal(
-    fresh: Float[jax.Array, "candidates replications"],
+    fresh: Float[jax.Array, "candidates replications points"],
     chosen: Int[jax.Array, ""],
     variances: Float[jax.Array, " candidates"],
     *,
@@ -39,23 +44,37 @@ def is_far_from_normal(
 
     The procedure took each rival's gap to have these `variances` in one run, from `variance_runs` runs, and judged
     it by a mean of `mean_runs`. A rare or skewed cost shows as a larger variance, or as too much skewness for so few
-    runs. Neither matters for a rival that the fresh runs dismiss by themselves.
+    runs, at the first of the points: the estimated inputs. Neither matters for a rival that the fresh runs dismiss by
+    themselves, at all the points.
     """
     rivals = len(fresh) - 1
     size = fresh.shape[1]
     gaps = fresh - fresh[chosen]
-    deviations = gaps - gaps.mean(axis=1, keepdims=True)
     found = gaps.var(axis=1, ddof=1)
-    varies = jnp.sqrt(found) > ROUNDING * jnp.finfo(fresh.dtype).eps * jnp.abs(fresh).max()
-    is_dismissed = gaps.mean(axis=1) - CLEAR_ERRORS * jnp.sqrt(found / size) > -delta
+    varies = jnp.sqrt(found) > ROUNDING * jnp.finfo(fresh.dtype).eps * jnp.abs(fresh).max(axis=(0, 1))
+    deviations = gaps - gaps.mean(axis=1, keepdims=True)
+    skewness = jnp.where(varies, ((deviations * jax.lax.rsqrt(found)[:, None]) ** 3).mean(axis=1), 0)
+    errors = skewed_quantile(CLEAR_ERRORS, jnp.maximum(-skewness, 0), size)
+    is_in_doubt = (gaps.mean(axis=1) - errors * jnp.sqrt(found / size) <= -delta).any(axis=1)
 
     freedom = jnp.maximum(variance_runs - 1.0, 1)
-    share = freedom * variances / (freedom * variances + (size - 1) * found)
+    share = freedom * variances / (freedom * variances + (size - 1) * found[:, 0])
     is_wider = betainc(freedom / 2, (size - 1) / 2, share) < FALSE_ALARMS / rivals  # The F test.
-    skewness = ((deviations * jax.lax.rsqrt(found)[:, None]) ** 3).mean(axis=1)
-    least_skewness = jnp.maximum(jnp.abs(skewness) - SKEWNESS_ERRORS * (6 / size) ** 0.5, 0)
+    least_skewness = jnp.maximum(jnp.abs(skewness[:, 0]) - SKEWNESS_ERRORS * (6 / size) ** 0.5, 0)
     is_skewed = RUNS_PER_SQUARED_SKEWNESS * least_skewness**2 > mean_runs
-    return (varies & ~is_dismissed & (is_wider | is_skewed)).any()
+    # A cost that shows only beside the estimate is one that the procedure may never have met.
+    is_hidden = (variances == 0) & varies.any(axis=1)
+    return (is_in_doubt & (is_hidden | varies[:, 0] & (is_wider | is_skewed))).any()
+
+
+def is_beaten(
+    fresh: Float[jax.Array, "candidates replications points"], chosen: Int[jax.Array, ""], delta: float
+) -> Bool[jax.Array, ""]:
+    """Whether at some point a rival is clearly better than `chosen`, by more than `delta`. NaN is no evidence."""
+    leads = fresh[chosen] - fresh
+    errors = leads.std(axis=1, ddof=1) / fresh.shape[1] ** 0.5
+    rounding = ROUNDING * jnp.finfo(fresh.dtype).eps * jnp.abs(fresh).max(axis=1)
+    return (leads.mean(axis=1) - CLEAR_ERRORS * errors > delta + rounding).any()
 
 
 def exceeds_scale(variances: jax.Array, scales: jax.Array, count: jax.Array | int) -> Bool[jax.Array, ""]:

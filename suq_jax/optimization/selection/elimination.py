@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.errors import SuqError, check_positive, check_probability
 from suq_jax.core.keys import KeyLike
+from suq_jax.core.types import Decision
 from suq_jax.optimization.problems import candidate_at
 from suq_jax.optimization.programs import replication_key
 from suq_jax.optimization.selection import checks
@@ -20,6 +22,8 @@ from suq_jax.optimization.selection.status import Status
 from suq_jax.optimization.streaming.moving_average import Latest, MovingAverage
 from suq_jax.optimization.streaming.windows import Estimates, Sums
 from suq_jax.simulation.batches import Batch, Counts, StageData
+
+T = TypeVar("T")
 
 
 class Contenders(NamedTuple):
@@ -81,16 +85,16 @@ class Elimination(Procedure):
         }
         return status_after_checks(state.status, of_data | self._failed_checks(key, state, chosen))
 
-    def _fresh_runs(self, key: jax.Array, latest: Latest) -> tuple[jax.Array, jax.Array]:
-        """Of every candidate: outputs of shape (candidates, replications), and their differences in each parameter."""
-        estimator = self._estimator
-        inputs = estimator._inputs
-        point = inputs.parameters(latest.moments), inputs.stencil(latest.moments)
+    def _stage_alpha(self, stage: float | jax.Array) -> float | jax.Array:
+        return 6 * self._alpha / (math.pi * stage) ** 2
 
-        def replicate(index: jax.Array, replication: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _fresh_runs(self, key: jax.Array, run: Callable[[jax.Array, Decision], T]) -> T:
+        """`run(key, decision)` for every candidate, with leading axes (candidates, replications)."""
+        estimator = self._estimator
+
+        def replicate(index: jax.Array, replication: jax.Array) -> T:
             own = replication_key(key, index, replication, estimator.common_numbers)
-            decision = candidate_at(estimator.candidates, index)
-            return inputs.output_and_term(estimator.simulator, estimator.kpi, "differences", own, *point, decision)
+            return run(own, candidate_at(estimator.candidates, index))
 
         replications = jnp.arange(checks.CHECK_REPLICATIONS)
         return jax.lax.map(lambda index: jax.vmap(replicate, (None, 0))(index, replications), jnp.arange(self._count))
@@ -106,7 +110,7 @@ class Elimination(Procedure):
         return self._batches(data, counts), self._estimator._runs(None) * state.plan.survivors
 
     def _decide(self, key: jax.Array, plan: Contenders, latest: Latest, history: Sums) -> tuple[Contenders, jax.Array]:
-        alpha = 6 * self._alpha / (math.pi * latest.stage) ** 2
+        alpha = jnp.asarray(self._stage_alpha(latest.stage))
         means = jnp.where(plan.survivors, latest.estimates.means, plan.means)
         widths = jnp.nan_to_num(self._widths(key, latest, plan.survivors, alpha), nan=jnp.inf, posinf=jnp.inf)
         survivors = plan.survivors & ~(plan.survivors & (means[:, None] - means > widths)).any(axis=1)

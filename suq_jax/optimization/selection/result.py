@@ -58,7 +58,7 @@ class Selection(BaseResult, stored_as="Selection"):
     def stopped(self) -> str | list[str]:
         """Why: "one survivor", "within delta", "cap", "budget", "running" or "not finite"; or the failed check.
 
-        Those are "jumps", "not normal", "constants", "misfit" and "dependent data".
+        Those are "jumps", "not normal", "constants", "misfit", "dependent data" and "nonlinear".
         """
         return np.array(REASONS)[np.asarray(self.status)].tolist()
 

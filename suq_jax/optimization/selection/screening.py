@@ -86,7 +86,7 @@ class Screening(NamedTuple):
     ) -> Int[jax.Array, ""]:
         """The status, once fresh runs of every candidate have tested the first stage's variances."""
         failed = is_far_from_normal(
-            fresh,
+            fresh[..., None],
             jnp.asarray(chosen),
             state.variances[chosen],
             variance_runs=self.first,

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from suq_jax.core.errors import SuqError, check_count
 from suq_jax.core.keys import stream
+from suq_jax.core.types import Decision
 from suq_jax.optimization.jumps import PATHS, has_jumps
 from suq_jax.optimization.problems import candidate_at
 from suq_jax.optimization.selection import checks
@@ -28,6 +29,10 @@ SHRINKAGE = 0.999
 """Keeps a correlation matrix positive definite when candidates are all but identical."""
 SLOPE_SLACK = 1.05
 """A difference may pass a true Lipschitz bound a little, since its steps move several parameters at once."""
+SKEWNESS = 12
+"""What a band allows for in one datum or run: that of an event with a chance of 1 in 150."""
+DATA_SKEWNESS = 4
+"""What the check on linearity allows for in one datum: twice an exponential's. It stays within the band."""
 ROUNDING = 32
 """The relative error allowed for in a running sum of products, in units of the machine's precision."""
 
@@ -76,14 +81,23 @@ class SEIU(Elimination):
 
     def _failed_checks(self, key: jax.Array, state: ProcedureState, chosen: jax.Array) -> dict[int, jax.Array]:
         latest = state.average.latest
-        outputs, slopes = self._fresh_runs(key, latest)
+        estimator = self._estimator
+        inputs = estimator._inputs
+        centre = inputs.parameters(latest.moments)
+        stencil = inputs.stencil(latest.moments)
+
+        def run(key: jax.Array, decision: Decision) -> tuple[jax.Array, jax.Array]:
+            arguments = key, centre, stencil, decision
+            return inputs.output_and_term(estimator.simulator, estimator.kpi, "differences", *arguments)
+
+        outputs, slopes = self._fresh_runs(key, run)
         count = checks.CHECK_REPLICATIONS
         rounding = ROUNDING * jnp.finfo(outputs.dtype).eps * jnp.abs(outputs).max()
         failed = [checks.exceeds_scale(outputs.var(axis=1, ddof=1), self._output_scales + rounding, count)]
         gaps = slopes - slopes[chosen]
         least_slopes = jnp.abs(gaps.mean(axis=1)) - checks.CLEAR_ERRORS * gaps.std(axis=1) / count**0.5
-        least_slopes -= rounding * jnp.abs(self._estimator._inputs.stencil(latest.moments).inverse).sum(axis=0)
-        for name, place in self._estimator._inputs.places.items():
+        least_slopes -= rounding * jnp.abs(stencil.inverse).sum(axis=0)
+        for name, place in inputs.places.items():
             moments = latest.moments[name]
             scales = jnp.asarray(self._data_scales[name])
             failed.append(checks.exceeds_scale(jnp.diag(moments.covariance), scales, moments.rows))
@@ -105,7 +119,8 @@ class SEIUMCB(Elimination):
 
     The bands are multiple comparisons with the best, from the normal limit of the moving average, with variances and
     gradients estimated from the runs. Nothing is eliminated until the window and every stream hold `warmup` values,
-    and every stream's data have varied.
+    and every stream's data have varied. While they hold few, a low estimate of a skewed cost comes with a low estimate
+    of its error, so the band is at least the first stage's with a Cornish-Fisher term for strong skewness.
     """
 
     def __init__(self, estimator: MovingAverage, *, alpha: float = 0.05, delta: float = 0.0, warmup: int = 30) -> None:
@@ -115,17 +130,28 @@ class SEIUMCB(Elimination):
     def _failed_checks(self, key: jax.Array, state: ProcedureState, chosen: jax.Array) -> dict[int, jax.Array]:
         plan = state.plan
         latest = state.average.latest
+        estimator = self._estimator
+        inputs = estimator._inputs
+        rows = jnp.stack([moments.rows for moments in latest.moments.values()]).min()
+        reach = checks.skewed_quantile(-ndtri(self._stage_alpha(1)), DATA_SKEWNESS, rows)
+        points = inputs.around(latest.moments, reach)
+
+        def run(key: jax.Array, decision: Decision) -> jax.Array:
+            return jax.vmap(lambda at: inputs.output(estimator.simulator, estimator.kpi, key, at, decision))(points)
+
+        fresh = self._fresh_runs(key, run)
         failed = {}
-        if self._estimator.gradient == "pathwise":
+        if estimator.gradient == "pathwise":
             failed[Status.JUMPS] = self._has_jumps(stream(key, "jumps"), latest)
         failed[Status.NOT_NORMAL] = checks.is_far_from_normal(
-            self._fresh_runs(key, latest)[0],
+            fresh,
             chosen,
             plan.gap_variances[chosen],
             variance_runs=plan.windows,
             mean_runs=plan.windows,
             delta=self._delta,
         )
+        failed[Status.NONLINEAR] = checks.is_beaten(fresh, chosen, self._delta)
         return failed
 
     def _has_jumps(self, key: jax.Array, latest: Latest) -> Bool[jax.Array, ""]:
@@ -167,8 +193,10 @@ class SEIUMCB(Elimination):
         both = jnp.diag(covariance)[:, None] + jnp.diag(covariance)
         # With common numbers, the variance of a gap between like candidates can be lost in the rounding of their own.
         variances = jnp.maximum(both - 2 * covariance, 0) + ROUNDING * jnp.finfo(both.dtype).eps * both
-        widths = jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals))[:, None] * jnp.sqrt(variances)
         sizes = jnp.stack([latest.estimates.window.max(), *(moments.rows for moments in latest.moments.values())])
+        least = checks.skewed_quantile(-ndtri(self._stage_alpha(1) / (count - 1)), SKEWNESS, sizes.min())
+        quantiles = jnp.maximum(jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals)), least)
+        widths = quantiles[:, None] * jnp.sqrt(variances)
         # Data that are all alike, as before the first of a rare event, say nothing of their estimate's error.
         have_varied = jnp.stack([(moments.scatter != 0).any() for moments in latest.moments.values()]).all()
         return jnp.where((sizes.min() >= self._warmup) & have_varied, widths, jnp.inf)

@@ -15,6 +15,7 @@ class Status:
     CONSTANTS = 8
     MISFIT = 9
     DEPENDENT = 10
+    NONLINEAR = 11
 
 
 REASONS = (
@@ -29,6 +30,7 @@ REASONS = (
     "constants",
     "misfit",
     "dependent data",
+    "nonlinear",
 )
 """By code. From "jumps" on, the procedure ended by its own rule but an assumption of its guarantee failed."""
 
@@ -48,4 +50,6 @@ EXPLANATIONS = {
     Status.MISFIT: "A stream's data do not follow its family, so this choice has no guarantee. Try another family.",
     Status.DEPENDENT: "A stream's successive rows are correlated or drift, so this choice has no guarantee. Stream "
     "rows that are further apart, or their averages.",
+    Status.NONLINEAR: "A rival is better at inputs that the data do not rule out, which the gradients did not "
+    "foresee, so this choice has no guarantee. Raise `warmup`.",
 }

@@ -31,6 +31,8 @@ from suq_jax.submodels.sources import naming
 GRADIENTS = ("differences", "pathwise", "likelihood_ratio", "regression")
 STEP = 0.75
 """Of a difference, in standard errors of the estimate: the slope that matters is the one across its error."""
+LONGEST_FALL = 0.9
+"""The share of itself that a positive parameter of non-negative data may lose in a move."""
 ROUNDING = 8
 """A spread within this many units of the machine's precision is none."""
 
@@ -86,6 +88,19 @@ class Inputs:
     def stencil(self, moments: Mapping[str, Moments]) -> Stencil:
         parts = [_stencil(moments[name], stream.fewest_rows_for_steps) for name, stream in self.streams.items()]
         return Stencil(*(block_diag(*blocks) for blocks in zip(*parts, strict=True)))
+
+    def around(self, moments: Mapping[str, Moments], errors: jax.Array) -> Float[jax.Array, "points parameters"]:
+        """The estimate, then points so many standard `errors` to either side of it along each principal axis."""
+        centre = self.parameters(moments)
+        steps = self.stencil(moments).steps * errors / STEP
+        moves = jnp.concatenate([jnp.zeros((1, self.size)), steps, -steps])
+        # Under a negative rate or duration, a simulator's loop might never end.
+        is_positive = centre > 0
+        for name, place in self.places.items():
+            has_no_negatives = jnp.stack([(leaf >= 0).all() for leaf in jax.tree.leaves(moments[name].kept)]).all()
+            is_positive = is_positive.at[place].set(is_positive[place] & has_no_negatives)
+        falls = jnp.where(is_positive, -moves / centre, 0).max(axis=1, keepdims=True)
+        return centre + moves / jnp.maximum(falls / LONGEST_FALL, 1)
 
     def output(
         self,
