@@ -113,6 +113,7 @@ PROBLEMS = {
     ),
     STEP: Problem(*against_a_constant(lambda demand, law: 1.0 * (law.mean > 4.95), 1, -0.5), *EXPONENTIAL),
 }
+QUICK = [(LATE, "SEIU-MCB, delta = 0"), ("A skewed cost", "SEIU-MCB"), ("A rare penalty", "KN")]
 
 
 def main(quick: bool) -> dict[tuple[str, str], dict[str, np.ndarray]]:
@@ -121,7 +122,7 @@ def main(quick: bool) -> dict[tuple[str, str], dict[str, np.ndarray]]:
     figures = {}
     for title, problem in PROBLEMS.items():
         for name, select in problem.procedures():
-            if quick and (title, name) not in [(LATE, "SEIU-MCB, delta = 0"), ("A rare penalty", "KN")]:
+            if quick and (title, name) not in QUICK:
                 continue
             runs = problems.repeat(lambda key, own=select: dataclasses.replace(own(key), trace={}), macros)
             figures[title, name] = {

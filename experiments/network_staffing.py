@@ -25,7 +25,7 @@ OPEN_MINUTES = 480
 MOST_SERVERS = 6
 WAIT_LIMIT = 20
 """Minutes that a job spends in queues, on average."""
-SCREENING_RUNS = (4, 64, 4096)
+SCREENING_RUNS = (4, 64, 2048)
 SCREENING_SLACK = (4, 1.5, 1)
 """A plan goes on to more runs while its wait is within this multiple of the limit."""
 
@@ -63,9 +63,9 @@ def main(quick: bool) -> dict[str, np.ndarray]:
         "bounds": (np.ones(len(STATIONS)), np.full(len(STATIONS), MOST_SERVERS)),
         "kpi": "wages",
         "constraint": opt.Constraint("wait", WAIT_LIMIT),
-        "replications": 16 if quick else 512,
+        "replications": 2 if quick else 256,
     }
-    solutions = [opt.minimize(repair_shop, {}, key=seed, integer=True, **options) for seed in range(1 if quick else 10)]
+    solutions = [opt.minimize(repair_shop, {}, key=seed, integer=True, **options) for seed in range(1 if quick else 5)]
     figures = {
         "plans": np.array([one.decision for one in solutions]),
         "wages": np.array([one.value for one in solutions]),

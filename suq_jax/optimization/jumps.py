@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
+from suq_jax.optimization.gradients import differentiate
+
 PATHS = 1024
 """Replications to follow. A jump that fewer than about 3 in so many meet can go unseen."""
 HALVINGS = 12
@@ -33,7 +35,8 @@ def has_jumps(
 
     def jumps_along(case: PyTree, start: jax.Array, end: jax.Array) -> jax.Array:
         def value_and_slope(share: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda point: function(case, point), (start + share * (end - start),), (end - start,))
+            gradient, value = differentiate(lambda point: (function(case, point),) * 2, start + share * (end - start))
+            return value, (gradient * (end - start)).sum()
 
         def halve(low: jax.Array, half: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             values, slopes = jax.vmap(value_and_slope)(low + half * jnp.arange(3))

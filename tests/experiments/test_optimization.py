@@ -8,6 +8,7 @@ from experiments import (
     allocation_gain,
     hard_searches,
     hard_selections,
+    network_staffing,
     optimization_answers,
     out_of_sample,
     selection_guarantee,
@@ -64,8 +65,10 @@ def test_selection_guarantee():
 
 
 def test_hard_selections():
-    for runs in hard_selections.main(quick=True).values():
+    figures = hard_selections.main(quick=True)
+    for runs in figures.values():
         assert_rate(runs["wrong"] & runs["guaranteed"], at_most=0.05)
+    assert_rate(figures["A skewed cost", "SEIU-MCB"]["guaranteed"], at_least=0.3)  # In full it is 0.51.
 
 
 def test_hard_searches():
@@ -76,6 +79,14 @@ def test_hard_searches():
     assert figures["(s, S), minimize"].max() < 0.01
     assert figures["share of enumeration"].max() < 0.1
     assert_near(figures["chances"], 0.1, (0.1 * 0.9 / 16384) ** 0.5 * 2)  # The margin is two errors itself.
+
+
+def test_network_staffing():
+    figures = network_staffing.main(quick=True)
+    (plan,) = figures["plans"]
+    assert figures["wages"] == [plan @ network_staffing.WAGES]
+    # Two runs place the limit only roughly. The search starts from wages of 88, and the best plan's are near 57.
+    assert 45 < figures["wages"][0] < 75
 
 
 def test_simopt_peers():

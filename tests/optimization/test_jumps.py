@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from suq_jax.optimization.jumps import has_jumps
@@ -23,3 +24,9 @@ def test_jumps_are_told_from_kinks_bends_and_rounding(cost, expected):
     draws = 10 + 2 * jax.random.normal(noise_key, (1024,))
     segments = make_region((0, 20), None, None).segments(segment_key, 1024)
     assert bool(has_jumps(lambda z, x: cost(x, z), draws, *segments)) is expected
+
+
+def test_a_cost_that_has_only_a_reverse_gradient():
+    cost = jax.custom_vjp(lambda x: (x**2).sum())
+    cost.defvjp(lambda x: ((x**2).sum(), x), lambda x, cotangent: (2 * x * cotangent,))
+    assert not has_jumps(lambda _, x: cost(x), np.zeros(2), np.zeros((2, 9)), np.ones((2, 9)))

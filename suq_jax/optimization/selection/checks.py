@@ -1,5 +1,8 @@
 """Tests of what a guarantee assumes. Each gives True when its assumption has clearly failed."""
 
+import itertools
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import betainc
@@ -7,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 
 from suq_jax.core.types import Instance
 from suq_jax.optimization.streaming.streams import CHECKED_ROWS, Moments
-from suq_jax.submodels.inputs.distributions import Distribution
 
 CHECK_REPLICATIONS = 256
 """Fresh runs of every candidate. An event rarer than about 3 in so many can go unseen."""
@@ -83,25 +85,38 @@ def exceeds_scale(variances: jax.Array, scales: jax.Array, count: jax.Array | in
     return (variances > scales**2 * (1 + 2 * jnp.sqrt(ratio) + 2 * ratio)).any()
 
 
-def are_dependent(moments: Moments) -> Bool[jax.Array, ""]:
-    """Whether successive rows are correlated, as they also are under a drift. Ranks make it hold for any law."""
-    if (first := _first_numbers(moments)) is None:
-        return jnp.array(False)
-    values, is_real = first
-    ranks = is_real * (is_real * jnp.sign(values[:, None] - values)).sum(axis=1)
-    correlation = (ranks[1:] * ranks[:-1]).sum() / (ranks**2).sum()
-    return correlation * jnp.sqrt(is_real.sum()) > CLEAR_ERRORS
+def are_dependent(streams: Iterable[Moments]) -> Bool[jax.Array, ""]:
+    """Whether successive rows are correlated, as they also are under a drift, or the like rows of two streams.
+
+    Ranks make the test hold for any law.
+    """
+    firsts = [first for first in map(_first_numbers, streams) if first is not None]
+    columns = [(_ranks(values, is_real), is_real.sum()) for values, is_real in firsts]
+    scores = [jnp.zeros(())]
+    for ranks, count in columns:
+        scores.append((ranks[1:] * ranks[:-1]).sum() / (ranks**2).sum() * jnp.sqrt(count))
+    for (one, _), (other, _) in itertools.combinations(columns, 2):
+        products = one[: len(other)] * other[: len(one)]
+        scores.append(jnp.abs(products.sum()) / jnp.sqrt((products**2).sum()))
+    return (jnp.stack(scores) > CLEAR_ERRORS).any()
 
 
 def misfits(moments: Moments, law: Instance) -> Bool[jax.Array, ""]:
-    """Whether the rows fail Kolmogorov's test against the continuous law that was fitted to them."""
-    if not isinstance(law, Distribution) or (first := _first_numbers(moments)) is None:
+    """Whether the rows fail Kolmogorov's test against the law that was fitted to them."""
+    if not hasattr(law, "cdf") or (first := _first_numbers(moments)) is None:
         return jnp.array(False)
     values, is_real = first
     count = is_real.sum()
-    # The middle of a step, so that data that were rounded are not held against the law.
-    middles = 0.5 + (is_real * jnp.sign(values[:, None] - values)).sum(axis=1) / (2 * count)
-    return (is_real * jnp.abs(middles - law.cdf(values))).max() * jnp.sqrt(count) > KOLMOGOROV_LIMIT
+    # The middle of each step, so that ties are held against neither a law of counts nor one whose data were rounded.
+    middles = 0.5 + _ranks(values, is_real) / (2 * count)
+    just_below = values - jnp.finfo(values.dtype).eps * (2 * jnp.abs(values) + jnp.abs(values).mean())
+    expected = (law.cdf(values) + law.cdf(just_below)) / 2
+    return jnp.where(is_real, jnp.abs(middles - expected), 0).max() * jnp.sqrt(count) > KOLMOGOROV_LIMIT
+
+
+def _ranks(values: Float[jax.Array, " rows"], is_real: Bool[jax.Array, " rows"]) -> Float[jax.Array, " rows"]:
+    """How many more of the real values lie below each than above it; 0 for the others."""
+    return is_real * (is_real * jnp.sign(values[:, None] - values)).sum(axis=1)
 
 
 def _first_numbers(moments: Moments) -> tuple[jax.Array, jax.Array] | None:

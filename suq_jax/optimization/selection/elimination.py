@@ -78,10 +78,10 @@ class Elimination(Procedure):
         inputs = self._estimator._inputs
         moments = state.average.latest.moments
         laws = inputs.instances(inputs.parameters(moments))
-        misfits = [checks.misfits(moments[name], laws[name]) & inputs.streams[name].claims_law for name in moments]
+        misfits = [checks.misfits(moments[name], laws[name]) for name in moments if inputs.streams[name].claims_law]
         of_data = {
-            Status.DEPENDENT: jnp.stack([checks.are_dependent(one) for one in moments.values()]).any(),
-            Status.MISFIT: jnp.stack(misfits).any(),
+            Status.DEPENDENT: checks.are_dependent(moments.values()),
+            Status.MISFIT: jnp.array([False, *misfits]).any(),
         }
         return status_after_checks(state.status, of_data | self._failed_checks(key, state, chosen))
 

@@ -48,8 +48,8 @@ EXPLANATIONS = {
     Status.CONSTANTS: "The runs or the data contradict `output_scale`, `data_scale` or `lipschitz`, so this choice has "
     "no guarantee. Raise them.",
     Status.MISFIT: "A stream's data do not follow its family, so this choice has no guarantee. Try another family.",
-    Status.DEPENDENT: "A stream's successive rows are correlated or drift, so this choice has no guarantee. Stream "
-    "rows that are further apart, or their averages.",
+    Status.DEPENDENT: "The data drift, or are correlated from row to row or between streams, so this choice has no "
+    "guarantee. Stream rows that are further apart, or their averages; make related streams one Stream.",
     Status.NONLINEAR: "A rival is better at inputs that the data do not rule out, which the gradients did not "
     "foresee, so this choice has no guarantee. Raise `warmup`.",
 }

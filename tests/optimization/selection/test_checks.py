@@ -5,12 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import suq_jax as suq
 from experiments.common import decision_problems as problems
-from experiments.hard_selections import DEMAND, LATE, PROBLEMS
+from experiments.hard_selections import DEMAND, LATE, PROBLEMS, STEP
 from suq_jax import optimization as opt
 from suq_jax import submodels as sm
+from suq_jax.optimization.selection import checks
+from suq_jax.optimization.streaming.streams import Moments
 
 RNG = np.random.default_rng(0)
 
@@ -49,6 +52,41 @@ def test_constants_that_the_runs_contradict(wrong):
     constants = {"output_scale": 1, "data_scale": {"x": 1}, "lipschitz": problems.slope_bounds(designs)}
     with pytest.warns(suq.SuqWarning, match="contradict"):
         assert opt.SEIU(estimator, **constants | wrong).run(0, problems.normal_data(50)).stopped == "constants"
+
+
+def test_a_step_that_the_gradient_cannot_see():
+    estimator = opt.MovingAverage(
+        PROBLEMS[STEP].simulator, {"d": sm.Exponential()}, candidates=[0, 1], max_stages=1, replications=30
+    )
+    quantiles = RNG.permutation(stats.expon.ppf((np.arange(30) + 0.5) / 30))
+
+    def select(mean):
+        return opt.SEIUMCB(estimator).run(0, lambda key: {"d": mean * quantiles})
+
+    # The step, at 4.95, lies about 1.4 and 8 standard errors above these estimates.
+    assert jax.vmap(select)(np.array([4.0, 2.0])).stopped == ["nonlinear", "one survivor"]
+
+
+def as_moments(rows):
+    return Moments(np.float32(len(rows)), None, None, np.pad(rows, (0, 256 - len(rows))))
+
+
+def test_streams_that_move_together():
+    first, second = RNG.normal(size=(2, 200))
+    assert not checks.are_dependent(map(as_moments, [first, second[:150]]))
+    assert checks.are_dependent(map(as_moments, [first, (second - first)[:150]]))
+
+
+def test_a_law_of_counts_is_not_blamed_for_its_ties():
+    assert not checks.misfits(as_moments(RNG.poisson(0.7, 200)), stats.poisson(0.7))
+    assert checks.misfits(as_moments(RNG.negative_binomial(1, 0.2, 200)), stats.poisson(4))
+
+
+def test_a_rare_cost_that_fresh_runs_meet_once_dismisses_nobody():
+    fresh = np.zeros((2, 256, 1))
+    fresh[0] = 0.3
+    fresh[1, 0] = 20
+    assert checks.is_far_from_normal(fresh, 1, np.zeros(2), variance_runs=30, mean_runs=np.full(2, 30), delta=0.3)
 
 
 def test_kn_on_a_host_finds_a_cost_that_its_first_stage_missed():
