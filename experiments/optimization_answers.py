@@ -145,7 +145,7 @@ def selection():
     )
     for name, build, width, stages in (
         ("SEIU", lambda base: opt.SEIU(base, **constants), "0.3888", "44"),
-        ("SEIU-MCB", lambda base: opt.SEIUMCB(base, warmup=2), "0.3373", "24"),
+        ("SEIU-MCB", lambda base: opt.SEIUMCB(base, warmup=2, skewness=0), "0.3373", "24"),
     ):
         widths = problems.repeat(lambda key, build=build: after_100(build(ties))(key).plan.widths[0, 1], 100)
         yield f"{name}: band at stage 100", width, f"{np.median(widths):.4f}"

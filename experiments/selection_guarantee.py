@@ -1,6 +1,7 @@
 """How often KN, SEIU and SEIU-MCB select the best, and how often procedures that ignore input error do."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ LINEAR = opt.DrawAndCost(
 NEAR_TIE = np.array([[0.0, 0.0], [0.2, 1.0], [0.2, -1.0]])
 ORDERS = np.array([5.5, 4.5, 7.0])
 FIRST_DATA = 30
+NORMAL_BANDS = functools.partial(opt.SEIUMCB, skewness=0)
 
 
 def repeated(problem, name, select, macros):
@@ -51,7 +53,7 @@ def three_design_runs(macros):
     options = {"candidates": designs, "drop_rate": 0.5, "common_numbers": False, "max_stages": 300}
     estimator = opt.MovingAverage(problems.linear_simulator, {"x": problems.UNIT_NORMAL}, **options)
     exact = opt.SEIU(estimator, output_scale=1, data_scale={"x": 1}, lipschitz=problems.slope_bounds(designs))
-    for name, procedure in {"SEIU": exact, "SEIU-MCB": opt.SEIUMCB(estimator)}.items():
+    for name, procedure in {"SEIU": exact, "SEIU-MCB": NORMAL_BANDS(estimator)}.items():
         yield repeated("Gaps 0.5 and 1", name, lambda key, p=procedure: p.run(key, observe), macros)
 
 
@@ -73,10 +75,10 @@ def near_tie_runs(macros, problem, simulator, name, build, truth, candidates, *,
 
     procedures = {} if exact is None else {"SEIU": opt.SEIU(estimator(build), **exact)}
     procedures |= {
-        "SEIU-MCB": opt.SEIUMCB(estimator(build)),
-        f"SEIU-MCB, delta = {delta}": opt.SEIUMCB(estimator(build), delta=delta),
+        "SEIU-MCB": NORMAL_BANDS(estimator(build)),
+        f"SEIU-MCB, delta = {delta}": NORMAL_BANDS(estimator(build), delta=delta),
         # With no gradient in the parameter, the bands hold the simulation noise alone.
-        "Ignoring input error: the same bands without it": opt.SEIUMCB(
+        "Ignoring input error: the same bands without it": NORMAL_BANDS(
             estimator(lambda mean: build(jax.lax.stop_gradient(mean))), delta=delta
         ),
     }

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from suq_jax.core.errors import SuqError, check_count
+from suq_jax.core.errors import SuqError, check_count, check_positive
 from suq_jax.core.keys import stream
 from suq_jax.core.types import Decision
 from suq_jax.optimization.jumps import PATHS, has_jumps
@@ -29,8 +29,6 @@ SHRINKAGE = 0.999
 """Keeps a correlation matrix positive definite when candidates are all but identical."""
 SLOPE_SLACK = 1.05
 """A difference may pass a true Lipschitz bound a little, since its steps move several parameters at once."""
-SKEWNESS = 12
-"""What a band allows for in one datum or run: that of an event with a chance of 1 in 150."""
 DATA_SKEWNESS = 4
 """What the check on linearity allows for in one datum: twice an exponential's. It stays within the band."""
 ROUNDING = 32
@@ -119,13 +117,26 @@ class SEIUMCB(Elimination):
 
     The bands are multiple comparisons with the best, from the normal limit of the moving average, with variances and
     gradients estimated from the runs. Nothing is eliminated until the window and every stream hold `warmup` values,
-    and every stream's data have varied. While they hold few, a low estimate of a skewed cost comes with a low estimate
-    of its error, so the band is at least the first stage's with a Cornish-Fisher term for strong skewness.
+    and every stream's data have varied.
+
+    Args:
+        skewness: What the early bands allow for in one datum or run; by default, that of an event with a chance of 1
+            in 150. With few values, a low estimate of a skewed cost comes with a low estimate of its error. So a band
+            is at least the first stage's with a Cornish-Fisher term. With 0 the bands are those of the normal limit.
     """
 
-    def __init__(self, estimator: MovingAverage, *, alpha: float = 0.05, delta: float = 0.0, warmup: int = 30) -> None:
+    def __init__(
+        self,
+        estimator: MovingAverage,
+        *,
+        alpha: float = 0.05,
+        delta: float = 0.0,
+        warmup: int = 30,
+        skewness: float = 12.0,
+    ) -> None:
         super().__init__(estimator, alpha, delta)
         self._warmup = check_count("warmup", warmup, 2)
+        self._skewness = check_positive("skewness", skewness, zero=True)
 
     def _failed_checks(self, key: jax.Array, state: ProcedureState, chosen: jax.Array) -> dict[int, jax.Array]:
         plan = state.plan
@@ -133,7 +144,7 @@ class SEIUMCB(Elimination):
         estimator = self._estimator
         inputs = estimator._inputs
         rows = jnp.stack([moments.rows for moments in latest.moments.values()]).min()
-        reach = checks.skewed_quantile(-ndtri(self._stage_alpha(1)), DATA_SKEWNESS, rows)
+        reach = checks.skewed_quantile(-ndtri(self._stage_alpha(1)), min(DATA_SKEWNESS, self._skewness), rows)
         points = inputs.around(latest.moments, reach)
 
         def run(key: jax.Array, decision: Decision) -> jax.Array:
@@ -194,8 +205,10 @@ class SEIUMCB(Elimination):
         # With common numbers, the variance of a gap between like candidates can be lost in the rounding of their own.
         variances = jnp.maximum(both - 2 * covariance, 0) + ROUNDING * jnp.finfo(both.dtype).eps * both
         sizes = jnp.stack([latest.estimates.window.max(), *(moments.rows for moments in latest.moments.values())])
-        least = checks.skewed_quantile(-ndtri(self._stage_alpha(1) / (count - 1)), SKEWNESS, sizes.min())
-        quantiles = jnp.maximum(jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals)), least)
+        least = checks.skewed_quantile(-ndtri(self._stage_alpha(1) / (count - 1)), self._skewness, sizes.min())
+        quantiles = jnp.maximum(
+            jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals)), least if self._skewness else 0
+        )
         widths = quantiles[:, None] * jnp.sqrt(variances)
         # Data that are all alike, as before the first of a rare event, say nothing of their estimate's error.
         have_varied = jnp.stack([(moments.scatter != 0).any() for moments in latest.moments.values()]).all()

@@ -68,7 +68,7 @@ def test_a_step_that_the_gradient_cannot_see():
 
 
 def as_moments(rows):
-    return Moments(np.float32(len(rows)), None, None, np.pad(rows, (0, 256 - len(rows))))
+    return Moments(np.float32(len(rows)), None, None, jax.numpy.pad(rows, (0, 256 - len(rows))))
 
 
 def test_streams_that_move_together():
@@ -78,8 +78,8 @@ def test_streams_that_move_together():
 
 
 def test_a_law_of_counts_is_not_blamed_for_its_ties():
-    assert not checks.misfits(as_moments(RNG.poisson(0.7, 200)), stats.poisson(0.7))
-    assert checks.misfits(as_moments(RNG.negative_binomial(1, 0.2, 200)), stats.poisson(4))
+    assert not checks.misfits(as_moments(RNG.poisson(0.7, 200)), sm.PoissonDistribution(0.7))
+    assert checks.misfits(as_moments(RNG.negative_binomial(1, 0.2, 200)), sm.PoissonDistribution(4.0))
 
 
 def test_a_rare_cost_that_fresh_runs_meet_once_dismisses_nobody():

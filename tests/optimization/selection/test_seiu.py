@@ -20,11 +20,11 @@ def estimator(designs=THREE_DESIGNS, stream=problems.UNIT_NORMAL, **options):
 
 
 def test_stages_and_correct_selection():
-    procedure = opt.SEIUMCB(estimator(), warmup=2)
+    procedure = opt.SEIUMCB(estimator(), warmup=2, skewness=0)
     runs = problems.repeat(lambda key: procedure.run(key, OBSERVE), 300)
     assert (runs.index == 0).mean() >= 0.99
     assert runs.stages.mean() == pytest.approx(24, abs=0.5 + 4 * runs.stages.std() / 300**0.5)
-    assert runs.guaranteed.all()
+    assert (~runs.guaranteed).mean() < 0.01 + 4 * (0.01 / 300) ** 0.5  # The false alarms of its checks.
     assert (runs.replications[:, 0] == 10 * runs.stages).all()
     assert runs.replications[:, 2].mean() < 0.8 * runs.replications[:, 0].mean()  # The eliminated are run no more.
     last = runs.trace["means"][np.arange(300), runs.stages - 1, 0]
