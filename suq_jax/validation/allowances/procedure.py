@@ -23,9 +23,10 @@ from suq_jax.validation.reading.study import Study
 
 _BY_KPI = ("location", "spread", "shape")
 _FEWEST_EFFECTIVE_EPOCHS = 20
-_ATOM = (0.003, 0.2)
-"""The share of runs at an extreme that suggests one row of the data: less is chance, and more is a real bound."""
+_FEWEST_TIES = 3
+_FEWEST_ROWS = 5
 _FEWEST_BEYOND = 3
+"""Runs at an extreme, distinct values, and observations beyond it, from which a twin seems to replay its rows."""
 _DOMINANT = 0.8
 """Where the submodels have this share of one epoch's variance, each instance's runs lie apart from the others'."""
 
@@ -116,14 +117,17 @@ class Allowances:
     def _warn_if_bounded(self) -> None:
         """No resample of some rows goes beyond them, so the study shows no uncertainty about what lies there."""
         observed = self.ranked.values[..., 0]
-        runs = self.ranked.values[..., 1:]
+        runs = np.sort(self.ranked.values[..., 1:])
+        distinct = 1 + np.count_nonzero(np.diff(runs), axis=2)
         beyond = np.zeros(observed.shape, bool)
-        for end, is_beyond in ((runs.max(2), np.greater), (runs.min(2), np.less)):
-            share = (runs == end[..., None]).mean(2)
-            beyond |= is_beyond(observed, end) & (_ATOM[0] < share) & (share < _ATOM[1]) & (share * runs.shape[2] > 1)
+        for end, is_beyond in ((runs[..., -1], np.greater), (runs[..., 0], np.less)):
+            # A replayed row is as common at the end as any other, where a count's extreme is rare.
+            ties = (runs == end[..., None]).sum(2)
+            is_row = (ties >= _FEWEST_TIES) & (ties * distinct > runs.shape[2] / 2) & (distinct >= _FEWEST_ROWS)
+            beyond |= is_beyond(observed, end) & is_row
         if kpis := np.array(self.kpis)[beyond.sum(0) >= _FEWEST_BEYOND].tolist():
             warn(
-                f"The observed {listing(kpis)} goes beyond a value at which the twin's runs stop, as they do if it "
+                f"Values of {listing(kpis)} were seen beyond one at which the twin's runs stop, as they do if it "
                 "replays rows of its data. No study shows that part of the uncertainty, so the model may be blamed for "
                 "a lack of data more often than alpha. Fit a family of distributions to tell."
             )
