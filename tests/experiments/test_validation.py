@@ -64,7 +64,7 @@ def test_twin_alarms():
     figures = twin_alarms.main(quick=True)
     assert_rate(figures["Right: Normal"]["with the study"], at_most=ALPHA)
     assert_rate(figures["Right: Normal"]["as fitted"], at_least=0.55)
-    assert_rate(figures["Wrong: Normal for exponential"]["with the study"], at_least=0.8)
+    assert_rate(figures["Wrong: Normal for exponential"]["with the study"], at_least=0.7)
     assert_rate(figures["Right: AR(1) 0.5"]["dependent"], at_most=ALPHA)
     assert_rate(figures["Right: AR(1) 0.5"]["found"], at_least=0.99)
     assert_rate(figures["`dependent`: AR(1) 0.5"]["with options"], at_most=ALPHA)

@@ -106,6 +106,21 @@ def test_a_twin_with_little_noise_of_its_own_is_tested_in_less_detail():
     assert causes == ["data", "model", "model"]
 
 
+def test_each_element_of_an_array_kpi_is_tested():
+    def pair(key, models, state):
+        first, second = jax.random.split(key)
+        return jax.numpy.stack([models["x"].sample(first), jax.random.normal(second)])
+
+    study = study_of({"x": suq.Bootstrap(sm.Normal(), DATA)}, pair, states=STATES[:40])
+    table = suq.validate(np.column_stack([DATA, REAL[:40] + 2]), study, **OPTIONS).table
+    assert table.set_index("kpi").rejected[:2].to_dict() == {"output[0]": False, "output[1]": True}
+
+
+def test_derived_kpis_are_refused(study):
+    with pytest.raises(suq.SuqError, match="no outcomes"):
+        suq.validate(REAL, study.derive(output=suq.Quantile("output", 0.5)), key=0)
+
+
 def test_a_twin_that_replays_its_rows_is_warned_of():
     with pytest.warns(suq.SuqWarning, match="replays rows"):
         suq.validate(STATES + REAL, study_of({"x": suq.Bootstrap(sm.Empirical(), DATA)}), **OPTIONS)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from suq_jax.core.errors import SuqError
 from suq_jax.core.formatting import listing
+from suq_jax.report.wording import element_names
 from suq_jax.validation.reading.history import History, numbers, read_history
 
 if TYPE_CHECKING:
@@ -86,10 +87,12 @@ def read_study(
             "`simulated` is a Result without states. Pass `states=` to `quantify`, with the state at the start of "
             "each observed epoch, or give plain replications from `simulate`."
         )
+    if result._derivations:
+        raise SuqError("The runs of derived KPIs are no outcomes of the simulator. Validate the study they came from.")
     parts = {name: runs for name, runs in result._parts.items() if name in ("design", "centre", "partial")}
     design = parts["design"]
     observed, kpis = _named(observed, design)
-    values = sum(design.outputs[kpi][..., 0].size for kpi in kpis)
+    values = sum(design.outputs[kpi][:, 0].size for kpi in kpis)
     most = int(np.clip(_MOST_VALUES // (2 * values), _ENOUGH_PAIRS, _MOST_PAIRS))
     chosen = {
         name: _pairs(runs, most if name == "design" else _ENOUGH_PAIRS, generator) for name, runs in parts.items()
@@ -101,8 +104,8 @@ def read_study(
         )
     simulated: dict[str, np.ndarray] = {}
     for kpi in kpis:
-        runs = [parts[name].outputs[kpi][..., pairs.ravel()] for name, pairs in chosen.items()]
-        simulated |= _elements(kpi, np.concatenate(runs, axis=-1), design.outputs[kpi].shape[1:-1])
+        runs = [parts[name].outputs[kpi][:, pairs.ravel()] for name, pairs in chosen.items()]
+        simulated |= _elements(kpi, np.concatenate(runs, axis=1), design.shape(kpi))
     edges = itertools.pairwise([0, *np.cumsum([pairs.size for pairs in chosen.values()]).tolist()])
     instances = np.repeat(design.design[0], design.counts, axis=0)[chosen["design"][:, 0]]
     sources = tuple(map(_uncertainty, design.sources, instances.T))
@@ -130,7 +133,7 @@ def _named(observed: object, runs: "Runs") -> tuple[object, list[str]]:
     if not kpis:
         raise SuqError(f"`observed` has {listing(observed)}, and none of the study's KPIs: {listing(runs.outputs)}.")
     for kpi in kpis:
-        shape = runs.outputs[kpi].shape[:-1]
+        shape = (runs.states, *runs.shape(kpi))
         if (found := numbers(observed[kpi], f"Observed {kpi!r}").shape) != shape:
             raise SuqError(
                 f"Observed {kpi!r} needs the shape {shape}, with a row for each of the study's states in their order, "
@@ -140,14 +143,14 @@ def _named(observed: object, runs: "Runs") -> tuple[object, list[str]]:
         return observed, kpis
     columns: dict[str, object] = {}
     for name, values in observed.items():
-        shape = runs.outputs[name].shape[1:-1] if name in kpis else ()
+        shape = runs.shape(name) if name in kpis else ()
         columns |= _elements(name, numbers(values, f"Observed {name!r}"), shape) if shape else {name: values}
     return columns, kpis
 
 
 def _elements(kpi: str, values: Float[np.ndarray, "states ..."], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Each element of an array KPI counts as a KPI of its own."""
-    return {f"{kpi}{list(index) if index else ''}": values[:, *index] for index in np.ndindex(shape)}
+    return dict(zip(element_names(kpi, shape), (values[..., *index] for index in np.ndindex(shape)), strict=True))
 
 
 def _pairs(runs: "Runs", most: int, generator: np.random.Generator) -> Int[np.ndarray, "pairs 2"]:
