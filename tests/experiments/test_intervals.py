@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments import attribution_accuracy, common_numbers, coverage
+from experiments import attribution_accuracy, common_numbers, coverage, nested_shares
 from experiments.coverage_cells.cell import Cell
 from tests.experiments.tolerances import assert_rate
 
@@ -30,6 +30,10 @@ def test_the_suite_can_fail_a_cell():
 def test_common_numbers():
     errors = common_numbers.main(quick=True).groupby("design")["share"].mean()
     assert errors["default, 32"] < errors["independent, 32"]
+
+
+def test_nested_shares():
+    np.testing.assert_array_less(nested_shares.main(quick=True)["worst"], 0.03)
 
 
 def test_attribution_accuracy():
