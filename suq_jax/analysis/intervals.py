@@ -39,6 +39,11 @@ class Interval(Generic[Figure]):
         return "\n".join(format_interval(self.level, *row) for row in rows)
 
 
+def as_interval(bounds: Bounds, shape: tuple[int, ...], level: float, method: str) -> Interval:
+    estimate, low, high = bounds.reshape(3, *shape) if shape else map(float, bounds[:, 0])
+    return Interval(estimate, low, high, level, method)
+
+
 def calibrated_interval(spread: Spread, level: float) -> Bounds:
     return np.array([spread.estimate, *calibrated_ends(spread, level)])
 

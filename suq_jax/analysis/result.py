@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from suq_jax import report
 from suq_jax.analysis.attribution import (
     AGGREGATES,
     ATTRIBUTION_METHODS,
@@ -21,8 +20,8 @@ from suq_jax.analysis.derived.statistics import Statistic
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.intervals import (
     INTERVAL_METHODS,
-    Bounds,
     Interval,
+    as_interval,
     calibrated_interval,
     conventional_interval,
     quantile_interval,
@@ -46,7 +45,7 @@ from suq_jax.core.keys import KeyLike, as_key, numpy_generator
 from suq_jax.core.types import Data, FitPlot
 from suq_jax.report.document.layout import Page
 from suq_jax.report.document.markup import Content
-from suq_jax.report.findings import Findings, study_overview
+from suq_jax.report.findings import study_overview
 from suq_jax.report.observations import complete_observations
 from suq_jax.report.wording import element_axes
 from suq_jax.results.base import BaseResult, keeps_warnings
@@ -142,7 +141,7 @@ class Result(BaseResult, stored_as="Result"):
             self._caution(estimates, range(self._runs.states))
         if derivation := self._derivations.get(estimates.kpi):
             bounds = derivation.rounded(bounds)
-        return _as_interval(bounds, self._state_axis + estimates.shape, level, method)
+        return as_interval(bounds, self._state_axis + estimates.shape, level, method)
 
     @keeps_warnings
     def derive(self, **statistics: Statistic) -> "Result":
@@ -252,7 +251,7 @@ class Result(BaseResult, stored_as="Result"):
         else:
             elements = np.ndindex(estimates.shape)
             bounds = np.hstack([calibrated_bias(estimates.at_element(at), values[:, *at], level) for at in elements])
-        return _as_interval(bounds, estimates.shape, level, method)
+        return as_interval(bounds, estimates.shape, level, method)
 
     @keeps_warnings
     def plan(
@@ -314,19 +313,9 @@ class Result(BaseResult, stored_as="Result"):
 
     def plot(self, *, kpi: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """One KPI, by default the first: its band, its forecasts, or else its interval and attribution."""
-        kpi = choose_kpi(self._order[0] if kpi is None else kpi, self.kpis)
-        if self.shapes[kpi]:
-            return report.plot_band(self, kpi=kpi, ax=ax)
-        if self.states:
-            return report.plot_forecasts(self, kpi=kpi, ax=ax)
-        findings = Findings(self, kpi)
-        if isinstance(findings.shares, str):
-            return report.plot_intervals(self, kpi=kpi, ax=ax)
-        from suq_jax.report.plots.axes import plain
+        from suq_jax.report.plots.overview import plot_study
 
-        ax = report.plot_attribution(self, kpi=kpi, ax=ax)
-        ax.set_title(f"{plain(kpi)}: {findings.interval}", fontsize="medium")
-        return ax
+        return plot_study(self, choose_kpi(self._order[0] if kpi is None else kpi, self.kpis), ax)
 
     def _statistic(self, kpi: str | None) -> str:
         """What a KPI's interval is for, in a word."""
@@ -414,8 +403,3 @@ def _averaged(estimates: Estimates) -> Estimates:
     if not estimates.runs.states_share_instances:
         raise SuqError('aggregate="output" needs every state to run the same design and submodels.')
     return estimates.state_average
-
-
-def _as_interval(bounds: Bounds, shape: tuple[int, ...], level: float, method: str) -> Interval:
-    estimate, low, high = bounds.reshape(3, *shape) if shape else map(float, bounds[:, 0])
-    return Interval(estimate, low, high, level, method)
