@@ -90,9 +90,10 @@ def recovery(quick):
 
 
 def compare_paradigms(title, columns, learner, observe, measure):
-    """A table of `measure(draws of each data set)`, under the bootstrap and under each variational guide."""
+    """A table of `measure(draws of each data set)`, under the bootstrap, the default posterior and each guide."""
     paradigms = {
         "Bootstrap": (suq.Bootstrap, learner()),
+        "Posterior": (suq.Posterior, learner()),
         'Posterior, "all"': (suq.Posterior, learner(variational="all")),
         'Posterior, "last"': (suq.Posterior, learner(variational="last")),
     }

@@ -34,7 +34,7 @@ def main(quick: bool) -> None:
     rng = np.random.default_rng(0)
     data = routing_decisions(rng, rows)
     features, labels = routing_decisions(rng, 5000)
-    learner = sm.MLPClassifier(128, steps=steps)
+    learner = sm.MLPClassifier(128, steps=steps, retrains=0)  # The peer makes no further fits either.
     ours = measure(lambda: suq.Bootstrap(learner, data).draw(0, refits).instances)
     accuracy = np.mean([take(ours.value, index)(features) == labels for index in range(refits)])
 

@@ -54,10 +54,10 @@ def with_extrapolation(setup: Setup, works: Sequence[Work], runner: Runner) -> S
         if is_surrogate(take(drawn.instances, 0) if drawn.estimate is None else drawn.estimate)
     ]
     watched_epochs = np.unique(np.linspace(0, len(epochs) - 1, MOST_EPOCHS).round().astype(int))
-    found = {name: _surrogate([epochs[epoch][name] for epoch in watched_epochs]) for name in names}
-    if not (surrogates := {name: surrogate for name, surrogate in found.items() if surrogate is not None}):
-        return setup
     try:
+        found = {name: _surrogate([epochs[epoch][name] for epoch in watched_epochs]) for name in names}
+        if not (surrogates := {name: surrogate for name, surrogate in found.items() if surrogate is not None}):
+            return setup
         findings = [each for work in works for each in _watch(work, runner, surrogates, watched_epochs)]
     except Exception as error:  # The study's own runs have succeeded, and are not to be lost to a check.
         warn(f"The surrogates' calls could not be watched for extrapolation: {type(error).__name__}: {error}")
