@@ -1,5 +1,7 @@
 """Surrogate-uncertainty paper, Table 2 and Figures 2 and 3: the stationary center with tree and BNN routers."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -61,7 +63,12 @@ def _study(example: suq.examples.Example, trial: int, stacks: int) -> tuple[suq.
     submodels = example.fit(2 * trial + 1)
     options = {"key": 2 * trial + 2, "instances": INSTANCES, "stacks": stacks, "replications": 10}
     options |= {"common_numbers": False, "progress": False}
-    none, inputs, every = (suq.quantify(example.simulator, submodels, vary=v, **options) for v in ([], INPUTS, None))
+    with warnings.catch_warnings():
+        # The paper trains on five days, and its instances of the inputs can give longer queues than those had.
+        warnings.filterwarnings("ignore", ".*_routing' extrapolates", suq.SuqWarning)
+        none, inputs, every = (
+            suq.quantify(example.simulator, submodels, vary=v, **options) for v in ([], INPUTS, None)
+        )
     return every, {
         "Conventional": none.interval(method="conventional"),
         "Inputs, `quantile`": inputs.interval(method="quantile"),

@@ -42,6 +42,7 @@ def contact_center(*, surrogate: str = "tree", days: int = 5) -> Example:
     The KPI is the first group's mean wait. `fit` observes `days` days and learns six submodels: each group's
     gaps between arrivals and handle times, and the two routers. With `surrogate="tree"` or `"logistic"` they
     are bootstrapped; with `"bnn"` they are posteriors, and the routers are 128-unit Bayesian neural networks.
+    A study may meet longer queues than those days had, and then warns that a router extrapolates: raise `days`.
 
     The paper does not give its routing rules, so `most_idle` and `first_group_mostly` are ours. The simulator
     takes an optional `decision`: the experts in each of the three groups, at most 8.
