@@ -338,6 +338,7 @@ class Result(BaseResult, stored_as="Result"):
             order=[kpi for kpi in self._order if kpi in parts["design"].outputs],
             diagnostics=self.diagnostics,
             settings=self.settings,
+            fit_plots=self._fit_plots,
         )
 
     def _sentences(self) -> list[str]:
