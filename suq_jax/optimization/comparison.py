@@ -22,6 +22,7 @@ from suq_jax.optimization.problems import Candidates, stacked_candidates
 from suq_jax.report.decisions import decision_columns, describe_decision
 from suq_jax.report.document.layout import Page
 from suq_jax.results.base import BaseResult, keeps_warnings
+from suq_jax.results.encoding import with_text_for_code
 from suq_jax.simulation.checkpoints.folder import open_checkpoint
 from suq_jax.simulation.designs.setup import set_up
 from suq_jax.simulation.extrapolation.report import with_extrapolation
@@ -172,9 +173,10 @@ class Comparison(BaseResult, stored_as="Comparison"):
 
     def _choice(self, kpi: str) -> str:
         verdict = self._verdicts[kpi]
-        chosen = f"Candidate {verdict.best}, {describe_decision(self._decisions[verdict.best])},"
         if self._labels.index.name == "scenario":
             chosen = f"Scenario {self._labels.index[verdict.best]!r}"
+        else:
+            chosen = f"Candidate {verdict.best}, {describe_decision(self._decisions[verdict.best])},"
         of_kpi = f" of {kpi}" if len(self.kpis) > 1 or self._statistics else ""
         over_states = ", averaged over the states" if self._states else ""
         return (
@@ -199,6 +201,9 @@ class Comparison(BaseResult, stored_as="Comparison"):
 
     def _printed_table(self) -> pd.DataFrame:
         return self.to_frame()
+
+    def _stored_fields(self) -> dict[str, object]:
+        return super()._stored_fields() | {"decisions": with_text_for_code(self._decisions)}
 
     def _page(self) -> Page:
         from suq_jax.report.pages.optimization import comparison_page

@@ -47,9 +47,12 @@ class Alternatives:
     def difference(self, first: int, second: int) -> Result:
         return self._differences(lambda values: values[first].astype(float) - values[second], bool(self.states))
 
+    def step(self, kpi: str) -> int:
+        """That of a count's quantile, and otherwise zero."""
+        return self.result._derivations[kpi].step if kpi in self.result._derivations else 0
+
     def _differences(self, subtract: Callable[[np.ndarray], np.ndarray], has_states: bool) -> Result:
-        whole = {kpi for kpi, derivation in self.result._derivations.items() if derivation.is_whole}
-        details = {kpi: Derivation("the difference", is_whole=kpi in whole, is_difference=True) for kpi in self.kpis}
+        details = {kpi: Derivation("the difference", step=self.step(kpi), is_difference=True) for kpi in self.kpis}
         return self._mapped(subtract, details, has_states=has_states)
 
     def _mapped(
@@ -80,7 +83,7 @@ class Verdict(Stored, stored_as="Verdict"):
 
     @property
     def best(self) -> int:
-        return int(np.argmin(self.estimates))
+        return _best(self.estimates, self.probabilities)
 
     @property
     def rivals(self) -> Int[np.ndarray, " rivals"]:
@@ -106,9 +109,9 @@ class Verdict(Stored, stored_as="Verdict"):
         )
 
 
-def judge(alternatives: Alternatives, level: float) -> Verdict:
-    """The `alternatives` have one KPI."""
-    alternatives = alternatives.averaged()
+def judge(by_state: Alternatives, level: float) -> Verdict:
+    """The alternatives have one KPI."""
+    alternatives = by_state.averaged()
     result = alternatives.result
     (kpi,) = alternatives.kpis
     design = result._runs
@@ -119,9 +122,9 @@ def judge(alternatives: Alternatives, level: float) -> Verdict:
     own_estimates = result.interval(kpi=kpi).estimate
     reference = int(np.argmin(own_estimates))
     to_reference = alternatives.gaps(np.arange(count), reference)._main[kpi]
-    is_whole = kpi in result._derivations and result._derivations[kpi].is_whole
-    estimates = own_estimates if is_whole else own_estimates[reference] + to_reference.spread.estimate
-    best = int(np.argmin(estimates))
+    estimates = own_estimates[reference] + to_reference.spread.estimate
+    if step := alternatives.step(kpi):  # Each state's own is rounded.
+        estimates = np.reshape(by_state.result.interval(kpi=kpi).estimate, (count, -1)).mean(axis=1)
 
     means, noise = _denoised(runs, reference)
     # The refits lie as far beyond the plug-in estimate as that lies beyond the truth.
@@ -131,15 +134,17 @@ def judge(alternatives: Alternatives, level: float) -> Verdict:
     first, second = np.triu_indices(count, 1)
     each = level_of_each((factor[first] - factor[second]).T, level)
     low = np.zeros((count, count))
+    rounding = step * (1 - 1 / (by_state.states or 1))  # A mean of whole numbers can lie between them.
     for column in range(1, count):  # One at a time, which keeps the differences as small as the runs.
         interval = alternatives.gaps(np.arange(column), column).interval(each)
-        low[:column, column] = interval.low
-        low[column, :column] = -interval.high
+        low[:column, column] = interval.low - rounding
+        low[column, :column] = -interval.high - rounding
 
     # These draws serve numerical integration, so they are fixed.
     rng = np.random.default_rng(0)
     shifts = _square_root(noise / runs.shape[1]) @ rng.standard_normal((count, NOISE_DRAWS))
     wins = _wins(means)
+    best = _best(estimates, wins.mean(axis=1))
     from_noise = np.var([_wins(means + shift[:, None]).mean(axis=1) for shift in shifts.T], axis=0)
     rivals = np.arange(count) != best
     gaps = runs.mean(axis=2) - runs[best].mean(axis=1)
@@ -155,6 +160,11 @@ def judge(alternatives: Alternatives, level: float) -> Verdict:
         if has_stacks
         else None,
     )
+
+
+def _best(estimates: ByAlternative, probabilities: ByAlternative) -> int:
+    """The quantiles of counts often tie."""
+    return int(np.lexsort([-probabilities, estimates])[0])
 
 
 def _denoised(runs: np.ndarray, reference: int) -> tuple[np.ndarray, np.ndarray]:

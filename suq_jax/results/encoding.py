@@ -125,6 +125,20 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
     raise NewerFileError(f"a value of type {parts[TYPE]!r}")
 
 
+def with_text_for_code(value: object) -> object:
+    """`value`, with each part that a file cannot hold, such as a function, replaced by text that names it."""
+    if isinstance(value, Mapping):
+        return {key: with_text_for_code(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
+        return (list if isinstance(value, list) else tuple)(map(with_text_for_code, value))
+    try:
+        with zipfile.ZipFile(io.BytesIO(), "w") as trial:
+            encode(value, trial)
+    except SuqError:
+        return f"<function {value.__name__}>" if callable(value) and hasattr(value, "__name__") else repr(value)
+    return value
+
+
 def stored_class(name: str) -> type[Stored]:
     if name not in STORED_CLASSES:
         raise NewerFileError(f"a {name!r}")

@@ -186,7 +186,9 @@ def _as_output(value: object, name: str) -> ArrayLike:
 
 def _with_arrays_for_lists(decision: Decision) -> Decision:
     def is_numbers(node: object) -> bool:
-        return isinstance(node, list) and all(isinstance(item, numbers.Number) or is_numbers(item) for item in node)
+        if not isinstance(node, list) or not all(isinstance(item, numbers.Number) or is_numbers(item) for item in node):
+            return False
+        return len(set(map(np.shape, node))) < 2  # Rows of different lengths, such as routes, stay a list of arrays.
 
     if type(decision) is dict:  # JAX would sort its keys.
         return {name: _with_arrays_for_lists(part) for name, part in decision.items()}

@@ -69,6 +69,30 @@ def test_scenarios_share_their_random_numbers_as_candidates_do():
     np.testing.assert_allclose(named.differences, listed.differences)
 
 
+def test_scenarios_may_hold_functions_and_ragged_lists_and_are_still_saved(tmp_path):
+    def routed(key, m, decision):
+        return decision["rule"](m["t"]) + decision["routes"][1].sum() + jnp.ones(decision["beds"]).sum()
+
+    scenarios = {
+        "near": {"rule": jnp.sin, "routes": [[0, 1], [2]], "beds": 2},
+        "far": {"rule": jnp.sin, "routes": [[0], [2, 4]], "beds": 3},
+    }
+    comparison = opt.compare(routed, SUBMODELS, key=0, scenarios=scenarios, replications=2)
+    assert comparison.table["gap"]["far"] == pytest.approx(5)
+    comparison.save(tmp_path / "routes.parquet")
+    assert suq.load(tmp_path / "routes.parquet").decision == scenarios["near"] | {"rule": "<function sin>"}
+
+
+def test_the_quantiles_of_counts_are_averaged_over_states_and_ties_go_to_the_likelier():
+    def count(key, m, decision, state):
+        return state + (jax.random.uniform(key) < decision + 0.01 * m["t"])
+
+    options = {"states": np.array([1, 2]), "kpi": suq.Quantile("output", 0.5)}
+    comparison = opt.compare(count, SUBMODELS, key=0, scenarios={"more": 0.3, "fewer": 0.1}, **options)
+    assert comparison.table["estimate"].tolist() == [1.5, 1.5]
+    assert comparison.name == "fewer"
+
+
 def test_the_error_of_the_probability_is_its_spread_over_keys():
     submodels = {"t": suq.Instances(DRAWS, kind="posterior"), "u": suq.Instances(DRAWS, kind="posterior")}
 

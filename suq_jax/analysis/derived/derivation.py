@@ -18,18 +18,18 @@ class Derivation(Stored, stored_as="Derivation"):
 
     description: str
     limits: tuple[float, float] = (-np.inf, np.inf)
-    is_whole: bool = False
-    """Whether it is a count's quantile, which is the next whole number above the runs' mean."""
+    step: int = 0
+    """For a count's quantile, which is the next multiple of this above the runs' mean."""
     is_difference: bool = False
     """Between scenarios."""
 
     def rounded(self, bounds: Bounds) -> Bounds:
-        if not self.is_whole:
+        if not self.step:
             return bounds
-        estimate, low, high = bounds
+        estimate, low, high = steps = bounds / self.step
         # Two numbers that are rounded up differ by less than one more, or less, than before.
-        whole = np.array([np.rint(estimate), np.floor(low), np.ceil(high)]) if self.is_difference else np.ceil(bounds)
-        return whole + 0.0  # Not -0.0.
+        whole = np.array([np.rint(estimate), np.floor(low), np.ceil(high)]) if self.is_difference else np.ceil(steps)
+        return self.step * whole + 0.0  # Not -0.0.
 
 
 def derive_runs(
@@ -43,22 +43,25 @@ def derive_runs(
             raise SuqError(f"{name!r} must be a Quantile, a TailMean or a Ratio, not {statistic!r}.")
         for kpi in statistic._kpis:
             check_choice("kpi", kpi, design.outputs)
+    steps = {name: statistic._step(parts.values()) for name, statistic in statistics.items()}
 
-    def of_statistics(runs: Runs) -> Runs:
+    def of_statistics(runs: Runs, guide: Runs | None) -> Runs:
         pooled = runs if runs.sources else runs.as_one_configuration
         outputs = {}
         for name, statistic in statistics.items():
-            values = statistic._influence(pooled)
+            values = statistic._influence(pooled, steps[name], guide)
             outputs[name] = values.reshape(len(values), runs.states, *runs.shape(statistic._kpis[0])).swapaxes(0, 1)
         return runs.with_outputs(outputs)
 
-    derived = {part: of_statistics(runs) for part, runs in parts.items()}
+    # The partial run has too few replications of each instance for guesses of its own.
+    derived = {part: of_statistics(runs, design if part == "partial" else None) for part, runs in parts.items()}
     centre = parts[centre_part]
     for name, statistic in statistics.items():
-        if doubt := statistic._doubt(centre if centre.sources else centre.as_one_configuration):
+        doubt = statistic._doubt(centre if centre.sources else centre.as_one_configuration)
+        if doubt := doubt or statistic._doubt_of_design(design):
             warn(f"The interval for {name!r}, {statistic}, is rough: {doubt}")
     details = {
-        name: Derivation(str(statistic), statistic._limits(design), statistic._is_whole(design))
+        name: Derivation(str(statistic), statistic._limits(design), steps[name])
         for name, statistic in statistics.items()
     }
     return derived, details

@@ -9,7 +9,7 @@ curvature, and the runs correct what it has wrong.
 import abc
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import ClassVar, TypeVar
 
 import jax
@@ -17,7 +17,17 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from suq_jax.analysis.derived.thresholds import ByRun, fit_thresholds, true_means
+from suq_jax.analysis.columns import quotient
+from suq_jax.analysis.derived.doubts import NEAR_BOUND, doubt_of_bound, doubt_of_instances
+from suq_jax.analysis.derived.thresholds import (
+    ByRun,
+    Thresholds,
+    carried,
+    fit_thresholds,
+    guided_thresholds,
+    has_noise,
+    true_means,
+)
 from suq_jax.analysis.runs import Runs
 from suq_jax.core.errors import SuqError, check_probability
 
@@ -29,6 +39,7 @@ CLEAR_OF_ZERO = 4.0
 """In standard errors: how far a denominator's mean must be from zero."""
 SMALLEST_DENOMINATOR = 0.1
 """The least that is guessed for a configuration's, as a multiple of the average one."""
+LARGEST_WHOLE = 2**53
 
 ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
@@ -50,7 +61,8 @@ class Statistic(abc.ABC):
         """The sample's own, along the last axis."""
 
     @abc.abstractmethod
-    def _influence(self, runs: Runs) -> ByRun: ...
+    def _influence(self, runs: Runs, step: int, guide: Runs | None) -> ByRun:
+        """`step` is the whole study's `_step`. The guesses come from `guide`, if given: a design of these instances."""
 
     @abc.abstractmethod
     def _doubt(self, runs: Runs) -> str | None:
@@ -59,9 +71,13 @@ class Statistic(abc.ABC):
     @abc.abstractmethod
     def _limits(self, runs: Runs) -> tuple[float, float]: ...
 
-    def _is_whole(self, runs: Runs) -> bool:
-        """Whether it is the next whole number above the influence values' mean."""
-        return False
+    def _doubt_of_design(self, runs: Runs) -> str | None:
+        """Why the guesses for these configurations may be poor."""
+        return None
+
+    def _step(self, parts: Iterable[Runs]) -> int:
+        """The influence values' mean is rounded up to a multiple of this, unless it is zero."""
+        return 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +118,26 @@ class _OfTail(Statistic):
 
     def _limits(self, runs: Runs) -> tuple[float, float]:
         values = runs.outputs[self.kpi]
-        return 0.0 if values.min() >= 0 else -np.inf, 0.0 if values.max() <= 0 else np.inf
+        low = 0.0 if values.min() >= 0 else -np.inf
+        by_run = _values(runs, self.kpi)
+        is_capped = ((by_run == by_run.max()).mean(axis=0) > self._tail / NEAR_BOUND) & has_noise(runs, by_run)
+        if is_capped.any() or values.dtype == bool:
+            return low, 1.0 if values.dtype == bool else float(values.max())
+        return low, 0.0 if values.max() <= 0 else np.inf
+
+    def _thresholds(self, runs: Runs, step: int, guide: Runs | None) -> Thresholds:
+        values = _values(runs, self.kpi)
+        if step:
+            # Spread over the step below it, a count has a density, and its quantile rounds up to the count's own.
+            streams = np.arange(len(values)) if runs.streams is None else runs.streams
+            values = values - step * np.random.default_rng(0).random(streams.max() + 1)[streams, None]
+        if guide is None:
+            return fit_thresholds(runs, values, self.level)
+        return guided_thresholds(runs, values, self.level, guide, self._thresholds(guide, step, None))
+
+    def _doubt_of_design(self, runs: Runs) -> str | None:
+        values = _values(runs, self.kpi)
+        return doubt_of_instances(runs, values) or doubt_of_bound(runs, values, self.level, "cap")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,18 +161,25 @@ class Quantile(_OfTail):
     def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
         return self._sample_quantile(outputs[self.kpi])
 
-    def _influence(self, runs: Runs) -> ByRun:
-        values = _values(runs, self.kpi)
-        if self._is_whole(runs):
-            # Spread over the step below it, a count has a density, and its quantile rounds up to the count's own.
-            streams = np.arange(len(values)) if runs.streams is None else runs.streams
-            values = values - np.random.default_rng(0).random(streams.max() + 1)[streams, None]
-        thresholds = fit_thresholds(runs, values, self.level)
+    def _influence(self, runs: Runs, step: int, guide: Runs | None) -> ByRun:
+        thresholds = self._thresholds(runs, step, guide)
         return thresholds.values + thresholds.slopes * (thresholds.is_beyond - thresholds.is_beyond.mean(axis=0))
 
-    def _is_whole(self, runs: Runs) -> bool:
-        values = runs.outputs[self.kpi]
-        return values.dtype.kind != "f" or bool((values == np.rint(values)).all())
+    def _step(self, parts: Iterable[Runs]) -> int:
+        """A cost of 100 for each stockout is a count too."""
+        step = 0
+        for runs in parts:
+            values = runs.outputs[self.kpi]
+            if values.dtype.kind == "f" and ((values != np.rint(values)) | (np.abs(values) > LARGEST_WHOLE)).any():
+                return 0
+            step = math.gcd(step, np.gcd.reduce(values.astype(np.int64), axis=None))
+        return step or 1
+
+    def _doubt_of_design(self, runs: Runs) -> str | None:
+        values = _values(runs, self.kpi)
+        if self._step([runs]):  # Spread over their steps, counts have no bound to stop at.
+            return doubt_of_instances(runs, values)
+        return super()._doubt_of_design(runs) or doubt_of_bound(runs, values, self.level, "floor")
 
     def _doubt(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)
@@ -147,7 +189,7 @@ class Quantile(_OfTail):
         tail = min(self.level, self._tail)
         is_near = np.abs(scipy.special.ndtri(edges) - scipy.special.ndtri(self.level)).min(axis=0) < 1
         is_tied = np.ptp(edges, axis=0) > max(tail / 2, runs.counts.max() / len(values) * (len(runs.counts) > 1))
-        if (is_near & is_tied).any() and not self._is_whole(runs):
+        if (is_near & is_tied).any() and not self._step([runs]):
             return "many runs have exactly the quantile's value, so it moves in jumps, which the interval may miss."
         return super()._doubt(runs)
 
@@ -176,10 +218,19 @@ class TailMean(_OfTail):
         quantile = self._sample_quantile(values)
         return quantile + (values - quantile[..., None]).clip(0).mean(axis=-1) / self._tail
 
-    def _influence(self, runs: Runs) -> ByRun:
+    def _influence(self, runs: Runs, step: int, guide: Runs | None) -> ByRun:
+        thresholds = self._thresholds(runs, step, guide).values
+        return thresholds + np.maximum(_values(runs, self.kpi) - thresholds, 0) / self._tail
+
+    def _doubt(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)
-        thresholds = fit_thresholds(runs, values, self.level).values
-        return thresholds + np.maximum(values - thresholds, 0) / self._tail
+        floor = values.min(axis=0)
+        events = (values > floor).mean(axis=0) * runs.independent_runs
+        # A constant other than zero is no loss that has yet to happen.
+        is_rare = (events < FEWEST_EVENTS) & ((events > 0) | (floor == 0))
+        if (doubt := super()._doubt(runs)) or not is_rare.any():
+            return doubt
+        return f"{self.kpi!r} is {floor[is_rare][0]:g} in all but a few runs. Raise `replications`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,13 +264,18 @@ class Ratio(Statistic):
     def _of(self, outputs: Mapping[str, Float[ArrayT, "... replications"]]) -> Float[ArrayT, "..."]:
         return outputs[self.numerator].mean(axis=-1) / outputs[self.denominator].mean(axis=-1)
 
-    def _influence(self, runs: Runs) -> ByRun:
+    def _influence(self, runs: Runs, step: int, guide: Runs | None) -> ByRun:
         top, bottom = self._both(runs)
         average = bottom.mean(axis=0)
         if not average.all():
             raise SuqError(f"The mean of {self.denominator!r} is zero, so {self} is undefined. Raise `replications`.")
         ratio = top.mean(axis=0) / average
-        guesses = average * np.maximum(true_means(runs, bottom) / average, SMALLEST_DENOMINATOR)
+        means = (
+            true_means(runs, bottom) if guide is None else carried(guide, true_means(guide, self._both(guide)[1]), runs)
+        )
+        guesses = average * np.maximum(
+            quotient(means, average if guide is None else means.mean(axis=0), 1.0), SMALLEST_DENOMINATOR
+        )
         return ratio + (top - ratio * bottom) / guesses
 
     def _doubt(self, runs: Runs) -> str | None:
@@ -227,9 +283,10 @@ class Ratio(Statistic):
         errors = bottom.std(axis=0) / np.sqrt(runs.independent_runs)
         if (np.abs(bottom.mean(axis=0)) < CLEAR_OF_ZERO * errors).any():
             return f"the mean of {self.denominator!r} is not clear of zero. Raise `replications`."
-        events = (top != 0).mean(axis=0) * runs.independent_runs
-        if (events < min(FEWEST_EVENTS, runs.independent_runs / 2)).any():
-            return f"{self.numerator!r} is zero in all but a few runs. Raise `replications`."
+        for usual, name in ((0, "zero"), (bottom, f"equal to {self.denominator!r}")):
+            events = (top != usual).mean(axis=0) * runs.independent_runs
+            if (events < min(FEWEST_EVENTS, runs.independent_runs / 2)).any():
+                return f"{self.numerator!r} is {name} in all but a few runs. Raise `replications`."
         return None
 
     def _limits(self, runs: Runs) -> tuple[float, float]:

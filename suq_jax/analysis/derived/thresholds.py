@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
-from suq_jax.analysis.columns import map_columns, quotient
+from suq_jax.analysis.columns import adder, map_columns, quotient
 from suq_jax.analysis.estimates import Estimates
 from suq_jax.analysis.runs import Runs
 
@@ -41,8 +41,13 @@ def true_means(runs: Runs, values: ByRun) -> ByRun:
     return np.repeat(Estimates({"design": runs.with_outputs({"": outputs})}, "").true_means, runs.counts, axis=0)
 
 
-def fit_thresholds(runs: Runs, values: ByRun, level: float) -> Thresholds:
+def has_noise(runs: Runs, values: ByRun) -> Bool[np.ndarray, " columns"]:
+    """Whether a configuration's replications differ, or may do."""
     starts = np.cumsum(runs.counts) - runs.counts
+    return (values != np.repeat(values[starts], runs.counts, axis=0)).any(axis=0) | (runs.counts.max() == 1)
+
+
+def fit_thresholds(runs: Runs, values: ByRun, level: float) -> Thresholds:
     best = _pooled(runs, values, np.zeros_like(values), np.ones_like(values), level)
     if len(runs.counts) == 1:
         return best
@@ -53,8 +58,35 @@ def fit_thresholds(runs: Runs, values: ByRun, level: float) -> Thresholds:
         rivals.append(Thresholds(quantiles, logarithmic.slopes * np.exp(logarithmic.values), logarithmic.is_beyond))
     for rival in rivals:
         best = _where(_check_loss(values, rival, level) < _check_loss(values, best, level), rival, best)
-    is_certain = (values == np.repeat(values[starts], runs.counts, axis=0)).all(axis=0) & (runs.counts.max() > 1)
-    return _where(is_certain, Thresholds(values, np.zeros_like(values), best.is_beyond), best)
+    return _within_runs(runs, values, best)
+
+
+def guided_thresholds(runs: Runs, values: ByRun, level: float, guide: Runs, known: Thresholds) -> Thresholds:
+    """For runs that use each instance once: those `known` for a larger design, moved to fit these runs together."""
+    slopes = carried(guide, known.slopes, runs)
+    scales = np.maximum(quotient(slopes, known.slopes.mean(axis=0), 1.0), SMALLEST_SCALE)
+    return _within_runs(runs, values, _pooled(runs, values, carried(guide, known.values, runs), scales, level))
+
+
+def carried(guide: Runs, guesses: ByRun, runs: Runs) -> ByRun:
+    """The main effects in a design's `guesses`, at other runs in which some of its sources vary."""
+    names = [source.name for source in guide.sources]
+    pieces = []
+    for state, own in enumerate(np.split(guesses, runs.states, axis=1)):
+        mean = own.mean(axis=0)
+        piece = np.tile(mean, (len(runs.counts), 1))
+        for source, instances in zip(runs.sources, runs.design_at(state).T, strict=True):
+            used = np.repeat(guide.design_at(state)[:, names.index(source.name)], guide.counts)
+            totals = adder(used, len(source.labels))
+            piece += quotient(totals @ (own - mean), totals.sum(axis=1)[:, None])[instances]
+        pieces.append(np.repeat(piece, runs.counts, axis=0))
+    return np.hstack(pieces)
+
+
+def _within_runs(runs: Runs, values: ByRun, best: Thresholds) -> Thresholds:
+    # A guess from location and scale knows nothing of a floor or a cap.
+    best = dataclasses.replace(best, values=best.values.clip(values.min(axis=0), values.max(axis=0)))
+    return _where(has_noise(runs, values), best, Thresholds(values, np.zeros_like(values), best.is_beyond))
 
 
 def _of_location_and_scale(runs: Runs, values: ByRun, level: float) -> Thresholds:

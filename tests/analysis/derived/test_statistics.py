@@ -93,7 +93,7 @@ def test_what_the_runs_cannot_show_is_said(study):
     with pytest.warns(suq.SuqWarning) as caught:
         study.derive(far=suq.Quantile("loss", 0.99999))
     assert "beyond the quantile" in str(caught[0].message)
-    signed = suq.quantify(lambda key, m: {"x": 1.0, "y": jax.random.normal(key)}, {}, key=0)
+    signed = suq.quantify(lambda key, m: {"x": 2.0, "y": jax.random.normal(key)}, {}, key=0)
     with pytest.warns(suq.SuqWarning, match="not clear of zero"):
         signed.derive(r=suq.Ratio("x", "y"))
     for statistics, message in [
@@ -103,6 +103,74 @@ def test_what_the_runs_cannot_show_is_said(study):
     ]:
         with pytest.raises(suq.SuqError, match=message):
             signed.derive(**statistics)
+
+
+def awkward(key, m):
+    first, second = jax.random.split(key)
+    loss = jnp.exp(m["a"] + m["b"]) * jax.random.exponential(first)
+    count = jnp.floor(loss)
+    return {
+        "loss": loss,
+        "capped": jnp.minimum(loss, 3.0),
+        "seldom": loss * (jax.random.uniform(second) < 0.05 * jnp.exp(2 * m["a"])),
+        "never": 0 * loss,
+        "count": count,
+        "fine": 100 * count,
+        "served": count,
+    }
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    submodels = {"a": SUBMODELS["a"], "b": suq.Instances(B, estimate=0.0, kind="bootstrap")}
+    with pytest.warns(suq.SuqWarning, match="'never' has too few events"):
+        return [suq.quantify(awkward, submodels, key=key) for key in range(10)]
+
+
+def derive_quietly(study, **statistics):
+    """Without the warnings that the study came with."""
+    return type(study)(study._parts).derive(**statistics)
+
+
+@pytest.mark.filterwarnings("ignore:.*plug-in bias")
+def test_a_low_quantile_is_centred_where_posteriors_and_bootstraps_mix(mixed):
+    centres = [derive_quietly(study, q=suq.Quantile("loss", 0.02))._main["q"].spread.centre[0] for study in mixed]
+    exact = -np.log(0.98) * np.exp(A).mean()
+    assert np.mean(centres) == pytest.approx(exact, rel=3 / np.sqrt(0.02 * 2048 * len(mixed)))
+
+
+def test_a_multiple_of_a_count_has_that_multiple_of_its_quantile(mixed):
+    table = derive_quietly(mixed[0], count=suq.Quantile("count", 0.9), fine=suq.Quantile("fine", 0.9)).table
+    count, fine = table[["estimate", "low", "high"]].to_numpy()
+    np.testing.assert_array_equal(fine, 100 * count)
+
+
+@pytest.mark.filterwarnings("ignore:KPI 's'")
+@pytest.mark.parametrize(
+    ("statistic", "message"),
+    [
+        (suq.TailMean("capped", 0.95), "has a cap"),
+        (suq.Quantile("capped", 0.93), "has a cap|in jumps"),
+        (suq.Quantile("seldom", 0.96), "has a floor"),
+        (suq.TailMean("never", 0.95), "is 0 in all but a few"),
+        (suq.Ratio("served", "count"), "is equal to 'count' in all but a few"),
+    ],
+)
+def test_bounds_and_missing_events_are_pointed_out(mixed, statistic, message):
+    with pytest.warns(suq.SuqWarning, match=message):
+        derived = derive_quietly(mixed[0], s=statistic)
+    assert "capped" not in str(statistic) or derived.interval().high <= 3
+
+
+def test_bounds_far_from_the_quantile_are_quiet(mixed):
+    assert not derive_quietly(mixed[0], a=suq.Quantile("capped", 0.5), b=suq.TailMean("capped", 0.5)).warnings
+
+
+@pytest.mark.filterwarnings("ignore:KPI 'q'")
+def test_few_runs_of_each_instance_are_pointed_out():
+    study = suq.quantify(lambda key, m: m["a"] + jax.random.normal(key), SUBMODELS, key=0, stacks=1)
+    with pytest.warns(suq.SuqWarning, match="each instance has 32 runs"):
+        study.derive(q=suq.Quantile("output", 0.9))
 
 
 def hedged(key, m, decision):
