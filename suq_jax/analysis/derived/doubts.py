@@ -13,10 +13,13 @@ NEAR_BOUND = 2.0
 PLAUSIBLE = (0.05, 0.95)
 """The part of the configurations that is searched for that."""
 FEWEST_RUNS_OF_INSTANCE = 64
+QUARTILES = (0.25, 0.75)
 
 
-def doubt_of_instances(runs: Runs, values: ByRun) -> str | None:
+def doubt_of_instances(runs: Runs, values: ByRun, level: float) -> str | None:
     """A guess from few runs follows their own noise, and so lies too near the middle."""
+    if QUARTILES[0] <= level <= QUARTILES[1]:
+        return None
     instances = max((len(np.unique(column)) for column in runs.design[0].T), default=0)
     if len(values) >= FEWEST_RUNS_OF_INSTANCE * instances or not has_noise(runs, values).any():
         return None

@@ -137,7 +137,7 @@ class _OfTail(Statistic):
 
     def _doubt_of_design(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)
-        return doubt_of_instances(runs, values) or doubt_of_bound(runs, values, self.level, "cap")
+        return doubt_of_instances(runs, values, self.level) or doubt_of_bound(runs, values, self.level, "cap")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,7 +178,7 @@ class Quantile(_OfTail):
     def _doubt_of_design(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)
         if self._step([runs]):  # Spread over their steps, counts have no bound to stop at.
-            return doubt_of_instances(runs, values)
+            return doubt_of_instances(runs, values, self.level)
         return super()._doubt_of_design(runs) or doubt_of_bound(runs, values, self.level, "floor")
 
     def _doubt(self, runs: Runs) -> str | None:

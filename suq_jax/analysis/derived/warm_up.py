@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 FEWEST_BATCHES = 8
 LAST_BATCHES = 5
 """The statistic of fewer than so many is too unsteady to count (Hoad, Robinson and Davies, 2010)."""
+STILL_FALLING = 0.75
+"""The statistic is, if its least value in the first half lies beyond this part of that half."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +86,10 @@ def warm_up(runs: Result | ArrayLike, *, kpi: str | None = None, batch: int = 5)
     counts = np.arange(1, len(backwards) + 1)
     squares = np.cumsum(backwards**2) - np.cumsum(backwards) ** 2 / counts
     statistic = (np.maximum(squares, 0) / counts**2)[LAST_BATCHES - 1 :][::-1]
-    length = batch * int(np.argmin(statistic))
+    # A short, smooth stretch at the end often has the least value by chance. It counts only if the fall leads up to it.
+    half = len(backwards) // 2
+    early = int(np.argmin(statistic[: half + 1]))
+    length = batch * (early if early < STILL_FALLING * half else int(np.argmin(statistic)))
     result = WarmUp(length, length <= len(curve) / 2, float(curve[length:].mean()), curve, statistic, batch)
     if not result.settled:
         warn(result.summary)

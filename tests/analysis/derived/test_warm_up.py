@@ -16,6 +16,11 @@ def test_it_minimises_the_standard_error_of_the_rest():
     assert found.mean == pytest.approx(runs[:, found.length :].mean())
 
 
+def test_a_quiet_stretch_at_the_end_is_no_reason_to_discard_the_rest():
+    curve = np.concatenate([np.full(5, -20.0), np.tile([1.0, -1.0], 25), np.zeros(5)])
+    assert suq.warm_up(curve, batch=1).length == 5
+
+
 def test_it_reads_a_study_and_says_when_the_runs_never_settle():
     def simulator(key, m):
         return {"settles": (jnp.arange(100) >= 20) + jax.random.normal(key), "grows": jnp.arange(100.0) + 2, "one": 2.0}
