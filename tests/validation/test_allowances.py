@@ -1,3 +1,4 @@
+import dataclasses
 import re
 import warnings
 
@@ -8,6 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import suq_jax as suq
+from experiments.common import fitted_twins
 from suq_jax import submodels as sm
 from suq_jax.validation.allowances import epochs
 from suq_jax.validation.allowances.influence import summarise_terms
@@ -198,3 +200,12 @@ def test_every_form_of_study_finds_an_error_beyond_its_uncertainty(form):
     }[form]
     study = study_of(submodels, states=STATES[:40], instances=16)
     assert [suq.validate(STATES[:40] + DATA + shift, study, **OPTIONS).cause for shift in (0, 2)] == [None, "model"]
+
+
+def test_few_runs_do_not_make_a_right_spread_seem_too_narrow():
+    """Ranking among 32 runs changes the variances that are compared by 12% in all, which 2,000 epochs would show."""
+    generator = np.random.default_rng(2)
+    real = generator.permutation(stats.norm.ppf((np.arange(2000) + 0.5) / 2000))
+    twin = dataclasses.replace(fitted_twins.normal(), data=lambda rng: real[:, None])
+    table = suq.validate({"y": real}, twin.study(generator, len(real), instances=16, stacks=1), **OPTIONS).table
+    assert abs(table.statistic[0]) < 2

@@ -64,7 +64,8 @@ class Allowances:
     @functools.cached_property
     def _moments(self) -> Moments:
         table, rows = self._table_and_rows
-        return Moments.of(table[rows[:, 1:], LOCATION], self.ranked.informative)
+        # Members of an epoch never have the same rank, which sets them further apart.
+        return Moments.of(table[rows[:, 1:], LOCATION], self.ranked.informative, -1 / (self.ranked.sizes[0] - 1))
 
     def _with_averages(self, members: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return members | {
@@ -96,7 +97,8 @@ class Allowances:
         ranks = ranks_among(study.held, self.ranked.values[..., 1:], generator).swapaxes(1, 2)
         held = self._table_and_rows[0][1 + ranks, LOCATION] * np.where(self.test.flipped, -1, 1)
         refits = self._moments
-        truth = refits.reversed_about(Moments.of(held, present), study.bootstrap_scale)
+        # Held runs are ranked among the same others, whose chance errors they share.
+        truth = refits.reversed_about(Moments.of(held, present, 1 / (self.ranked.sizes[0] + 1)), study.bootstrap_scale)
         shifts = {
             "location": ((truth.mean - refits.mean) * np.sqrt(present.sum(0)))[:, None],
             "spread": (np.cbrt(truth.total) - np.cbrt(refits.total))[:, None] / self.test.calibration.scale["spread"],

@@ -28,8 +28,14 @@ class Moments:
     """The variance between two runs of one configuration in one epoch."""
 
     @classmethod
-    def of(cls, scores: Float[np.ndarray, "epochs runs kpis"], present: Bool[np.ndarray, "epochs kpis"]) -> "Moments":
-        within = ((scores[:, ::2] - scores[:, 1::2]) ** 2).mean(1).mean(0, where=present) / 2
+    def of(
+        cls,
+        scores: Float[np.ndarray, "epochs runs kpis"],
+        present: Bool[np.ndarray, "epochs kpis"],
+        correlation: float,
+    ) -> "Moments":
+        """`correlation` is what ranking alone gives the scores of two independent runs in one epoch."""
+        within = ((scores[:, ::2] - scores[:, 1::2]) ** 2).mean(1).mean(0, where=present) / (2 * (1 - correlation))
         within = np.maximum(within, np.finfo(np.float32).eps)
         total = scores.var(0, where=present[:, None]).mean(0)
         return cls(scores.mean(1).mean(0, where=present), np.maximum(total, within), within)
