@@ -1,6 +1,6 @@
 """False alarms and power for twins that are fitted to few rows, have a fixed error, or have dependent epochs.
 
-`python -m experiments.twin_alarms TABLE` prints one of the tables "fitted", "dependent" and "monitor".
+`python -m experiments.twin_alarms TABLE` prints one of the tables "fitted", "dependent", "monitor" and "slow".
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import suq_jax as suq
 from experiments.common import fitted_twins as twins
@@ -60,10 +61,29 @@ def correlated(correlation, lag=1):
     return lambda rng, shape: autoregressive(rng, shape, correlation, lag)
 
 
-def by_day(rng, shape):
-    """Days of 20 epochs, whose level is 30% of the variance."""
-    days = rng.normal(size=(shape[0], shape[1] // 20)).repeat(20, axis=1)
-    return np.sqrt(0.3) * days + np.sqrt(0.7) * rng.normal(size=shape)
+def days(length, share):
+    """Days of `length` epochs, whose level has that `share` of the variance."""
+
+    def process(rng, shape):
+        levels = rng.normal(size=(shape[0], -(-shape[1] // length))).repeat(length, axis=1)[:, : shape[1]]
+        return np.sqrt(share) * levels + np.sqrt(1 - share) * rng.normal(size=shape)
+
+    return process
+
+
+def overlapping(length):
+    """Each epoch's error is the sum of `length` shocks, all but one of which the next epoch has too."""
+
+    def process(rng, shape):
+        shocks = rng.normal(size=(shape[0], shape[1] + length - 1))
+        return np.lib.stride_tricks.sliding_window_view(shocks, length, axis=1).sum(-1) / np.sqrt(length)
+
+    return process
+
+
+def in_size(process):
+    """Independent signs, with sizes that follow `process`."""
+    return lambda rng, shape: rng.choice([-1, 1], shape) * special.ndtri((1 + special.ndtr(process(rng, shape))) / 2)
 
 
 def history(rng, process, epochs, kpis=1, marginal=lambda noise: noise, error=lambda noise: noise):
@@ -108,6 +128,7 @@ DEPENDENT = {"dependent": True}
 FROM_BASELINE = {"baseline": BASELINE}
 AR = correlated(0.5)
 INDEPENDENT = correlated(0.0)
+by_day = days(20, 0.3)
 # Table -> case -> (trial, how many).
 TABLES: dict[str, dict[str, tuple[Callable, int]]] = {
     "fitted": {
@@ -163,12 +184,29 @@ TABLES: dict[str, dict[str, tuple[Callable, int]]] = {
         "`dependent`: AR(1) 0.5, shift of 1": (watched(AR, DEPENDENT, lambda real: real + 1), 50),
         "`dependent`: AR(1) 0.5, spread doubled": (watched(AR, DEPENDENT, lambda real: 2 * real), 50),
     },
+    "slow": {
+        "Overlaps of 3": (watched(overlapping(3), DEPENDENT), 200),
+        "Days of 16, 40%": (watched(days(16, 0.4), DEPENDENT), 200),
+        "Days of 24, 30%": (watched(days(24, 0.3), DEPENDENT), 200),
+        "Days of 24, 50%, in the errors' sizes": (watched(in_size(days(24, 0.5)), DEPENDENT), 200),
+        "Days of 48, 20%": (watched(days(48, 0.2), DEPENDENT), 200),
+        "Days of 96, 30%": (watched(days(96, 0.3), DEPENDENT), 200),
+        "Overlaps of 1, shift of 1": (watched(overlapping(1), DEPENDENT, lambda real: real + 1), 50),
+        "Overlaps of 3, shift of 1": (watched(overlapping(3), DEPENDENT, lambda real: real + 1), 50),
+    },
 }
-QUICK_CASES = ("Right: Normal", "Wrong: Normal for exponential", "Right: AR(1) 0.5", "`dependent`: AR(1) 0.5")
+QUICK_CASES = (
+    "Right: Normal",
+    "Wrong: Normal for exponential",
+    "Right: AR(1) 0.5",
+    "`dependent`: AR(1) 0.5",
+    "Days of 16, 40%",
+)
 TITLES = {
     "fitted": "Rejected at alpha = 0.05. Unless a row says otherwise: 40 rows, 64 instances and 200 epochs.",
     "dependent": "Rejected at alpha = 0.05, and how often dependence is found. 200 epochs unless a row says otherwise.",
     "monitor": f"False alarms in {HORIZON:,} epochs at alpha = 0.05, or the median delay after epoch {CHANGE}.",
+    "slow": "The same, with and without `dependent`. A day's level has the given share of the variance.",
 }
 
 

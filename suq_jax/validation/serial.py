@@ -18,6 +18,10 @@ _SLOW_COSINES = 0.7
 _SHARES = {"errors": 0.75, "sizes of the errors": 0.25}
 _NEXT_EPOCH, _LATER_EPOCHS, _SLOW = 0.5, 0.25, 0.25
 """Shares of alpha, by what is tested and then by pattern."""
+_LONG_SWING = 50
+_SHORT_SWING = 12
+"""In epochs from a crest to the next trough."""
+_SWING_LEVEL = 0.005
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +74,19 @@ def serial_dependence(
     return SerialDependence(
         float(np.clip(p_value, np.finfo(float).tiny, 1)), bool(p_value <= alpha), kpi, lag, correlation, finding
     )
+
+
+def has_long_swings(ranks: pd.Series, change: int) -> bool:
+    """Whether, apart from a step at `change`, long swings of the ranks or their sizes are stronger than short ones."""
+    long = ranks.count() // _LONG_SWING
+    short = ranks.count() // _SHORT_SWING - long
+    if not long:
+        return False
+    for scores in _series(ranks, change):
+        power = scipy.fft.dct(scores[~np.isnan(scores)])[1 : 1 + long + short] ** 2
+        if power[:long].mean() > power[long:].mean() * scipy.special.fdtri(long, short, 1 - _SWING_LEVEL):
+            return True
+    return False
 
 
 def _series(ranks: pd.Series, change: int) -> Iterator[Float[np.ndarray, " epochs"]]:

@@ -25,6 +25,7 @@ from suq_jax.validation.monitoring.result import Monitoring, log_threshold
 from suq_jax.validation.monitoring.state import Ledger, MonitorState
 from suq_jax.validation.reading.history import SINGLE_KPI, History, numbers, read_history
 from suq_jax.validation.reading.seeds import warn_of_shared_seeds
+from suq_jax.validation.serial import has_long_swings
 from suq_jax.validation.transforms import normal_scores, randomized, rank_counts
 from suq_jax.validation.types import Observed, Simulated
 
@@ -168,24 +169,35 @@ def _advance(state: MonitorState, history: History) -> Monitoring:
             ledger, path = _updated(ledger, payoffs, state)
         state = dataclasses.replace(state, epochs=state.epochs + len(path), _ledger=ledger)
         paths.append(path)
-    _warn_if_too_dependent(state, state.epochs - len(transformed))
+    ranks = history.frame(transformed)
+    _warn_if_too_dependent(state, ranks)
     return Monitoring(
         state=state,
         log_evidence=history.frame(np.concatenate(paths)),
         columns=history.columns,
-        transformed=history.frame(transformed),
+        transformed=ranks,
     )
 
 
-def _warn_if_too_dependent(state: MonitorState, first: int) -> None:
-    """Of the alarms from epoch `first` on."""
+def _warn_if_too_dependent(state: MonitorState, ranks: pd.DataFrame) -> None:
+    """Of the alarms in the latest epochs, whose `ranks` these are."""
     if state._persistence is None:
         return
-    is_doubtful = (state._ledger.alarm >= first) & (state._persistence.correlation()[:, 0] > _MOST_CORRELATION)
+    first = state.epochs - len(ranks)
+    is_new = state._ledger.alarm >= first
+    is_doubtful = is_new & (state._persistence.correlation()[:, 0] > _MOST_CORRELATION)
     if is_doubtful.any():
         warn(
             f"The errors in {listing(np.array(state.kpis)[is_doubtful])} have a correlation above {_MOST_CORRELATION} "
             "from one epoch to the next. Under dependence that strong, early false alarms are more frequent than alpha."
+        )
+    changes = np.maximum(state._ledger.peak_start - first, 0)
+    others = np.flatnonzero(is_new & ~is_doubtful)
+    if swinging := [state.kpis[each] for each in others if has_long_swings(ranks.iloc[:, each], changes[each])]:
+        warn(
+            f"Apart from the change that was found, the errors in {listing(swinging)} drift or swing over dozens of "
+            "epochs. One such swing looks like a change, so false alarms are more frequent than alpha. If the swings "
+            "are normal, as a day's level may be, make each epoch about as long as one."
         )
 
 

@@ -4,8 +4,8 @@ Dependence multiplies the variance of a bet's summed log payoff by some factor. 
 over that factor makes the bet fair again in the long run. The factor is estimated from earlier epochs alone and is at
 least 1, so for independent epochs the guarantee stays exact, by Jensen's inequality.
 
-The estimate is the larger of an AR(1) process's and the power in any band of frequencies that has been seen often
-enough. Bands, unlike the slowest frequencies, are hardly moved by the step that the monitor is looking for.
+The estimate is an AR(1) process's, raised if there is more power in any band of frequencies that has been seen often
+enough. Bands are moved less than the slowest frequencies by the step that the monitor is looking for.
 """
 
 import dataclasses
@@ -19,8 +19,10 @@ from suq_jax.results.encoding import Stored
 _RATES = 0.5 ** np.arange(10)
 _SERIES = 2
 """The normal score, and its square."""
-_FEWEST_SPANS = 4
+_FEWEST_SPANS = 2
 """A band counts once the history is this many times as long as its slower average's memory."""
+_STILL_RISING = 1.5
+"""Times the power that an AR(1) process leaves unexplained: a band shows only part of what slower ones will."""
 _UNSEEN = 150
 """Over the number of epochs, this is added for dependence that is too slow to have shown yet."""
 _MOST_CORRELATION = 0.99
@@ -88,7 +90,8 @@ class Persistence(Stored, stored_as="monitor persistence"):
         if_independent = fast / (2 - fast) + slow / (2 - slow) - 2 * fast * slow / (fast + slow - fast * slow)
         bands = self.bands / (self._centred_squares()[..., None] * if_independent)
         strongest = bands.max(-1, where=count[..., None] * slow >= _FEWEST_SPANS, initial=1)
-        factors = np.maximum((1 + correlation) / (1 - correlation), strongest) + _UNSEEN / count
+        explained = (1 + correlation) / (1 - correlation)
+        factors = explained + _STILL_RISING * np.maximum(strongest - explained, 0) + _UNSEEN / count
         return np.maximum.accumulate(factors, axis=-1)
 
     def _centred_squares(self) -> Float[np.ndarray, "... kpis series"]:

@@ -1,6 +1,7 @@
 """Watching from a baseline, and under dependence."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,23 @@ def test_an_alarm_under_very_strong_dependence_comes_with_a_warning():
         assert suq.monitor(
             autoregressive(6, 0.95, 600) + 9 * (np.arange(600) < 60), TWIN, key=0, dependent=True
         ).rejected
+
+
+def test_a_level_for_each_day_seldom_raises_the_alarm():
+    generator = np.random.default_rng(7)
+    levels = generator.normal(size=(25, 400)).repeat(24, axis=0)
+    real = (levels + generator.normal(size=levels.shape)) / np.sqrt(2)
+    # Each KPI is a twin of its own, whose threshold would be 1 / alpha.
+    twin = np.broadcast_to(stats.norm.ppf((np.arange(10) + 0.5) / 10)[:, None], (600, 10, 400))
+    with warnings.catch_warnings(action="ignore", category=suq.SuqWarning):
+        peaks = suq.monitor(real, twin, key=0, dependent=True).log_evidence.max()
+    assert (peaks >= np.log(20)).sum() <= stats.binom.isf(0.05, 400, 0.05)
+
+
+def test_an_alarm_among_long_swings_comes_with_a_warning():
+    levels = np.repeat([1.5, -1, 0.5, -0.5, 1, -1], 100)
+    with pytest.warns(suq.SuqWarning, match="drift or swing"):
+        assert suq.monitor(levels + autoregressive(8, 0, 600), TWIN, key=0, dependent=True).rejected
 
 
 def test_steps_saved_and_resumed_equal_the_whole_history(tmp_path, monkeypatch):
