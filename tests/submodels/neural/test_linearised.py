@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from suq_jax.submodels.neural.bayesian.linear_model import LinearModel, hamiltonian_draws
+from suq_jax.submodels.neural.bayesian.laplace import _is_uneven
+from suq_jax.submodels.neural.bayesian.linear_model import LinearModel, hamiltonian_draws, sandwich_draws
 from suq_jax.submodels.neural.bayesian.tangents import Basis, LinearisedPerceptron
 from suq_jax.submodels.neural.predictors import Perceptron
 
@@ -48,3 +49,16 @@ def test_the_sampler_finds_the_skewed_posterior_of_separable_classes():
     draws, _ = hamiltonian_draws(model, mode, rng, count)
     assert draws.mean() == pytest.approx(mean, abs=4 * error)
     assert draws.std() == pytest.approx(spread, abs=4 * error)
+
+
+def test_uneven_noise_is_noticed_and_gives_each_group_its_own_error():
+    """The mean of 200 rows has an error of their noise over the root of 200, and a noise estimated to 5%."""
+    generator = np.random.default_rng(1)
+    x = np.eye(2).repeat(200, axis=0)
+    even = generator.normal(size=(400, 1))
+    y = even * (x @ [[0.2], [2.0]])
+    assert _is_uneven(y, x)
+    assert not _is_uneven(even, np.hstack([x, generator.normal(size=(400, 5))]))
+    model = LinearModel(x[:, None], np.eye(1), np.zeros((400, 1)), y, np.zeros(2), 0.01, y.std(axis=0))
+    draws = sandwich_draws(model, model.mode(), generator, 4000)
+    np.testing.assert_allclose(draws.std(axis=0), np.array([0.2, 2.0]) / np.sqrt(200), rtol=3 * 0.05)

@@ -20,7 +20,7 @@ from jaxtyping import Float, PRNGKeyArray
 from suq_jax.core.errors import SuqError
 from suq_jax.core.keys import numpy_generator, stream
 from suq_jax.submodels.learner import Weights
-from suq_jax.submodels.neural.bayesian.linear_model import LinearModel, Mode, hamiltonian_draws
+from suq_jax.submodels.neural.bayesian.linear_model import LinearModel, Mode, hamiltonian_draws, sandwich_draws
 from suq_jax.submodels.neural.bayesian.tangents import Basis, Blocks, LinearisedPerceptron, forward
 from suq_jax.submodels.neural.modules import MLP
 from suq_jax.submodels.neural.predictors import Perceptron
@@ -37,6 +37,8 @@ _ANCHORS_PER_DIRECTION = 3  # that the data decide
 _MOST_FEATURE_VALUES = 2**26  # half a gigabyte
 _CROWDED = 0.8  # Data that decide this share of a basis would have decided directions outside it.
 _LEAST_ACCEPTANCE = 0.3
+_NOISE_GROUPS = 4
+_UNEVEN_LEVEL = 0.001
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +99,10 @@ class Laplace(NeuralLearner):
             if diagnostics["acceptance"] < _LEAST_ACCEPTANCE:
                 doubts.append(f"Its sampler accepted only {diagnostics['acceptance']:.0%} of its moves. Use Bootstrap.")
         else:
-            drawn = mode.sample(rng, count)
+            fitted = model.outputs(mode.coordinates)
+            is_uneven = _is_uneven(y - fitted, np.hstack([x, fitted]))
+            diagnostics["uneven_noise"] = float(is_uneven)
+            drawn = sandwich_draws(model, mode, rng, count) if is_uneven else mode.sample(rng, count)
             freedom = _residual_freedom(model, mode)
             squares = np.vstack([rng.chisquare(freedom, (count, len(noise))), np.full(len(noise), freedom)])
             noise = noise * np.sqrt(freedom / squares)
@@ -167,6 +172,17 @@ def _tuned(model: LinearModel, *, tunes_prior: bool) -> tuple[LinearModel, Mode]
             model = dataclasses.replace(model, precision=precision)
         mode = model.mode(mode.coordinates)
     return model, mode
+
+
+def _is_uneven(residuals: Float[np.ndarray, "rows outputs"], columns: Float[np.ndarray, "rows columns"]) -> bool:
+    """Whether the residuals' sizes differ between the quarters of some column, by Kruskal and Wallis's test."""
+    ranks = np.abs(residuals).argsort(axis=0).argsort(axis=0)
+    scores = (ranks - ranks.mean(axis=0)) / math.sqrt(len(ranks) * (len(ranks) + 1) / 12)
+    edges = np.quantile(columns, np.arange(1, _NOISE_GROUPS) / _NOISE_GROUPS, axis=0)
+    groups = (columns > edges[:, None]).sum(axis=0)
+    members = (np.arange(_NOISE_GROUPS)[:, None, None] == groups.T).astype(float)
+    statistics = ((members @ scores) ** 2 / np.maximum(members.sum(axis=-1, keepdims=True), 1)).sum(axis=0)
+    return bool(scipy.special.chdtrc(_NOISE_GROUPS - 1, statistics.max()) * statistics.size < _UNEVEN_LEVEL)
 
 
 def _residual_freedom(model: LinearModel, mode: Mode) -> float:

@@ -16,6 +16,7 @@ _CHAINS = 16
 _WARMUP = 20
 _TARGET_ACCEPTANCE = 0.8
 _MOST_LEAPS = 48
+_MOST_LEVERAGE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +101,22 @@ class LinearModel:
         centred = self.mixes - (chances @ self.mixes.T)[..., None]
         covariances = (centred * chances[:, None]) @ centred.transpose(0, 2, 1)
         return self._flat.T @ (covariances @ self.features).reshape(self._flat.shape)
+
+
+def sandwich_draws(
+    model: LinearModel, mode: Mode, rng: np.random.Generator, count: int
+) -> Float[np.ndarray, "count directions"]:
+    """For responses whose noise is uneven. Each row's own residual stands for its noise, as in White's covariance.
+
+    A normal posterior's draw is the mode after the responses and the prior's centre have been moved at random.
+    """
+    assert model.noise is not None
+    whitened = (model.features / model.noise[:, None]) @ mode.root.T
+    leverages = np.minimum((whitened**2).sum(axis=-1), _MOST_LEVERAGE)
+    residuals = (model.targets - model.outputs(mode.coordinates)) / model.noise / np.sqrt(1 - leverages)
+    by_rows = rng.standard_normal((count, len(residuals))) @ np.einsum("ro,rod->rd", residuals, whitened)
+    by_prior = math.sqrt(model.precision) * rng.standard_normal(by_rows.shape) @ mode.root.T
+    return mode.coordinates + (by_rows + by_prior) @ mode.root
 
 
 def hamiltonian_draws(
