@@ -26,7 +26,7 @@ from suq_jax.simulation.hosted import HostEvaluator, host
 from suq_jax.simulation.tracing import without_jit
 from suq_jax.simulation.work import Work, named_outputs
 from suq_jax.submodels.foreign_instances import as_given, in_stable_order
-from suq_jax.submodels.predictors.domain import BEYOND, INSIDE, LANDMARKS, Domain, as_calls
+from suq_jax.submodels.predictors.domain import BEYOND, INSIDE, LANDMARKS, NO_CALL, Categories, Domain, as_calls
 
 _RUNS_AT_ONCE = 4
 _ENOUGH_CALLS = 20_000  # Those that do not count are included, since a loop that makes them takes as long.
@@ -40,6 +40,7 @@ _HOST_CALLS_AT_ONCE = 2048
 @dataclasses.dataclass(frozen=True)
 class Surrogate:
     columns: pd.Index
+    categories: Categories
     domains: Stacked
     """A `Domain` for each of the sample's epochs."""
 
@@ -72,7 +73,9 @@ class _Marker:
             return x
         x = jnp.asarray(x)
         rows = x.reshape(-1, features)
-        marks = marked(self.first_code + self.domain.codes(jax.lax.stop_gradient(rows)), CALLS)
+        # In traced code, a call with a feature that is not finite is only padding.
+        codes = jnp.where(jnp.isfinite(rows).all(axis=1), self.domain.codes(jax.lax.stop_gradient(rows)), NO_CALL)
+        marks = marked(self.first_code + codes, CALLS)
         return jnp.where(marks[:, None] < 0, self.stand_in.astype(x.dtype), rows).reshape(x.shape)
 
 
@@ -205,7 +208,7 @@ def _counts_of_one_run(
     seen: dict[str, list[np.ndarray]] = {name: [] for name in surrogates}
 
     def observe(name: str, x: Data) -> Data:
-        if (rows := as_calls(x, surrogates[name].columns)) is not None:
+        if (rows := as_calls(x, surrogates[name].columns, surrogates[name].categories)) is not None:
             seen[name].append(rows)
         return x
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Int
+import pandas as pd
+from jaxtyping import Bool, Int
 
 from suq_jax.core.errors import warn
 from suq_jax.core.keys import numpy_generator, stream
@@ -18,7 +19,7 @@ from suq_jax.simulation.extrapolation.watched import is_surrogate
 from suq_jax.simulation.runner import Runner
 from suq_jax.simulation.work import Work
 from suq_jax.submodels.base import Submodel
-from suq_jax.submodels.predictors.domain import BEYOND, FAR, INSIDE, Domain, training_features
+from suq_jax.submodels.predictors.domain import BEYOND, FAR, INSIDE, Domain, categories, training_features
 
 MATERIAL_SHARE = 0.05
 """Of a surrogate's calls, beyond those that new rows from the source of its data would put outside."""
@@ -32,6 +33,9 @@ PLAIN_RUNS_PER_WATCHED = 128
 LOOPS_PER_WATCHED = 512
 """A traced loop that runs alone takes many times as long as it does in a batch."""
 MOST_EPOCHS = 32
+RUNS_PER_CANDIDATE = 6
+FEWEST_OF_A_CANDIDATE = 4
+"""A candidate with this many runs is judged alone too: it extrapolates if most calls in every one of them do."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,13 +76,16 @@ def with_extrapolation(setup: Setup, works: Sequence[Work], runner: Runner) -> S
 
 def _surrogate(submodels: Sequence[Submodel]) -> Surrogate | None:
     domains = {}
+    tables = []
     for submodel in submodels:
         if id(submodel) not in domains:
             if (features := training_features(submodel)) is None:
                 return None
             domains[id(submodel)] = Domain.of(features)
+            tables.append(features)
     assert features is not None
-    return Surrogate(features.columns, jax.tree.map(lambda *each: np.stack(each), *(domains[id(s)] for s in submodels)))
+    stacked = jax.tree.map(lambda *each: np.stack(each), *(domains[id(submodel)] for submodel in submodels))
+    return Surrogate(features.columns, categories(pd.concat(tables)), stacked)
 
 
 def _watch(work: Work, runner: Runner, surrogates: Mapping[str, Surrogate], epochs: np.ndarray) -> Iterator[_Finding]:
@@ -86,6 +93,9 @@ def _watch(work: Work, runner: Runner, surrogates: Mapping[str, Surrogate], epoc
     runs = math.prod(work.shape) // PLAIN_RUNS_PER_WATCHED
     if isinstance(evaluator, BatchedEvaluator):
         runs = math.prod(work.shape) // LOOPS_PER_WATCHED if evaluator.replication.has_loop else MOST_RUNS
+    has_candidates = "decision" in work.cases
+    if has_candidates:
+        runs = max(runs, RUNS_PER_CANDIDATE * work.shape[0])
     sample = _sample(work, min(max(runs, FEWEST_RUNS), MOST_RUNS), epochs)
     counter = TracedCounter(evaluator, surrogates, sample) if isinstance(evaluator, BatchedEvaluator) else None
     calls = count_on_host(work, surrogates, sample, runner.executor) if counter is None else counter.count()
@@ -98,9 +108,23 @@ def _watch(work: Work, runner: Runner, surrogates: Mapping[str, Surrogate], epoc
         figures = {"calls_outside": share}
         error = np.linalg.norm(outside - share * made) / made.sum()  # The calls of one run are not independent.
         allowed = MATERIAL_SHARE + min(MOST_CHANCE, surrogates[name].domains.chance.mean()) + error
+        astray = _astray(sample.cases[: len(made)], outside > made / 2) if has_candidates and share <= allowed else []
+        subject = "its calls"
+        if astray:
+            counts = counts[np.isin(sample.cases[: len(made)], astray)]
+            share = float(counts[:, FAR:].sum() / counts[:, INSIDE:].sum())
+            subject = f"its calls for the candidates at {astray}"
+            allowed = 1 / 2
         if share > allowed and counter is not None and (used := counter.used_share(name)) < CLEARLY_UNUSED:
-            share = figures["used_calls_outside"] = used * share / (used * share + 1 - share)
-        yield _Finding(name, figures, _message(name, share, counts, surrogates[name]) if share > allowed else None)
+            share = figures["used_calls_outside"] = used * share / (used * share + 1 - share) if used else 0.0
+        message = _message(name, f"{share:.0%} of {subject}", counts, surrogates[name])
+        yield _Finding(name, figures, message if share > allowed else None)
+
+
+def _astray(candidates: Int[np.ndarray, " runs"], is_outside: Bool[np.ndarray, " runs"]) -> list[int]:
+    """One candidate among many makes few of the calls, yet extrapolation may be just what makes it look best."""
+    runs = np.bincount(candidates)
+    return np.flatnonzero((runs >= FEWEST_OF_A_CANDIDATE) & (np.bincount(candidates, is_outside) == runs)).tolist()
 
 
 def _sample(work: Work, runs: int, epochs: np.ndarray) -> Sample:
@@ -115,17 +139,19 @@ def _sample(work: Work, runs: int, epochs: np.ndarray) -> Sample:
     )
 
 
-def _message(name: str, share: float, counts: Int[np.ndarray, "runs codes"], surrogate: Surrogate) -> str:
+def _message(name: str, calls: str, counts: Int[np.ndarray, "runs codes"], surrogate: Surrogate) -> str:
     code = FAR + int(counts[:, FAR:].sum(axis=0).argmax())
     where = "every feature is within its range, but no row has such a combination"
-    if code >= BEYOND:
+    if code >= BEYOND and (column := surrogate.columns.tolist()[code - BEYOND]) in surrogate.categories:
+        where = f"feature {column!r} has a value that no row has"
+    elif code >= BEYOND:
         feature = code - BEYOND
         low = surrogate.domains.low[-1, feature]
         high = surrogate.domains.high[-1, feature]
         low, high = np.round([low, high], 4 - int(np.log10(max(abs(low), abs(high)) or 1))) + 0.0
         where = f"feature {surrogate.columns.tolist()[feature]!r} is beyond its range of {low:.4g} to {high:.4g}"
     return (
-        f"Submodel {name!r} extrapolates: {share:.0%} of its calls in {len(counts)} runs lie outside its training "
+        f"Submodel {name!r} extrapolates: {calls} in {len(counts)} runs lie outside its training "
         f"data. Most often, {where}. The interval does not allow for its error there. Train it on data from those "
         "conditions, or have the simulator do without it there."
     )

@@ -4,8 +4,8 @@ A call is outside if some feature is beyond its range, or if it is far from ever
 two features that move together. A few rows stand for all: each in turn is the farthest from those chosen before.
 """
 
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Hashable, Mapping
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,9 @@ from suq_jax.submodels.predictors.estimators import EstimatorLearner, is_estimat
 from suq_jax.submodels.predictors.supervised import split_response
 
 NO_CALL, INSIDE, FAR, BEYOND = range(4)
-"""The codes of a call. `BEYOND + j` is for feature j. A call with a feature that is not finite is only padding."""
+"""The codes of a call. `BEYOND + j` is for feature j."""
+
+Categories: TypeAlias = dict[Hashable, list[Hashable]]
 
 LANDMARKS = 64
 _ROWS_PER_LANDMARK = 4  # at least, so that the other rows show how far a new one may lie
@@ -47,15 +49,16 @@ class Domain:
     @classmethod
     def of(cls, features: pd.DataFrame) -> Self:
         numeric = features.apply(_as_numbers)
-        is_known = numeric.notna().any().to_numpy()
+        is_known = np.array(numeric.notna().any())
         x = numeric.fillna(numeric.median()).fillna(0).to_numpy(float)
         slack = _ROUNDING * np.abs(x).max(axis=0)
+        is_known |= features.columns.isin(list(categories(features)))  # See `as_calls`.
         low = np.where(is_known, x.min(axis=0) - slack, -np.inf)
         high = np.where(is_known, x.max(axis=0) + slack, np.inf)
         scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         # Each extreme that only one row has leaves about one new row in n + 1 beyond it.
         extremes = sum(np.count_nonzero((x == end).sum(axis=0) == 1) for end in (x.min(axis=0), x.max(axis=0)))
-        chance = scipy.special.betaincinv(1 + extremes, max(len(x) - extremes, 1), _CONFIDENCE)
+        rows = len(x)
 
         x = x[np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]]
         standard = (x - x.mean(axis=0)) / scale
@@ -67,15 +70,19 @@ class Domain:
         # Rows on a grid leave its cells empty, and yet a call within one only interpolates.
         steps = [np.median(np.diff(levels)) for levels in map(np.unique, standard.T) if len(levels) > 1]
         reach = max(_REACH * np.sqrt(nearest.max()), _LEAST_REACH, (1 + _ROUNDING) * np.linalg.norm(steps) / 2)
+        # So does each landmark that is out of reach of all the others, as in a heavy tail.
+        apart = np.linalg.norm(standard[chosen, None] - standard[chosen], axis=-1) > reach
+        lonely = extremes + np.count_nonzero(apart.sum(axis=0) == max(len(chosen) - 1, 1))
+        chance = scipy.special.betaincinv(1 + lonely, max(rows - lonely, 1), _CONFIDENCE)
         return cls(low, high, scale, x[np.resize(chosen, LANDMARKS)], np.asarray(reach), np.asarray(chance))
 
     def codes(self, x: Float[Array, "*calls features"]) -> Int[Array, "*calls"]:
+        """A feature that is NaN is missing, and the call is judged by its others."""
         xp = backend.namespace(self, x)
         is_beyond = (x < self.low) | (x > self.high)
-        squares = (((x[..., None, :] - self.landmarks) / self.scale) ** 2).sum(axis=-1).min(axis=-1)
+        squares = xp.nansum(((x[..., None, :] - self.landmarks) / self.scale) ** 2, axis=-1).min(axis=-1)
         within = xp.where(squares > self.reach**2, FAR, INSIDE)
-        codes = xp.where(is_beyond.any(axis=-1), BEYOND + is_beyond.argmax(axis=-1), within)
-        return xp.where(xp.isfinite(x).all(axis=-1), codes, NO_CALL)
+        return xp.where(is_beyond.any(axis=-1), BEYOND + is_beyond.argmax(axis=-1), within)
 
 
 def training_features(submodel: object) -> pd.DataFrame | None:
@@ -95,18 +102,31 @@ def training_features(submodel: object) -> pd.DataFrame | None:
     return pd.DataFrame(features, columns=list(named) if has_names else None)
 
 
-def as_calls(x: Data, columns: pd.Index) -> Float[np.ndarray, "calls features"] | None:
-    """What a plain Python simulator passed, as rows of numbers. Text becomes zero. None if it is no such thing."""
+def categories(features: pd.DataFrame) -> Categories:
+    """The values of each feature that is not a number."""
+    return {
+        name: column.unique().tolist()
+        for name, column in features.items()
+        if column.notna().any() and _as_numbers(column).isna().all()
+    }
+
+
+def as_calls(x: Data, columns: pd.Index, seen: Categories) -> Float[np.ndarray, "calls features"] | None:
+    """What a plain Python simulator passed, as rows of numbers. None if it is no such thing.
+
+    A category becomes 0 if it was `seen` in the data, and otherwise 1, which is beyond its range.
+    """
     if isinstance(x, Mapping | pd.Series | pd.DataFrame) and all(name in x for name in columns):
         x = np.stack([np.asarray(x[name], object) for name in columns], axis=-1)
     array = np.asarray(x)
     if not array.size or (len(columns) > 1 and array.shape[-1:] != (len(columns),)):
         return None
     array = array.reshape(-1, len(columns))
-    try:
+    if not seen and array.dtype.kind in "biuf":
         return array.astype(float)
-    except (TypeError, ValueError):
-        return pd.DataFrame(array).apply(_as_numbers).fillna(0).to_numpy(float)
+    table = pd.DataFrame(array, columns=columns)
+    numbers = [~column.isin(seen[name]) if name in seen else _as_numbers(column) for name, column in table.items()]
+    return np.column_stack(numbers).astype(float)
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:

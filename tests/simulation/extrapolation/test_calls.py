@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn import compose, linear_model, pipeline, preprocessing
+from sklearn import compose, linear_model, pipeline, preprocessing, tree
 
 import suq_jax as suq
 from suq_jax import optimization, queueing
@@ -117,6 +117,21 @@ def test_a_candidate_decision_can_extrapolate():
     assert watch(simulator, decision=3.0)[0] == {"f": 1}
 
 
+def test_one_candidate_among_many_is_named():
+    def simulator(key, models, decision):
+        return models["f"](decision)
+
+    with pytest.warns(suq.SuqWarning, match=r"100% of its calls for the candidates at \[29\]"):
+        optimization.compare(simulator, LINE, candidates=np.append(np.linspace(-1, 1, 29), -9), **SIZES)
+
+
+def test_a_missing_feature_does_not_hide_the_others():
+    model = suq.Bootstrap(tree.DecisionTreeRegressor(max_depth=2), (np.c_[np.where(Y > 1, np.nan, Y), X], Y))
+    simulator = suq.host(lambda rng, models: models["f"](np.c_[np.full(4, np.nan), POINTS]).sum())
+    with ThreadPoolExecutor(1) as here:
+        assert watch(simulator, {"f": model}, executor=here, instances=2, replications=2)[0] == {"f": 0.25}
+
+
 def test_nothing_compiles_for_new_data_or_for_a_surrogate_that_is_not_called(compilations):
     def simulator(key, models):
         return models["f"](jax.random.normal(key))
@@ -129,19 +144,25 @@ def test_nothing_compiles_for_new_data_or_for_a_surrogate_that_is_not_called(com
     assert not any("counted" in name for name in compilations)
 
 
-def test_a_plain_simulator_with_a_pipeline_of_named_features():
+@pytest.mark.parametrize(
+    ("last", "words"),
+    [({"load": 3.0, "shift": "night"}, "'load' is beyond"), ({"load": 0.0, "shift": "dusk"}, "'shift' has a value")],
+)
+def test_a_plain_simulator_with_a_pipeline_of_named_features(last, words):
     table = pd.DataFrame({"shift": rng.choice(["day", "night"], 400), "load": X, "y": Y})
-    encode = compose.make_column_transformer((preprocessing.OneHotEncoder(), ["shift"]), remainder="passthrough")
+    encode = compose.make_column_transformer(
+        (preprocessing.OneHotEncoder(handle_unknown="ignore"), ["shift"]), remainder="passthrough"
+    )
     model = suq.Bootstrap(pipeline.make_pipeline(encode, linear_model.Ridge()), table)
 
     def simulator(rng, models):
         rows = pd.DataFrame({"shift": "day", "load": POINTS[:3]})
-        return models["f"].predict(rows).sum() + models["f"]({"load": 3.0, "shift": "night"})
+        return models["f"].predict(rows).sum() + models["f"](last)
 
     with ThreadPoolExecutor(1) as here:
         shares, (message,) = watch(suq.host(simulator), {"f": model}, executor=here, instances=2, replications=2)
     assert shares == {"f": 0.25}
-    assert "feature 'load'" in message
+    assert words in message
 
 
 def test_a_router_trained_on_short_queues_meets_long_ones():

@@ -6,7 +6,7 @@ import pytest
 
 import suq_jax as suq
 from suq_jax import submodels as sm
-from suq_jax.submodels.predictors.domain import BEYOND, FAR, INSIDE, NO_CALL, Domain, training_features
+from suq_jax.submodels.predictors.domain import BEYOND, FAR, INSIDE, Domain, training_features
 
 rng = np.random.default_rng(0)
 
@@ -28,7 +28,7 @@ def test_new_rows_from_the_same_source_are_outside_no_more_than_chance_allows(ro
 
 def test_a_gap_and_an_unseen_combination_are_outside():
     x = rng.uniform(1, 2, 500) * rng.choice([-1, 1], 500)
-    assert domain_of(x).codes(np.array([[-1.5], [0], [2.1], [np.inf]])).tolist() == [INSIDE, FAR, BEYOND, NO_CALL]
+    assert domain_of(x).codes(np.array([[-1.5], [0], [2.1]])).tolist() == [INSIDE, FAR, BEYOND]
     together = 1e6 + rng.normal(size=(500, 1)) + 0.1 * rng.normal(size=(500, 2))
     calls = 1e6 + np.array([[1, 1], [1, -1], [0, 9]])
     assert domain_of(together).codes(calls).tolist() == [INSIDE, FAR, BEYOND + 1]
@@ -46,3 +46,10 @@ def test_features_come_in_the_order_of_the_fit():
         np.testing.assert_array_equal(found, table[["b", "a"]])
         assert list(found.columns) == ["b", "a"]
     assert training_features(suq.Bootstrap(sm.Normal(), table["y"])) is None
+
+
+def test_rows_that_lie_alone_in_a_heavy_tail_add_to_chance():
+    x = np.random.default_rng(1).lognormal(0, 1.5, (20, 800, 3))
+    domains = [domain_of(each[:300]) for each in x]
+    outside = [np.mean(domain.codes(each[300:]) > INSIDE) for domain, each in zip(domains, x, strict=True)]
+    assert np.mean(outside) < np.mean([domain.chance for domain in domains])
