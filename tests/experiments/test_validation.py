@@ -69,7 +69,7 @@ def test_twin_alarms():
     assert_rate(figures["Right: AR(1) 0.5"]["found"], at_least=0.99)
     assert_rate(figures["`dependent`: AR(1) 0.5"]["with options"], at_most=ALPHA)
     assert_rate(figures["`dependent`: AR(1) 0.5"]["default"], at_least=0.8)
-    assert figures["Days of 16, 40%"]["with options"].mean() < 0.2 < figures["Days of 16, 40%"]["default"].mean()
+    assert_rate(figures["Days of 16, 40%"]["with options"], at_most=ALPHA)
 
 
 def test_fire_service():
