@@ -177,9 +177,10 @@ class Quantile(_OfTail):
 
     def _doubt_of_design(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)
-        if self._step([runs]):  # Spread over their steps, counts have no bound to stop at.
-            return doubt_of_instances(runs, values, self.level)
-        return super()._doubt_of_design(runs) or doubt_of_bound(runs, values, self.level, "floor")
+        doubt = doubt_of_instances(runs, values, self.level)
+        if doubt or self._step([runs]):  # Spread over their steps, counts have no bound to stop at.
+            return doubt
+        return doubt_of_bound(runs, values, self.level, "cap" if self.level >= 1 / 2 else "floor")
 
     def _doubt(self, runs: Runs) -> str | None:
         values = _values(runs, self.kpi)

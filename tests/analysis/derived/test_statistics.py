@@ -106,13 +106,12 @@ def test_what_the_runs_cannot_show_is_said(study):
 
 
 def awkward(key, m):
-    first, second = jax.random.split(key)
-    loss = jnp.exp(m["a"] + m["b"]) * jax.random.exponential(first)
+    loss = jnp.exp(m["a"] + m["b"]) * jax.random.exponential(key)
     count = jnp.floor(loss)
     return {
         "loss": loss,
         "capped": jnp.minimum(loss, 3.0),
-        "seldom": loss * (jax.random.uniform(second) < 0.05 * jnp.exp(2 * m["a"])),
+        "left": jnp.maximum(3 - loss, 0),
         "never": 0 * loss,
         "count": count,
         "fine": 100 * count,
@@ -151,7 +150,7 @@ def test_a_multiple_of_a_count_has_that_multiple_of_its_quantile(mixed):
     [
         (suq.TailMean("capped", 0.95), "has a cap"),
         (suq.Quantile("capped", 0.93), "has a cap|in jumps"),
-        (suq.Quantile("seldom", 0.96), "has a floor"),
+        (suq.Quantile("left", 0.1), "has a floor"),
         (suq.TailMean("never", 0.95), "is 0 in all but a few"),
         (suq.Ratio("served", "count"), "is equal to 'count' in all but a few"),
     ],
