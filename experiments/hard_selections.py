@@ -118,11 +118,15 @@ QUICK = [(LATE, "SEIU-MCB, delta = 0"), ("A skewed cost", "SEIU-MCB"), ("A rare 
 
 def main(quick: bool) -> dict[tuple[str, str], dict[str, np.ndarray]]:
     """(problem, procedure) -> whether each macro-replication was `guaranteed`, and whether it was `wrong`."""
-    macros = 200 if quick else 500
+    return measure(PROBLEMS, 200, QUICK) if quick else measure(PROBLEMS, 500)
+
+
+def measure(table, macros, cases=None):
+    """The figures of every procedure on every problem in `table`, or of those `cases` alone."""
     figures = {}
-    for title, problem in PROBLEMS.items():
+    for title, problem in table.items():
         for name, select in problem.procedures():
-            if quick and (title, name) not in QUICK:
+            if cases is not None and (title, name) not in cases:
                 continue
             runs = problems.repeat(lambda key, own=select: dataclasses.replace(own(key), trace={}), macros)
             figures[title, name] = {

@@ -20,6 +20,7 @@ from suq_jax.optimization.selection.elimination import Elimination
 from suq_jax.optimization.selection.procedure import ProcedureState
 from suq_jax.optimization.selection.status import Status
 from suq_jax.optimization.streaming.moving_average import Latest, MovingAverage
+from suq_jax.optimization.streaming.streams import Moments
 from suq_jax.submodels.numerics import backend
 
 TAIL_DRAWS = 128
@@ -117,7 +118,7 @@ class SEIUMCB(Elimination):
 
     The bands are multiple comparisons with the best, from the normal limit of the moving average, with variances and
     gradients estimated from the runs. Nothing is eliminated until the window and every stream hold `warmup` values,
-    and every stream's data have varied.
+    and every parameter's data have varied. A class that never comes is waited for until 517 rows, by default.
 
     Args:
         skewness: What the early bands allow for in one datum or run; by default, that of an event with a chance of 1
@@ -210,9 +211,18 @@ class SEIUMCB(Elimination):
             jax.vmap(critical)(jnp.arange(count), jnp.asarray(rivals)), least if self._skewness else 0
         )
         widths = quantiles[:, None] * jnp.sqrt(variances)
-        # Data that are all alike, as before the first of a rare event, say nothing of their estimate's error.
-        have_varied = jnp.stack([(moments.scatter != 0).any() for moments in latest.moments.values()]).all()
+        have_varied = jnp.stack([self._has_varied(moments) for moments in latest.moments.values()]).all()
         return jnp.where((sizes.min() >= self._warmup) & have_varied, widths, jnp.inf)
+
+    def _has_varied(self, moments: Moments) -> Bool[jax.Array, ""]:
+        """A parameter whose data are all alike, as before the first of a rare class, seems to have no error.
+
+        It may also be a constant. So beside others that do vary, it passes for one once an event as rare as `skewness`
+        allows for would have been met.
+        """
+        varies = jnp.diag(moments.scatter) != 0
+        rows_per_event = self._skewness**2 + 4  # A rare event's skewness is (1 - 2 p) / sqrt(p (1 - p)).
+        return varies.all() | varies.any() & (moments.rows >= -math.log(self._stage_alpha(1)) * rows_per_event)
 
 
 def largest_normal_quantile(

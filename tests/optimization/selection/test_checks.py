@@ -67,6 +67,19 @@ def test_a_step_that_the_gradient_cannot_see():
     assert jax.vmap(select)(np.array([4.0, 2.0])).stopped == ["nonlinear", "one survivor"]
 
 
+def test_a_class_that_has_not_come_yet_is_waited_for():
+    def simulator(key, models, decision):
+        return jax.numpy.where(decision, 30.0 * (models["kind"].sample(key) == 2), 0.6)
+
+    stream = opt.Stream(sm.CategoricalDistribution, lambda kind: jax.nn.one_hot(kind.astype(int), 3))
+    estimator = opt.MovingAverage(simulator, {"kind": stream}, candidates=[0, 1], replications=30, max_stages=9)
+    rows = RNG.integers(2, size=100)
+    with pytest.warns(suq.SuqWarning, match="Every gradient"):
+        chosen = opt.SEIUMCB(estimator).run(0, lambda key: {"kind": rows})
+    # With a chance of 1 in 148, it stays away from 500 rows more often than the first stage's alpha, and from 600 less.
+    assert (chosen.stages, chosen.index) == (6, 1)
+
+
 def as_moments(rows):
     return Moments(np.float32(len(rows)), None, None, jax.numpy.pad(rows, (0, 256 - len(rows))))
 
