@@ -99,6 +99,8 @@ class DirectSearch:
                 has_settled = self._descend(max(move, least), least, steps, runs, with_diagonals=is_last)
                 point = self._best().point
                 move = min(FIRST_MOVE, GROWTH * least)
+            if has_settled and self._is_whole.any() and not self._is_whole.all():
+                has_settled = any(not self._finds_better_whole(finest, steps) for _ in range(steps))
             stopped = "converged" if has_settled else "cap"
         except _BudgetSpent:
             if not self._trials and not self._path:
@@ -144,6 +146,30 @@ class DirectSearch:
                 move = max(move / 2, least)
             elif gone > 2:
                 move *= 2
+        return False
+
+    def _finds_better_whole(self, least: float, steps: int) -> bool:
+        """Whether one more or less in a whole coordinate is better, once the real ones have been searched again.
+
+        A further machine may pay only if all of them run slower, by an amount that no small move would hit.
+        """
+        centre = self._best()
+        box = self._low, self._high
+        axes = np.eye(len(self._scale))[self._is_whole]
+        for point in map(self._allowed, centre.point + np.concatenate([axes, -axes])):
+            if (point == centre.point).all():
+                continue
+            path = self._path.copy()
+            self._low, self._high = (np.where(self._is_whole, point, end) for end in box)
+            try:
+                self._try([point])
+                self._descend(min(FIRST_MOVE, GROWTH * least), least, steps, np.inf, with_diagonals=False)
+            finally:
+                self._low, self._high = box
+                self._path = path
+            if self._best() is not centre:
+                self._path.append((self._best(), self._runs))
+                return True
         return False
 
     def _step(self, centre: Trial, lengths: np.ndarray, onward: np.ndarray) -> None:
@@ -206,4 +232,5 @@ class DirectSearch:
 
     def _best(self) -> Trial:
         """The nearest to feasible; of those the cheapest; of those the one with most room; of those the first."""
-        return min(self._trials.values(), key=lambda t: (self._violation(t), t.values[0], self._excess(t).sum()))
+        trials = (t for t in self._trials.values() if ((self._low <= t.point) & (t.point <= self._high)).all())
+        return min(trials, key=lambda t: (self._violation(t), t.values[0], self._excess(t).sum()))

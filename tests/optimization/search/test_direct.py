@@ -49,6 +49,20 @@ def test_a_mixed_decision_on_a_curved_limit():
     assert found.constraints["met"].all()
 
 
+@pytest.mark.parametrize("start", [[7, 4.0], [15, 1.9]])
+def test_a_whole_coordinate_moves_along_a_ridge(start):
+    def cost(machines, speed):
+        return 3 * machines + machines * speed**2 / 2 + 150 * stats.norm.sf(machines * speed, 20, 4)
+
+    simulator = suq.host(lambda rng, models, decision: cost(*decision))
+    options = {"bounds": (np.array([1, 0.5]), np.array([30, 8])), "start": start, "integer": [True, False]}
+    with ThreadPoolExecutor(1) as executor:
+        found = opt.minimize(simulator, {}, executor=executor, **options, **EXACT)
+    least = cost(np.arange(1, 31)[:, None], np.linspace(0.5, 8, 1501)).min()
+    assert found.value == pytest.approx(least, rel=0.003)  # 10 machines lose 0.6%.
+    assert found.stopped == "converged"
+
+
 def test_a_chance_constraint_from_a_start_where_it_is_flat():
     options = {"key": 0, "bounds": (-60, 30), "kpi": "size"}
     found = opt.minimize(late_order, KNOWN, constraint=opt.Constraint("late", 0.1), **options)
