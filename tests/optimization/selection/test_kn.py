@@ -30,18 +30,25 @@ def test_a_plain_python_simulator_against_a_plain_loop():
 
     @suq.host
     def simulator(rng, models, decision):
-        seen[decision].append(models["offset"] + shifts[decision] + spreads[decision] * rng.normal())
-        return seen[decision][-1]
+        output = models["offset"] + shifts[decision] + spreads[decision] * rng.normal()
+        # Filed under its stream, since the runner may repeat a replication to check it, and threads end in any order.
+        seeds = rng.bit_generator.seed_seq
+        batches.setdefault(tuple(seeds.entropy), {}).setdefault(decision, {})[seeds.spawn_key] = output
+        return output
+
+    def outputs(name, batches):
+        return [output for batch in batches for _, output in sorted(batch.get(name, {}).items())]
 
     options = {"candidates": list(shifts), "delta": 0.5, "common_numbers": False, "max_replications": 1000}
     for key in range(8):
-        seen = {name: [] for name in shifts}
-        with ThreadPoolExecutor(1) as executor:
+        batches = {}
+        with ThreadPoolExecutor(3) as executor:
             found = opt.kn(simulator, {"offset": 1e9}, key=key, executor=executor, check_replications=0, **options)
-        distinct = [list(dict.fromkeys(runs)) for runs in seen.values()]  # The runner repeats a few, to check them.
-        table = np.array([np.pad(runs, (0, 1000 - len(runs))) for runs in distinct]) - 1e9
+        *screening, fresh = batches.values()
+        seen = [outputs(name, screening) for name in shifts]
+        table = np.array([np.pad(runs, (0, 1000 - len(runs))) for runs in seen]) - 1e9
         assert ([found.index], found.replications.tolist()) == plain_kn(table, 11.4294, 0.5, 10)
-        assert found.value - 1e9 == pytest.approx(np.mean(seen[found.decision][-64:]) - 1e9, abs=1e-5)
+        assert found.value - 1e9 == pytest.approx(np.mean(outputs(found.decision, [fresh])) - 1e9, abs=1e-5)
         runs = np.minimum(np.arange(10, 10 + found.stages)[:, None], found.replications)
         assert (found.trace["replications"][: found.stages] == runs).all()
         means = table.cumsum(axis=1)[np.arange(5), runs - 1] / runs
