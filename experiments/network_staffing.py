@@ -1,9 +1,10 @@
-"""Staffing six stations by integer search under a limit on the wait, against running every plan that is no dearer."""
+"""Staffing six stations by integer search under a limit on the wait, and a check that no cheaper plan meets it."""
 
 import itertools
 
 import jax
 import numpy as np
+from scipy import stats
 
 from experiments.common.rates import print_table
 from suq_jax import optimization as opt
@@ -25,9 +26,10 @@ OPEN_MINUTES = 480
 MOST_SERVERS = 6
 WAIT_LIMIT = 20
 """Minutes that a job spends in queues, on average."""
-SCREENING_RUNS = (4, 64, 2048)
-SCREENING_SLACK = (4, 1.5, 1)
-"""A plan goes on to more runs while its wait is within this multiple of the limit."""
+BATCH = 16
+MOST_BATCHES = 256
+CLEAR_ERRORS = 4
+"""A plan's runs are doubled until its wait is this many standard errors from the limit."""
 
 
 def repair_shop(key, models, decision):
@@ -42,23 +44,54 @@ def repair_shop(key, models, decision):
     return {"wages": decision @ WAGES, "wait": waited / kpis.arrivals}
 
 
-def feasible_plans(most_wages):
-    """Every plan within the limit that costs no more, with its wait, by runs that no search has seen."""
-    plans = np.array(list(itertools.product(range(1, MOST_SERVERS + 1), repeat=len(STATIONS))))
-    plans = plans[plans @ WAGES <= most_wages]
-    for runs, slack in zip(SCREENING_RUNS, SCREENING_SLACK, strict=True):
-        keys = jax.random.split(jax.random.key(runs), runs)
+def simulated_waits():
+    """A function from a plan to its mean wait and that mean's standard error, by runs that no search has seen."""
+    keys = jax.random.split(jax.random.key(1000), (MOST_BATCHES, BATCH))
+    batch = jax.jit(jax.vmap(lambda key, plan: repair_shop(key, {}, plan)["wait"], (0, None)))
 
-        def wait(plan, keys=keys):
-            return jax.lax.map(lambda key: repair_shop(key, {}, plan)["wait"], keys, batch_size=64).mean()
+    def wait_of(plan):
+        waits = np.asarray(batch(keys[0], plan))
+        while len(waits) < keys.size and abs(waits.mean() - WAIT_LIMIT) < CLEAR_ERRORS * stats.sem(waits):
+            done = len(waits) // BATCH
+            waits = np.concatenate([waits, *(batch(own, plan) for own in keys[done : 2 * done])])
+        return waits.mean(), stats.sem(waits)
 
-        waits = np.asarray(jax.jit(lambda plans, own=wait: jax.lax.map(own, plans))(plans))
-        plans = plans[waits <= slack * WAIT_LIMIT]
-    return {tuple(plan.tolist()): wait for plan, wait in zip(plans, waits[waits <= WAIT_LIMIT], strict=True)}
+    return wait_of
+
+
+def cheaper_plans(wages, wait_of):
+    """The wait and its error for some plans that cost less than `wages`. If all of these miss the limit, all others do.
+
+    With exponential times, a further server never lengthens the mean wait. So a station needs at least the servers
+    that it needs when all the others are full, and a plan need not be run if one with a further server is.
+    """
+    stations = np.arange(len(STATIONS))
+    counts = range(1, MOST_SERVERS + 1)
+
+    def could_do(station, count):
+        wait, error = wait_of(np.where(stations == station, count, MOST_SERVERS))
+        return wait - CLEAR_ERRORS * error <= WAIT_LIMIT
+
+    fewest = [next(count for count in counts if could_do(station, count)) for station in stations]
+    plans = np.array(list(itertools.product(*(counts[count - 1 :] for count in fewest))))
+    spare = wages - plans @ WAGES
+    can_grow = ((plans < MOST_SERVERS) & (spare[:, None] > WAGES)).any(axis=1)
+    return {tuple(plan.tolist()): wait_of(plan) for plan in plans[(spare > 0) & ~can_grow]}
+
+
+def check(plan):
+    """Print the wait of `plan` and of its closest cheaper rivals, and return the least wait of those."""
+    wait_of = simulated_waits()
+    rivals = cheaper_plans(plan @ WAGES, wait_of)
+    closest = sorted(rivals.items(), key=lambda item: item[1])[:3]
+    rows = [[one, int(one @ WAGES), *wait] for one, wait in [(tuple(plan.tolist()), wait_of(plan)), *closest]]
+    title = f"The best plan found, and the closest of {len(rivals)} that stand for all cheaper ones"
+    print_table(title, ["Plan", "Wages", "Wait", "Error"], rows, digits=2)
+    return closest[0][1][0]
 
 
 def main(quick: bool) -> dict[str, np.ndarray]:
-    """By seed: the `plans`, their `wages` and their `waits` in fresh runs. In full, also the `least wages`."""
+    """By seed: the `plans`, their `wages` and their `waits` in fresh runs. In full, also the `least cheaper wait`."""
     options = {
         "bounds": (np.ones(len(STATIONS)), np.full(len(STATIONS), MOST_SERVERS)),
         "kpi": "wages",
@@ -75,8 +108,5 @@ def main(quick: bool) -> dict[str, np.ndarray]:
     title = f"Servers at {', '.join(STATIONS)}, for a wait of at most {WAIT_LIMIT}"
     print_table(title, ["Plan", "Wages", "Wait", "Runs"], zip(*figures.values(), strict=True), digits=1)
     if not quick:
-        feasible = feasible_plans(figures["wages"].max())
-        rows = sorted([int(plan @ WAGES), plan, wait] for plan, wait in feasible.items())
-        print_table("Every feasible plan that is no dearer", ["Wages", "Plan", "Wait"], rows, digits=1)
-        figures["least wages"] = np.array(rows[0][0])
+        figures["least cheaper wait"] = check(figures["plans"][figures["wages"].argmin()])
     return figures

@@ -1,11 +1,14 @@
 """The experiments on decisions."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 from experiments import (
     allocation_gain,
+    further_selections,
     hard_searches,
     hard_selections,
     network_staffing,
@@ -71,6 +74,12 @@ def test_hard_selections():
     assert_rate(figures["A skewed cost", "SEIU-MCB"]["guaranteed"], at_least=0.3)  # In full it is 0.51.
 
 
+def test_further_selections():
+    (runs,) = further_selections.main(quick=True).values()
+    assert_rate(runs["wrong"] & runs["guaranteed"], at_most=0.05)
+    assert runs["guaranteed"].any()
+
+
 def test_hard_searches():
     figures = hard_searches.main(quick=True)
     for name in ("A jump, minimize", "A chance constraint, minimize", "Six unknown means, BayesianSGD"):
@@ -87,6 +96,17 @@ def test_network_staffing():
     assert figures["wages"] == [plan @ network_staffing.WAGES]
     # Two runs place the limit only roughly. The search starts from wages of 88, and the best plan's are near 57.
     assert 45 < figures["wages"][0] < 75
+
+
+def test_a_few_plans_stand_for_all_cheaper_ones():
+    def wait(plans):
+        return (network_staffing.MINUTES * 4 / plans**2).sum(axis=-1)
+
+    plans = np.array(list(itertools.product(range(1, 7), repeat=6)))
+    least = (plans @ network_staffing.WAGES)[wait(plans) <= network_staffing.WAIT_LIMIT].min()
+    for wages, has_cheaper in [(least, False), (least + 1, True)]:
+        rivals = network_staffing.cheaper_plans(wages, lambda plan: (wait(plan), 0))
+        assert (min(rivals.values())[0] <= network_staffing.WAIT_LIMIT) == has_cheaper
 
 
 def test_simopt_peers():
