@@ -60,7 +60,8 @@ class Cells:
             return np.zeros_like(freedom), freedom
         parts = quotient(self.mean_by_stream, np.sqrt(self.noise_of_mean))
         squares = parts**2
-        return dot(squares, parts), np.minimum(freedom, quotient(2, dot(squares, squares), np.inf))
+        unevenness = np.maximum(dot(squares, squares) - 1 / len(parts), 0)
+        return dot(squares, parts), np.minimum(freedom, quotient(2, unevenness, np.inf))
 
     def of_columns(self, index: Int[np.ndarray, " chosen"]) -> Self:
         """Without the noise by stream."""

@@ -8,6 +8,7 @@ from suq_jax import submodels as sm
 TIMES = np.random.default_rng(0).exponential(2, 30)
 
 
+@pytest.mark.filterwarnings("ignore:Exponential does not fit")  # Such a value spoils the fit too.
 @pytest.mark.parametrize("submodel", [suq.Bootstrap, suq.Posterior])
 @pytest.mark.parametrize(
     ("data", "message"),

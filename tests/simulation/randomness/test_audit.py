@@ -31,7 +31,7 @@ def test_global_generators_follow_the_key_in_processes_and_leave_rng_as_it_was(h
     assert abs(np.corrcoef(list(draws.values())) - np.eye(3)).max() < 4 / np.sqrt(400)
     assert not np.isin(simulate(model, key=1)["python"], draws["python"]).any()
     np.testing.assert_array_equal(draws["rng"], simulate(lambda rng, models: rng.random(), 400, executor=here))
-    with pytest.warns(suq.SuqWarning, match="does not decide 'numpy', 'python'.*threads"):
+    with pytest.warns(suq.SuqWarning, match="does not decide 'python', 'numpy'.*threads"):
         simulate(model, 400, executor=here)
 
 
