@@ -85,7 +85,7 @@ def test_files_and_tables_hold_the_whole_array(twin, tmp_path):
 
     table = twin.to_frame().query("state == 1")
     expected = twin.interval(kpi="grid").estimate[1]
-    table.to_csv(tmp_path / "runs.csv", index=False)
+    table.rename(columns=str.upper).to_csv(tmp_path / "runs.csv", index=False)
     again = suq.analyze(tmp_path / "runs.csv", kpi="grid", submodels=["a", "b"], kinds="posterior")
     np.testing.assert_allclose(again.interval().estimate, expected, rtol=0.01)
     listed = suq.analyze(table, kpi={"row": ["grid[1,0]", "grid[1,1]"]}, submodels=["a", "b"], kinds="posterior")

@@ -36,18 +36,21 @@ SMOKE = {
     "lazy-loader": ["tests/test_interface.py"],
     "loky": ["tests/simulation/test_executors.py::test_a_forking_pool_is_replaced_rather_than_left_to_deadlock"],
     "matplotlib": ["tests/report/test_pages.py::test_a_study_reads_from_answer_to_settings"],
-    "numpy": ["tests/validation/test_transforms.py"],
+    "numpy": ["tests/validation/test_transforms.py", "tests/analysis/derived/test_statistics.py"],
     "numpyro": [
         "tests/submodels/bayesian/test_numpyro_models.py::test_every_method_finds_the_conjugate_posterior",
         "tests/submodels/neural/test_bayesian_networks.py::test_with_no_hidden_layer_it_is_bayesian_linear_regression",
     ],
     "openpyxl": ["tests/io/test_writing.py"],
     "optax": ["tests/submodels/neural/test_training.py::test_a_linear_module_reaches_weighted_ridge_regression"],
-    "pandas": ["tests/io/test_tables.py"],
+    "pandas": ["tests/io/test_tables.py", "tests/analysis/test_arrays.py"],
     "platformdirs": ["tests/cli/test_main.py::test_the_cache_is_the_users_stays_small_and_can_be_turned_off"],
     "pyarrow": ["tests/released/test_stored_files.py::test_a_result_with_states_and_a_split_group_opens_whole"],
     "scikit-learn": ["tests/submodels/predictors/test_regressions.py::test_trees_predict_what_scikit_learn_does"],
-    "scipy": ["tests/experiments/test_optimization.py::test_optimization_answers"],
+    "scipy": [
+        "tests/experiments/test_optimization.py::test_optimization_answers",
+        "tests/analysis/variance/test_components.py",
+    ],
     "tqdm": ["tests/simulation/test_runner.py::test_the_progress_bar_goes_to_standard_error"],
 }
 """Marked `smoke`: tests that use each dependency, which `scripts/lowest` runs with its lowest version."""

@@ -125,7 +125,8 @@ def _read(
 
 def _elements(table: Table, kpi: str) -> np.ndarray:
     """The column `kpi`; or else those of its elements, whose numbers may start from 0 or 1."""
-    matches = [re.fullmatch(rf"{re.escape(str(kpi))}\[(\d+(?:, ?\d+)*)\]", str(column)) for column in table.columns]
+    element = re.compile(rf"{re.escape(str(kpi))} ?\[(\d+(?:, ?\d+)*)\]", re.IGNORECASE)
+    matches = [element.fullmatch(str(column)) for column in table.columns]
     found = {tuple(map(int, match[1].split(","))): match[0] for match in matches if match}
     if kpi in table or not found:
         return np.array(kpi, object)
